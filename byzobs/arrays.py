@@ -1,0 +1,25 @@
+"""Array types, and the norms that stay finite on an unstable plant."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+
+
+def norms(rows: Floats) -> Floats:
+    """Euclidean norms along the last axis, with no overflow from squaring."""
+    with np.errstate(all="ignore"):
+        result: Floats = np.sqrt(np.einsum("...i,...i->...", rows, rows))
+        if np.isinf(result).any():
+            result = np.hypot.reduce(np.abs(rows), axis=-1)
+    return result
+
+
+def relative_errors(estimates: Floats, truth: Floats) -> Floats:
+    """‖x̂ − x‖ / max(1, ‖x‖) for each row of `estimates`."""
+    with np.errstate(all="ignore"):
+        return norms(estimates - truth) / np.maximum(1.0, norms(truth))
