@@ -1,0 +1,1 @@
+"""Linear algebra: the shared modal basis, what a sensor sees of it, and observer gains."""
