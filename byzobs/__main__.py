@@ -1,0 +1,3 @@
+from byzobs.cli import main
+
+main(prog_name="byzobs")

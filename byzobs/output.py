@@ -1,0 +1,31 @@
+"""Writing files without losing what is there."""
+
+import os
+from pathlib import Path
+
+from byzobs.errors import InputError
+
+
+def create_new(path: Path, content: str | bytes = b"", mode: int = 0o666) -> None:
+    """Write a file that must not exist yet."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path.parent}: not a usable folder ({error.strerror}). Choose another.") from None
+    try:
+        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+    except FileExistsError:
+        raise InputError(f"{path}: already exists, and is never overwritten. Choose another name.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another place.") from None
+
+
+def replace_atomically(path: Path, content: bytes, mode: int = 0o666) -> None:
+    """After a crash or a power cut, the file holds either its old content or the new."""
+    draft = path.with_name(f".{path.name}.new")
+    with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode), "wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)

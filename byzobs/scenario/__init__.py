@@ -1,0 +1,1 @@
+"""The scenario: read, validated once, and written back."""

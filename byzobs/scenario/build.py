@@ -1,0 +1,78 @@
+"""A scenario from Python objects."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from byzobs.errors import InputError, suggestion
+from byzobs.scenario import plant_table
+from byzobs.scenario.load import ESTIMATOR_KEYS, RUN_KEYS, parse_scenario
+from byzobs.scenario.model import Scenario
+
+_TOP_KEYS = ("name", "adversaries", "hosts")
+_TABLE_OF_KEY = {
+    key: table
+    for table, keys in (("plant", plant_table.KEYS), ("estimator", ESTIMATOR_KEYS), ("run", RUN_KEYS))
+    for key in keys
+}
+
+
+def make_scenario(
+    plant: Any,
+    graph: Any,
+    sensors: Mapping[Any, Any] | Iterable[Mapping[str, Any]],
+    *,
+    f: int,
+    faults: Iterable[Mapping[str, Any]] = (),
+    **settings: Any,
+) -> Scenario:
+    """Build and validate a scenario for x[k+1] = A x[k] + B u[k], y_i[k] = C_i x[k].
+
+    plant: the matrix A, or a python-control or scipy.signal state-space object (its A, B and dt).
+    graph: a networkx graph, or (from, to) pairs. An edge runs from the sender to the hearer.
+    sensors: {node: C}, or dicts with the keys of a [[sensor]] table.
+    faults: dicts with the keys of a [[fault]] table. `attack` may be a callable.
+    settings: any other key of the scenario file, such as x0, Q, dt, steps or filter.
+
+    >>> import networkx as nx
+    >>> scenario = make_scenario([[1.02]], nx.complete_graph(6), {n: [[1.0]] for n in range(4)}, f=1)
+    """
+    document: dict[str, Any] = {"f": f, "plant": _plant(plant), "network": _network(graph)}
+    if isinstance(sensors, Mapping):
+        sensors = [{"nodes": [node], "C": C} for node, C in sensors.items()]
+    document |= {"sensor": list(sensors), "fault": list(faults), "estimator": {}, "run": {}}
+    for key, value in settings.items():
+        if key in _TOP_KEYS:
+            document[key] = value
+        elif key in _TABLE_OF_KEY:
+            document[_TABLE_OF_KEY[key]][key] = value
+        else:
+            raise InputError(f"unknown setting '{key}'. {suggestion(key, [*_TOP_KEYS, *_TABLE_OF_KEY])}")
+    return parse_scenario(document, Path.cwd())
+
+
+def _plant(plant: Any) -> dict[str, Any]:
+    if not all(hasattr(plant, part) for part in "ABCD"):
+        if hasattr(plant, "num"):
+            raise InputError("plant is a transfer function, which has no states. Convert it to state space.")
+        return {"A": plant}
+    # python-control marks continuous time with dt = 0 and scipy with None; True is an unknown sample time.
+    dt = getattr(plant, "dt", None)
+    return {
+        "A": plant.A,
+        "B": plant.B if plant.B.size else None,
+        "continuous": not dt,
+        "dt": None if dt is True or not dt else dt,
+        "states": getattr(plant, "state_labels", None),
+    }
+
+
+def _network(graph: Any) -> dict[str, Any]:
+    if not hasattr(graph, "is_directed"):
+        return {"edges": graph}
+    return {
+        "edges": list(graph.edges()),
+        "nodes": list(graph.nodes),
+        "directed": graph.is_directed(),
+        "positions": {node: point for node, point in graph.nodes(data="pos") if point is not None},
+    }

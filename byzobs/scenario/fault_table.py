@@ -1,0 +1,94 @@
+"""The [[fault]] tables."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+from byzobs.attack_api import register_attack
+from byzobs.errors import InputError, located
+from byzobs.faults import KINDS, LINK_FAULTS, SENSOR_FAULTS, Fault
+from byzobs.limits import MAX_AGE_STEPS, MAX_STEPS
+from byzobs.scenario.model import Scenario
+from byzobs.scenario.table import Table, shown
+
+KEYS = ("kind", "nodes", "start", "stop", "value", "rate", "steps", "wipe", "attack")
+_KINDS_USING = {
+    "value": ("constant", "bias", "equivocate", "early", "impersonate", "custom", *SENSOR_FAULTS),
+    "rate": ("loss",),
+    "steps": ("delay", "replay"),
+    "wipe": ("kill",),
+    "attack": ("custom",),
+}
+_MAX_REPLAY_STEPS = 10_000
+
+
+def read_faults(entries: Sequence[object], base: Path, scenario: Scenario) -> tuple[Fault, ...]:
+    faults = []
+    for number, entry in enumerate(entries, 1):
+        with located(f"fault {number}"):
+            table = Table(entry, KEYS, base)
+            faults.append(_fault(table, scenario))
+        for key, kinds in _KINDS_USING.items():
+            if key in table and faults[-1].kind not in kinds:
+                logging.getLogger("byzobs").warning(
+                    "%s: fault %d: %s has no effect on '%s'.", scenario.origin, number, key, faults[-1].kind
+                )
+    return tuple(faults)
+
+
+def _fault(table: Table, scenario: Scenario) -> Fault:
+    if "attack" not in table:
+        table.require("kind", 'kind = "constant"')
+    kind = table.choice("kind", KINDS) if "kind" in table else "custom"
+    nodes = table.nodes("nodes", scenario.network.index)
+    if not nodes and kind not in LINK_FAULTS:
+        raise InputError(f"'{kind}' needs nodes. Say whom it strikes, as in: nodes = [1]")
+    start = table.integer("start", 0, MAX_STEPS) or 0
+    stop = table.integer("stop", 0, MAX_STEPS)
+    if stop is not None and stop <= start:
+        raise InputError(f"stop is {stop}, but start is {start}. Make stop the later step.")
+    return Fault(
+        kind=kind,
+        nodes=nodes,
+        start=start,
+        stop=stop,
+        value=_value(table, kind, nodes, scenario),
+        rate=table.number("rate", 0, 1),
+        steps=table.integer("steps", 0, MAX_AGE_STEPS if kind == "delay" else _MAX_REPLAY_STEPS),
+        wipe=table.flag("wipe", False),
+        attack=_attack(table) if kind == "custom" else None,
+    )
+
+
+def _value(table: Table, kind: str, nodes: tuple[str, ...], scenario: Scenario) -> tuple[float, ...] | None:
+    lengths, each = {len(scenario.plant.A)}, "a state"
+    if kind in SENSOR_FAULTS:
+        for node in nodes:
+            if node not in scenario.sensor_index:
+                raise InputError(
+                    f"node {node} has no sensor to be '{kind}'. Choose a node in a [[sensor]] table."
+                )
+        lengths = {len(scenario.sensors[scenario.sensor_index[node]].C) for node in nodes}
+        each = "for each row of C"
+    if "value" not in table:
+        return None
+    value = table.matrix("value")
+    if value.size > 1:
+        for length in lengths:
+            table.vector("value", length, f"{each}, or one for all")
+    return tuple(value.ravel().tolist())
+
+
+def _attack(table: Table) -> str:
+    """An absolute "file.py:function". The file is not run here."""
+    table.require("attack", 'attack = "my_attack.py:lie"')
+    attack = table.get("attack")
+    if callable(attack):
+        return register_attack(attack)
+    file, _, function = str(attack).rpartition(":")
+    if not function.isidentifier() or not file:
+        raise InputError(f'attack is {shown(attack)}. Name a file and a function: "my_attack.py:lie"')
+    path = (table.base / file).resolve()
+    if not path.is_file():
+        raise InputError(f"attack: {path} does not exist. Paths are relative to the scenario.")
+    return f"{path}:{function}"

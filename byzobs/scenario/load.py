@@ -1,0 +1,141 @@
+"""From a TOML file, or a dict of the same shape, to a validated Scenario."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from byzobs.errors import InputError, located
+from byzobs.files.recordings import read_recording
+from byzobs.files.text import read_text
+from byzobs.limits import MAX_PERIOD_S, MAX_SCENARIO_BYTES, MAX_STEPS, MIN_PERIOD_S
+from byzobs.numerics.observability import DEFAULT_TOLERANCE
+from byzobs.scenario import network_table, plant_table
+from byzobs.scenario.fault_table import read_faults
+from byzobs.scenario.hosts_table import read_hosts
+from byzobs.scenario.model import Plant, RunSettings, Scenario
+from byzobs.scenario.sensor_table import read_sensors
+from byzobs.scenario.soundness import require_detectable, require_stable_gains
+from byzobs.scenario.table import Table
+
+_KEYS = ("name", "f", "adversaries", "plant", "network", "sensor", "estimator", "fault", "run", "hosts")
+ESTIMATOR_KEYS = ("filter", "fusion", "rank_tolerance")
+RUN_KEYS = ("steps", "period", "seed", "tolerance", "initial_estimate", "endless", "keep_steps")
+_DEFAULT_STEPS = 200
+_ENDLESS_KEEP_STEPS = 100_000
+_MAX_F = 1000
+FILTERS = ("lfre", "mean")
+
+
+def load_scenario(path: str | os.PathLike[str], *, allow_undetectable: bool = False) -> Scenario:
+    """Read and validate a scenario file. Bad input raises InputError."""
+    file = Path(path)
+    text = read_text(file, MAX_SCENARIO_BYTES)
+    try:
+        document = tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{file}: brackets are nested too deeply. A matrix needs only two levels.") from None
+    except ValueError as error:
+        raise InputError(f"{file}: not valid TOML: {error}. {_toml_cure(text)}") from None
+    document.setdefault("name", file.stem)
+    return parse_scenario(document, file.parent, str(file), allow_undetectable=allow_undetectable)
+
+
+def _toml_cure(text: str) -> str:
+    if any(quote in text for quote in "“”‘’"):
+        return 'Check that line, and use straight quotes (") in place of curly ones.'
+    if "\\" in text:
+        return "Check that line, and write paths with / or in single quotes."
+    return "Check that line: text needs quotes, lists need commas, and numbers a digit before the point."
+
+
+def parse_scenario(
+    document: Mapping[str, object], base: Path, origin: str = "scenario", *, allow_undetectable: bool = False
+) -> Scenario:
+    """Validate a dict shaped like the scenario file. Paths are relative to `base`."""
+    with located(origin):
+        scenario = _read(Table(document, _KEYS, base), origin)
+        if not allow_undetectable:
+            require_detectable(scenario)
+    require_stable_gains(scenario)
+    return scenario
+
+
+def _read(top: Table, origin: str) -> Scenario:
+    top.require("f", "f = 1   (the number of liars to tolerate; it goes above the first [table])")
+    top.require("plant", "[plant] A = [[1.0]]")
+    top.require("network", "[network] edges = [[1, 2]]")
+    with located("[plant]"):
+        plant_keys = Table(top.get("plant"), plant_table.KEYS, top.base)
+        plant = plant_table.read_plant(plant_keys)
+        recording = plant_keys.text("recording")
+    with located("[network]"):
+        network = network_table.read_network_table(Table(top.get("network"), network_table.KEYS, top.base))
+    sensors, columns = read_sensors(top.items("sensor"), top.base, plant, network, recording is not None)
+    if recording is not None:
+        with located("[plant]: recording"):
+            if not columns:
+                raise InputError("no sensor reads it. Add a [[sensor]] table with columns.")
+            plant = replace(plant, recording=read_recording(top.base / recording, columns))
+    with located("[run]"):
+        run = _run_settings(Table(top.get("run", {}), RUN_KEYS, top.base), plant)
+    with located("[hosts]"):
+        hosts = read_hosts(top.get("hosts"), network, top.base)
+    scenario = Scenario(
+        plant=plant,
+        network=network,
+        sensors=sensors,
+        f=top.integer("f", 0, _MAX_F) or 0,
+        name=top.text("name") or "",
+        origin=origin,
+        adversaries=top.choice("adversaries", ("local", "total")),
+        run=run,
+        hosts=hosts,
+    )
+    with located("[estimator]"):
+        estimator = Table(top.get("estimator", {}), ESTIMATOR_KEYS, top.base)
+        scenario = replace(
+            scenario,
+            filter=estimator.choice("filter", FILTERS),
+            fusion=estimator.flag("fusion", False),
+            rank_tolerance=estimator.number("rank_tolerance", 1e-15, 0.5) or DEFAULT_TOLERANCE,
+        )
+    return replace(scenario, faults=read_faults(top.items("fault"), top.base, scenario))
+
+
+def _run_settings(table: Table, plant: Plant) -> RunSettings:
+    period_s = table.number("period", 0, MAX_PERIOD_S) or 0.0
+    if 0 < period_s < MIN_PERIOD_S:
+        raise InputError(f"period is {period_s:g} s; the shortest is {MIN_PERIOD_S} s. Use 0 for full speed.")
+    steps = _steps(table, plant)
+    return RunSettings(
+        steps=steps,
+        period_s=period_s,
+        seed=table.integer("seed", 0, 2**63) or 0,
+        tolerance=table.number("tolerance", 0),
+        initial_estimate=table.choice("initial_estimate", ("zero", "random")),
+        keep_steps=table.integer("keep_steps", 1, MAX_STEPS)
+        or (None if steps is not None else _ENDLESS_KEEP_STEPS),
+    )
+
+
+def _steps(table: Table, plant: Plant) -> int | None:
+    steps = table.integer("steps", 0, MAX_STEPS)
+    rows = {}
+    if plant.recording:
+        rows["recording"] = plant.recording.rows
+    if plant.inputs and plant.inputs.rows > 1:
+        rows["input"] = plant.inputs.rows
+    if table.flag("endless", False):
+        if steps is not None or rows:
+            raise InputError(f"an endless run cannot have {next(iter(rows), 'steps')} that end. Remove one.")
+        return None
+    if steps is None:
+        steps = rows.get("recording", min([_DEFAULT_STEPS, *rows.values()]))
+    for key, count in rows.items():
+        if steps > count:
+            raise InputError(
+                f"the run has {steps:,} steps, but {key} has only {count:,} rows. Set steps to {count} or less."
+            )
+    return steps

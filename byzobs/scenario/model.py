@@ -1,0 +1,146 @@
+"""A validated scenario. Nothing past this point checks its input again."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from byzobs.arrays import Bools, Floats
+from byzobs.errors import located
+from byzobs.faults import Fault, faulty_nodes
+from byzobs.numerics.decompose import modal_basis
+from byzobs.numerics.gain import ObserverDesign, design_observer
+from byzobs.numerics.modes import ModalBasis
+from byzobs.numerics.observability import DEFAULT_TOLERANCE, Sight, sight
+from byzobs.scenario.network import Network
+from byzobs.series import Series
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """x[k+1] = A x[k] + B u[k] + w[k], in discrete time, where w has covariance Q."""
+
+    A: Floats
+    x0: Floats
+    states: tuple[str, ...]
+    dt: float | None = None
+    Q: Floats | None = None
+    B: Floats | None = None
+    inputs: Series | None = None  # one row: a constant input
+    recording: Series | None = None  # the sensors' channels side by side, in the order of the sensors
+
+    @cached_property
+    def basis(self) -> ModalBasis:
+        return modal_basis(self.A)
+
+
+@dataclass(frozen=True, eq=False)
+class Sensor:
+    """y = C x + v at each of `nodes`, where v has covariance R."""
+
+    nodes: tuple[str, ...]
+    C: Floats
+    R: Floats | None = None
+    gain: Floats | None = None
+    drivers: tuple[dict[str, Any], ...] = ()  # real devices in place of the simulated plant
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    steps: int | None = 200  # None: the run has no end
+    period_s: float = 0.0
+    seed: int = 0
+    tolerance: float | None = None  # as given; see Scenario.tolerance
+    initial_estimate: str = "zero"
+    keep_steps: int | None = None  # the log holds only this many of the latest steps
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A plant, a network of sensors, faults and a run. Make one with `load_scenario` or `make_scenario`."""
+
+    plant: Plant
+    network: Network
+    sensors: tuple[Sensor, ...]
+    f: int
+    name: str = ""
+    origin: str = "scenario"  # how errors name it: the file, if there is one
+    adversaries: str = "local"
+    filter: str = "lfre"
+    fusion: bool = False
+    rank_tolerance: float = DEFAULT_TOLERANCE
+    faults: tuple[Fault, ...] = ()
+    run: RunSettings = RunSettings()
+    hosts: Mapping[str, str] = field(default_factory=dict)  # role -> "host" or "host:port"
+
+    @property
+    def basis(self) -> ModalBasis:
+        return self.plant.basis
+
+    @property
+    def noisy(self) -> bool:
+        return self.plant.Q is not None or any(sensor.R is not None for sensor in self.sensors)
+
+    @property
+    def has_truth(self) -> bool:
+        """Whether every reading comes from the model, so that the true state is known."""
+        return self.plant.recording is None and not any(sensor.drivers for sensor in self.sensors)
+
+    @property
+    def tolerance(self) -> float | None:
+        """The bound on the final relative error. With noise there is no default."""
+        if self.run.tolerance is None and not self.noisy:
+            return 1e-6
+        return self.run.tolerance
+
+    @cached_property
+    def sensor_index(self) -> dict[str, int]:
+        """For each node that measures, the index of its sensor."""
+        return {node: index for index, sensor in enumerate(self.sensors) for node in sensor.nodes}
+
+    @cached_property
+    def sights(self) -> tuple[Sight, ...]:
+        """What each sensor sees of the modes."""
+        by_matrix: dict[bytes, Sight] = {}
+        for sensor in self.sensors:
+            if sensor.C.tobytes() not in by_matrix:
+                by_matrix[sensor.C.tobytes()] = sight(self.basis, sensor.C, self.rank_tolerance)
+        return tuple(by_matrix[sensor.C.tobytes()] for sensor in self.sensors)
+
+    @cached_property
+    def designs(self) -> tuple[ObserverDesign, ...]:
+        """The observer that the nodes of each sensor will design."""
+        return tuple(self.design_for(index) for index in range(len(self.sensors)))
+
+    def design_for(self, index: int) -> ObserverDesign:
+        sensor = self.sensors[index]
+        with located(f"{self.origin}: {sensor_place(index, sensor.nodes)}"):
+            return design_observer(
+                self.basis, sensor.C, self.plant.Q, sensor.R, sensor.gain, self.rank_tolerance
+            )
+
+    @cached_property
+    def sources(self) -> Bools:
+        """sources[mode, node]: is the node a source for the mode?"""
+        sources = np.zeros((len(self.basis.modes), len(self.network)), dtype=bool)
+        for sensor, view in zip(self.sensors, self.sights, strict=True):
+            sources[:, [self.network.index[node] for node in sensor.nodes]] = view.source[:, None]
+        return sources
+
+    @cached_property
+    def faulty(self) -> frozenset[str]:
+        return frozenset(faulty_nodes(self.faults, self.run.steps))
+
+    def tolerates(self, liars: Collection[str]) -> bool:
+        """Whether this set of liars is within f, under the scenario's adversary model."""
+        if self.adversaries == "total":
+            return len(liars) <= self.f
+        return not self.network.crowded_by(liars, self.f)
+
+
+def sensor_place(index: int, nodes: tuple[str, ...]) -> str:
+    """How messages point at a [[sensor]] table."""
+    shown = ", ".join(nodes[:6]) + (", …" if len(nodes) > 6 else "")
+    return f"sensor {index + 1} ({'node' if len(nodes) == 1 else 'nodes'} {shown})"

@@ -1,0 +1,70 @@
+"""The [network] table."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from byzobs.errors import InputError, located
+from byzobs.files.networks import read_network
+from byzobs.limits import MAX_LINKS, MAX_NODES
+from byzobs.scenario.network import Network, Position
+from byzobs.scenario.table import Table, node_name, shown
+
+KEYS = ("edges", "directed", "min_delivery", "nodes", "positions")
+
+
+def read_network_table(table: Table) -> Network:
+    table.require("edges", "edges = [[1, 2], [2, 3]]")
+    min_delivery = table.number("min_delivery", 0, 1)
+    if isinstance(table.get("edges"), str | Path):
+        network = _from_file(table, min_delivery)
+    elif min_delivery is not None:
+        raise InputError(
+            "min_delivery needs edges to name a file of delivery ratios. Name one, or remove it."
+        )
+    else:
+        edges = [_edge(number, edge) for number, edge in enumerate(table.items("edges"), 1)]
+        network = Network.from_edges(edges, table.nodes("nodes"), table.flag("directed", True))
+    if not len(network):
+        raise InputError("the network has no nodes. Add edges, or list lone nodes as in: nodes = [1]")
+    if len(network) > MAX_NODES or len(network.senders) > MAX_LINKS:
+        raise InputError(f"the limits are {MAX_NODES:,} nodes and {MAX_LINKS:,} links. Split the network.")
+    with located("positions"):
+        return replace(network, positions={**network.positions, **_positions(table, network)})
+
+
+def _edge(number: int, edge: object) -> tuple[str, str]:
+    ends = list(edge) if isinstance(edge, Iterable) and not isinstance(edge, str | Mapping) else []
+    try:
+        if len(ends) != 2:
+            raise InputError(f"{shown(edge)} is not a link. Write it as [from, to].")
+        return node_name(ends[0]), node_name(ends[1])
+    except InputError as error:
+        raise InputError(f"edges, entry {number}: {error}") from None
+
+
+def _from_file(table: Table, min_delivery: float | None) -> Network:
+    path = table.base / table.get("edges")
+    with located("edges"):
+        file = read_network(path, min_delivery)
+        with located(path):
+            names = list(dict.fromkeys([*map(node_name, file.names), *table.nodes("nodes")]))
+    directed = table.flag("directed", True) and file.directed is not False
+    return Network.from_indexes(names, file.senders, file.receivers, directed, file.positions)
+
+
+def _positions(table: Table, network: Network) -> dict[str, Position]:
+    given = table.get("positions", {})
+    if not isinstance(given, Mapping):
+        raise InputError("give a table of points, as in: positions = { 1 = [0, 0], 2 = [10, 5] }")
+    positions = {}
+    for node, point in given.items():
+        if node_name(node) not in network.index:
+            raise InputError(f"node {node} is not in the network. Correct the id, or remove it.")
+        values = list(point) if isinstance(point, Iterable) else []
+        if len(values) != 2 or not all(isinstance(v, numbers.Real) and math.isfinite(v) for v in values):
+            raise InputError(f"node {node} is at {shown(point)}. Give two numbers: [x, y].")
+        positions[str(node)] = (float(values[0]), float(values[1]))
+    return positions

@@ -1,0 +1,117 @@
+"""The [plant] table."""
+
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+
+from byzobs.arrays import Floats
+from byzobs.errors import InputError, located
+from byzobs.files.recordings import read_inputs
+from byzobs.files.text import read_text
+from byzobs.limits import MAX_STATE
+from byzobs.scenario.model import Plant
+from byzobs.scenario.table import Table, shown
+from byzobs.series import Series
+
+KEYS = ("A", "continuous", "dt", "x0", "Q", "B", "input", "states", "recording")
+_MAX_ENTRY = 1e15
+
+
+def read_plant(table: Table) -> Plant:
+    """The plant in discrete time. Its recording is added once the sensors have named their columns."""
+    table.require("A", "A = [[1, 0.1], [0, 1]]")
+    A = table.matrix("A")
+    size = len(A)
+    if A.shape != (size, size):
+        raise InputError(f"A has {size} rows and {A.shape[1]} columns. Make it square, a row a state.")
+    B = _input_matrix(table, size)
+    dt = table.number("dt", 1e-300)
+    if table.flag("continuous", False):
+        if dt is None:
+            raise InputError("a continuous plant needs its sample time. Add it, as in: dt = 0.1")
+        A, B = zero_order_hold(A, B, dt)
+    if not np.abs(A).max() < _MAX_ENTRY:
+        raise InputError(
+            f"A grows by more than {_MAX_ENTRY:g} in one step. Shorten dt, or rescale the states."
+        )
+    x0 = table.vector("x0", size, "a state") if "x0" in table else np.ones(size)
+    if np.abs(x0).max() > MAX_STATE:
+        raise InputError(f"x0 is larger than {MAX_STATE:g}. Rescale the states.")
+    inputs = _inputs(table, B)
+    return Plant(
+        A=A,
+        x0=x0,
+        states=_state_names(table, size),
+        dt=dt,
+        Q=table.covariance("Q", size, "a state"),
+        B=None if inputs is None else B,
+        inputs=inputs,
+    )
+
+
+def zero_order_hold(A: Floats, B: Floats, dt: float) -> tuple[Floats, Floats]:
+    """Discretise ẋ = A x + B u for an input held over each step."""
+    size = len(A)
+    # Balancing keeps the small entries of a badly scaled model accurate.
+    _, _, _, scale, _ = scipy.linalg.lapack.dgebal(A, scale=1, permute=0)
+    balanced = A / scale[:, None] * scale
+    with np.errstate(all="ignore"):
+        transition = scipy.linalg.expm(balanced * dt)
+        if B.size:
+            joined = np.block([[balanced, B / scale[:, None]], [np.zeros((B.shape[1], size + B.shape[1]))]])
+            B = scipy.linalg.expm(joined * dt)[:size, size:] * scale[:, None]
+        return transition * scale[:, None] / scale, B
+
+
+def _input_matrix(table: Table, size: int) -> Floats:
+    if "B" not in table:
+        return np.zeros((size, 0))
+    B = table.matrix("B")
+    if B.shape == (1, size):
+        B = B.T
+    if len(B) != size:
+        raise InputError(f"B has {len(B)} rows, but A has {size} states. Give B one row a state.")
+    return B
+
+
+def _inputs(table: Table, B: Floats) -> Series | None:
+    if "input" not in table:
+        return None
+    width = B.shape[1]
+    if not width:
+        raise InputError("input needs B, which says how it drives the states. Add B.")
+    value = table.get("input")
+    if isinstance(value, str | Path) and not str(value).lstrip().startswith("["):
+        with located("input"):
+            return read_inputs(str(value), table.base, width)
+    rows = table.matrix("input")
+    # A column as long as B is wide can only be the constant vector.
+    if rows.shape == (width, 1):
+        rows = rows.T
+    if rows.shape[1] != width:
+        raise InputError(
+            f"input has {rows.shape[1]} entries a row, but B has {width} columns. "
+            "Give one number for each column of B, or a row of them for each step."
+        )
+    return Series.from_blocks([rows], width)
+
+
+def _state_names(table: Table, size: int) -> tuple[str, ...]:
+    if "states" not in table:
+        return tuple(f"x{number + 1}" for number in range(size))
+    value = table.get("states")
+    if isinstance(value, str) and (size > 1 or (table.base / value).is_file()):
+        with located("states"):
+            lines = read_text(table.base / value, 2**20).splitlines()
+        names = [line.strip() for line in lines if line.strip()]
+    else:
+        names = table.items("states")
+    if len(names) != size:
+        raise InputError(f"states has {len(names)} names, but A has {size} states. Give one name a state.")
+    for index, name in enumerate(names):
+        if not isinstance(name, str) or not name.strip() or not name.isprintable() or len(name) > 200:
+            raise InputError(f"states: {shown(name)} is not a name. Use up to 200 printable characters.")
+        if name in names[:index]:
+            raise InputError(f"states: '{name}' comes twice. Give each state its own name.")
+    return tuple(names)

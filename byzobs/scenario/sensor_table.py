@@ -1,0 +1,104 @@
+"""The [[sensor]] tables, and the columns that they read from a recording."""
+
+import numbers
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from byzobs.arrays import Floats
+from byzobs.errors import InputError, located, suggestion
+from byzobs.limits import MAX_CHANNELS
+from byzobs.scenario.driver_table import read_drivers
+from byzobs.scenario.model import Plant, Sensor, sensor_place
+from byzobs.scenario.network import Network
+from byzobs.scenario.table import Table, shown
+
+KEYS = ("nodes", "C", "measures", "R", "gain", "columns", "driver")
+
+Column = str | int
+
+
+def read_sensors(
+    entries: Sequence[object], base: Path, plant: Plant, network: Network, recorded: bool
+) -> tuple[tuple[Sensor, ...], list[Column]]:
+    """The sensors, and the recording's column for each channel of each of their nodes."""
+    sensors: list[Sensor] = []
+    columns: list[Column] = []
+    owners: dict[str, int] = {}
+    for index, entry in enumerate(entries):
+        with located(f"sensor {index + 1}"):
+            table = Table(entry, KEYS, base)
+            nodes = table.nodes("nodes", network.index)
+            if not nodes:
+                raise InputError("nodes is missing or empty. Say who carries it, as in: nodes = [1, 2, 3]")
+        with located(sensor_place(index, nodes)):
+            for node in nodes:
+                if owners.setdefault(node, index) != index:
+                    raise InputError(
+                        f"node {node} is also in sensor {owners[node] + 1}. "
+                        "Give it one [[sensor]] table, with a row of C for each thing that it measures."
+                    )
+            sensors.append(_sensor(table, nodes, plant))
+            columns += _columns(table, sensors[-1], recorded)
+    return tuple(sensors), columns
+
+
+def _sensor(table: Table, nodes: tuple[str, ...], plant: Plant) -> Sensor:
+    size = len(plant.A)
+    if ("C" in table) == ("measures" in table):
+        raise InputError("give exactly one of C and measures, as in: C = [[1, 0]] or measures = [1]")
+    C = table.matrix("C") if "C" in table else _selection(table, plant.states)
+    if C.shape[1] != size:
+        raise InputError(f"C has {C.shape[1]} columns, but A has {size} states. Give C one column a state.")
+    if len(C) > MAX_CHANNELS:
+        raise InputError(
+            f"C has {len(C):,} rows; the limit is {MAX_CHANNELS:,}. Spread them over more nodes."
+        )
+    gain = table.matrix("gain") if "gain" in table else None
+    if gain is not None and len(C) == 1 and gain.shape == (1, size):
+        gain = gain.T
+    if gain is not None and gain.shape != (size, len(C)):
+        raise InputError(
+            f"gain is {gain.shape[0]}×{gain.shape[1]}, but must be {size}×{len(C)}. "
+            "Give it a row for each state and a column for each row of C."
+        )
+    with located("driver"):
+        drivers = read_drivers(table.items("driver"), len(C), table.base)
+    return Sensor(nodes, C, table.covariance("R", len(C), "for each row of C"), gain, drivers)
+
+
+def _selection(table: Table, states: tuple[str, ...]) -> Floats:
+    rows = []
+    for state in table.items("measures"):
+        if isinstance(state, str) and state in states:
+            rows.append(states.index(state))
+        elif isinstance(state, str):
+            raise InputError(f"measures: no state is named {shown(state)}. {suggestion(state, states)}")
+        elif (
+            isinstance(state, numbers.Integral)
+            and not isinstance(state, bool)
+            and 0 < int(state) <= len(states)
+        ):
+            rows.append(int(state) - 1)
+        else:
+            raise InputError(f"measures: {shown(state)} is no state. Give a name, or 1 to {len(states)}.")
+    if not rows:
+        raise InputError("measures is empty. Name a state, or remove this sensor.")
+    return np.eye(len(states))[rows]
+
+
+def _columns(table: Table, sensor: Sensor, recorded: bool) -> list[Column]:
+    channels = len(sensor.C)
+    if not recorded or sensor.drivers:
+        if "columns" in table and not sensor.drivers:
+            raise InputError("columns needs a recording. Add recording under [plant], or remove columns.")
+        return []
+    if "columns" not in table and channels == 1:
+        return list(sensor.nodes)
+    columns = table.items("columns")
+    if len(columns) != channels or not all(type(column) in (str, int) for column in columns):
+        raise InputError(
+            f"columns is {shown(columns)}, but C has {channels} rows. Name the recording's column for each row."
+        )
+    return columns * len(sensor.nodes)
