@@ -1,0 +1,134 @@
+"""MAT-files up to v7. SciPy gets one variable, once it is unpacked within bounds and found well formed.
+
+SciPy trusts the sizes and type codes in a file: a false one can exhaust memory or crash the process.
+"""
+
+import io
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from byzobs.errors import InputError
+from byzobs.files.binary.variables import COMPLEX, Shape, ShapeCheck, check, choose
+from byzobs.files.sizes import MAX_VARIABLES
+from byzobs.files.text import shown
+
+_HEADER_BYTES = 128
+_COMPRESSED = 15
+_NUMERIC_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
+_SPARSE_CLASS, _LAST_NUMERIC_CLASS, _OPAQUE_CLASS = 5, 15, 17
+_COMPLEX_FLAG = 0x800
+_RESAVE = "In MATLAB or Octave, load it and run save('model.mat', '-v7')."
+
+
+class _Variable(NamedTuple):
+    offset: int
+    flags: int
+    shape: Shape
+
+
+def read_mat(file: BinaryIO, name: str | None, check_shape: ShapeCheck) -> NDArray[Any]:
+    header = file.read(_HEADER_BYTES)
+    if header.startswith((b"MATLAB 7.3", b"\x89HDF")):
+        raise InputError(f"this is a v7.3 (HDF5) MAT-file, which cannot be read. {_RESAVE}")
+    if 0 in header[:4]:
+        return _read_version_4(file, name, check_shape)
+    if header[126:] not in (b"IM", b"MI"):
+        raise InputError(f"this is not a binary MAT-file. {_RESAVE}")
+    order = "<" if header[126:] == b"IM" else ">"
+    variables = dict(islice(_variables(file, order), MAX_VARIABLES + 2))
+    variables.pop("", None)  # MATLAB's own workspace for objects
+    if name and name not in variables and name.partition(".")[0] in variables:
+        name = name.partition(".")[0]
+    name = choose(name, variables)
+    variable = variables[name]
+    _check_class(name, variable.flags)
+    check(variable.shape, check_shape, packed=True)
+    sparse = variable.flags & 0xFF == _SPARSE_CLASS
+    most_bytes = (16 if sparse else 8) * math.prod(variable.shape) + 4 * variable.shape[-1] + 4096
+    element = _element(file, variable.offset, order, most_bytes)
+    kinds = [kind for kind, _ in islice(_parts(element, order), 3, 8)]
+    if len(kinds) != (3 if sparse else 1) or not _NUMERIC_TYPES.issuperset(kinds):
+        raise ValueError(f"{name} is malformed")
+    stream = io.BytesIO(header + element)
+    del element
+    return _load(stream, name)
+
+
+def _check_class(name: str, flags: int) -> None:
+    if not _SPARSE_CLASS <= flags & 0xFF <= _LAST_NUMERIC_CLASS:
+        raise InputError(
+            f"{shown(name)} is a struct, cell, text or object, not a matrix. "
+            "Save the matrix as a variable of its own: A = sys.A; save('model.mat', 'A')."
+        )
+    if flags & _COMPLEX_FLAG:
+        raise InputError(COMPLEX)
+
+
+def _variables(file: BinaryIO, order: str) -> Iterator[tuple[str, _Variable]]:
+    offset = _HEADER_BYTES
+    while file.seek(offset) and len(tag := file.read(8)) == 8:
+        parts = (data for _, data in _parts(_element(file, offset, order, 1024), order))
+        (flags,) = struct.unpack_from(order + "I", next(parts))
+        sides = b"" if flags & 0xFF == _OPAQUE_CLASS else next(parts)
+        shape = struct.unpack(f"{order}{len(sides) // 4}i", sides)
+        yield bytes(next(parts)).decode("latin-1"), _Variable(offset, flags, shape)
+        offset += 8 + struct.unpack(order + "II", tag)[1]
+
+
+def _element(file: BinaryIO, offset: int, order: str, most_bytes: int) -> bytes:
+    """At most `most_bytes` of the variable at `offset`, unpacked, with its tag."""
+    file.seek(offset)
+    tag = file.read(8)
+    kind, size = struct.unpack(order + "II", tag)
+    if kind != _COMPRESSED:
+        return tag + file.read(min(size, most_bytes))
+    return zlib.decompressobj().decompress(file.read(min(size, 2 * most_bytes)), most_bytes)
+
+
+def _parts(element: bytes, order: str) -> Iterator[tuple[int, memoryview]]:
+    """The type and data of each part of a variable: flags, sides, name, then values."""
+    view, at = memoryview(element), 8
+    while at < len(view):
+        kind, size = struct.unpack_from(order + "II", view, at)
+        if kind >> 16:  # up to four bytes share a word with their tag
+            yield kind & 0xFFFF, view[at + 4 : at + 4 + min(4, kind >> 16)]
+            at += 8
+            continue
+        if at + 8 + size > len(view):
+            raise ValueError("a variable is cut short, or larger than its shape")
+        yield kind, view[at + 8 : at + 8 + size]
+        at += 8 + size + -size % 8
+
+
+def _read_version_4(file: BinaryIO, name: str | None, check_shape: ShapeCheck) -> NDArray[Any]:
+    from scipy.io import whosmat
+
+    file.seek(0)
+    shapes = {found: shape for found, shape, _ in whosmat(file)}
+    name = choose(name, shapes)
+    check(tuple(map(int, shapes[name])), check_shape, packed=True)
+    return _load(file, name)
+
+
+def _load(file: BinaryIO, name: str) -> NDArray[Any]:
+    from scipy.io import loadmat
+
+    file.seek(0)
+    value: Any = loadmat(file, variable_names=[name])[name]
+    if hasattr(value, "toarray"):
+        value = value.tocsc()
+        value.check_format(full_check=True)  # toarray writes wherever the indices point
+        value = value.toarray()
+    array = np.asarray(value)
+    if array.dtype.kind == "c":
+        raise InputError(COMPLEX)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{shown(name)} does not hold numbers. Save a numeric matrix.")
+    return array

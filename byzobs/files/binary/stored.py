@@ -1,0 +1,57 @@
+"""One array out of a .npy, .npz or .mat file."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from byzobs.arrays import Floats
+from byzobs.errors import InputError
+from byzobs.files.binary.variables import ShapeCheck
+from byzobs.files.sizes import MAX_RECORDING_BYTES
+from byzobs.files.text import open_regular
+
+_WITH_VARIABLE = re.compile(r"(.*\.(?:mat|npz)):([^/]*)", re.IGNORECASE | re.DOTALL)
+
+
+def split_variable(spec: str, base: Path) -> tuple[Path, str | None]:
+    """ "model.mat:A" as the file's path and the variable's name."""
+    if match := _WITH_VARIABLE.fullmatch(spec):
+        return base / match[1], match[2].strip() or None
+    return base / spec, None
+
+
+def is_stored(path: Path) -> bool:
+    return path.suffix.lower() in (".npy", ".npz", ".mat")
+
+
+def read_stored(path: Path, name: str | None, check_shape: ShapeCheck) -> NDArray[Any]:
+    """A real array of at most two dimensions. `check_shape` can refuse it before it is loaded."""
+    from byzobs.files.binary import mat_files, numpy_files
+
+    readers = {".npy": numpy_files.read_npy, ".npz": numpy_files.read_npz, ".mat": mat_files.read_mat}
+    with open_regular(path, MAX_RECORDING_BYTES) as file:
+        try:
+            return readers[path.suffix.lower()](file, name, check_shape)
+        except InputError:
+            raise
+        except Exception as error:  # on a damaged file, these libraries raise nearly any type
+            raise InputError(
+                f"is damaged, or is not a {path.suffix} file ({str(error)[:80]!r}). Save it again."
+            ) from None
+
+
+def as_floats(array: NDArray[Any], first_row: int = 0, *, missing: bool = False) -> Floats:
+    """A two-dimensional array as finite float64. NaN passes if `missing` is set."""
+    with np.errstate(all="ignore"):
+        values = np.array(array, dtype=np.float64, order="C")
+    bad = np.isinf(values) if missing else ~np.isfinite(values)
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        raise InputError(
+            f"row {first_row + row + 1}, column {column + 1}: {values[row, column]} is not finite. "
+            "Give a finite number."
+        )
+    return values

@@ -1,0 +1,1 @@
+"""The forms of a network file: edge list, adjacency matrix and GraphML."""

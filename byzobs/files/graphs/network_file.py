@@ -1,0 +1,25 @@
+"""What every form of network file is read into."""
+
+from dataclasses import dataclass, field
+
+from byzobs.arrays import Ints
+from byzobs.errors import InputError
+from byzobs.limits import MAX_LINKS, MAX_NODES
+
+
+@dataclass(frozen=True)
+class NetworkFile:
+    """Link i runs from `names[senders[i]]` to `names[receivers[i]]`. Loops and repeats may be left in."""
+
+    names: list[str]
+    senders: Ints
+    receivers: Ints
+    directed: bool | None = None  # what the file itself declares
+    positions: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+
+def check_size(*, nodes: int = 0, links: int = 0) -> None:
+    if nodes > MAX_NODES:
+        raise InputError(f"the network is past the limit of {MAX_NODES:,} nodes. Take a part of it.")
+    if links > MAX_LINKS:
+        raise InputError(f"the network is past the limit of {MAX_LINKS:,} links. Take a part of it.")

@@ -1,0 +1,48 @@
+"""A network from an edge list, an adjacency or delivery matrix, or GraphML."""
+
+from pathlib import Path
+
+from byzobs.errors import InputError, located
+from byzobs.files.binary.stored import is_stored, split_variable
+from byzobs.files.graphs.adjacency import find_grid, read_grid, read_stored_matrix
+from byzobs.files.graphs.edge_list import guess_columns, named_columns, read_edge_list
+from byzobs.files.graphs.network_file import NetworkFile, check_size
+from byzobs.files.sizes import MAX_NETWORK_BYTES
+from byzobs.files.tables.table import Table
+from byzobs.files.text import TextFile
+
+__all__ = ["NetworkFile", "read_network"]
+
+_OTHER_FORMATS = (".gml", ".dot", ".gv", ".net", ".json", ".mtx", ".adjlist")
+
+
+def read_network(path: Path, min_delivery: float | None) -> NetworkFile:
+    """The nodes and links in a file. With `min_delivery`, a link is a ratio at least that, and above 0."""
+    file, name = split_variable(str(path), Path())
+    with located(path):
+        if is_stored(file):
+            return read_stored_matrix(file, name, min_delivery)
+        source = TextFile(path, MAX_NETWORK_BYTES)
+        network = _read_text(source, min_delivery)
+        check_size(nodes=len(network.names))
+    source.warn_of_guess(network.names)
+    return network
+
+
+def _read_text(source: TextFile, min_delivery: float | None) -> NetworkFile:
+    start, suffix = next(source.chunks()).lstrip(), source.path.suffix.lower()
+    if suffix in _OTHER_FORMATS or start.startswith("%%MatrixMarket"):
+        raise InputError("this format is not supported. Export GraphML, an edge list or an adjacency matrix.")
+    if suffix == ".graphml" or start.startswith(("<?xml", "<graphml", "<!")):
+        if min_delivery is not None:
+            raise InputError(
+                "min_delivery needs a matrix of delivery ratios, not GraphML. Remove min_delivery."
+            )
+        from byzobs.files.graphs.graphml import read_graphml
+
+        return read_graphml(source)
+    table = Table(source)
+    columns = named_columns(table)
+    if columns is None and (grid := find_grid(Table(source), delivery=min_delivery is not None)):
+        return read_grid(table, grid, min_delivery)
+    return read_edge_list(table, columns or guess_columns(table), min_delivery)

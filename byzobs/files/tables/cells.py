@@ -1,0 +1,138 @@
+"""What a cell holds, and the conversion of many cells to numbers."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from byzobs.arrays import Floats
+from byzobs.errors import InputError
+from byzobs.files.text import shown, warn
+
+MISSING = frozenset({"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "<na>", "null", "none"})
+_AS_NAN = {spelling: "nan" for word in MISSING for spelling in (word, word.upper(), word.title())}
+_NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?|inf|infinity)")
+_TIME = re.compile(
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(?:[T _].*)?|\d+:\d\d.*|\d{1,2}[- ][^\W\d]{3,9}[- ]\d{2,4}.*"
+    r"|[^\W\d]{3,9} \d{1,2},? \d{4}.*|\d{8}T\d+.*|\d+ days? .*"
+)
+# A number with a flaw is data to refuse. It must not pass for a title or a header.
+_FLAWED = re.compile(r"[^\w#]{0,2}\d[-+\d.,'_/ eE]*\W{0,2}[^\W\d]{0,2}\W?|#[A-Z/0]+[!?]")
+_MAYBE_THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2}[.,]\d{3}\s*")
+
+
+def folded(cell: str) -> str:
+    """A cell with case, padding and typographic variants taken out."""
+    return " ".join(unicodedata.normalize("NFKC", cell).casefold().split()).replace("−", "-")
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell if cell.isdigit() and cell.isascii() else folded(cell)) is not None
+
+
+def is_time(cell: str) -> bool:
+    return _TIME.fullmatch(cell) is not None
+
+
+def is_word(cell: str) -> bool:
+    """Text that could be a name, a title or a unit."""
+    if is_number(cell) or folded(cell) in MISSING or is_time(cell):
+        return False
+    return len(cell) > 60 or not _FLAWED.fullmatch(cell)
+
+
+def is_whole(cell: str) -> bool:
+    return cell.isascii() and cell.isdigit()
+
+
+def counts_up(cells: Sequence[str], start: int) -> bool:
+    return bool(cells) and all(cell.strip() == str(count) for count, cell in enumerate(cells, start))
+
+
+def to_number(cell: str) -> float | None:
+    """The cell's value, NaN if it is missing, and None if it is not a number."""
+    text = folded(cell)
+    if text in MISSING:
+        return math.nan
+    text = text.partition(" #")[0].partition(" % ")[0]
+    return float(text.replace(",", ".").replace("d", "e")) if _NUMBER.fullmatch(text) else None
+
+
+def cure_for(cell: str) -> str:
+    if re.search(r"\d[ij]\)?$", cell.strip()):
+        return "Complex values are not supported. Use a real form of the model."
+    if re.search(r"\d[.,' \u00a0\u202f]\d{3}[.,]\d", cell):
+        return "Save the numbers without thousands separators."
+    return "Write a plain number, such as -1.5 or 2e-3."
+
+
+class Numbers:
+    """Converts the cells of one file, and holds the file to one decimal mark."""
+
+    def __init__(self, path: Path, delimiter: str) -> None:
+        self._path = path
+        self._delimiter = delimiter
+        self._first: dict[str, tuple[str, str]] = {}  # by mark: its first place and cell
+        self._surely_decimal = False
+
+    def convert(self, cells: list[str], place: Callable[[int], str]) -> Floats:
+        """Finite values, with NaN for a missing one. `place` names where cell i is in the file."""
+        joined = "\0".join(cells)
+        plain = joined.replace(",", ".").split("\0") if "," in joined else cells
+        values = None if "_" in joined else _convert_plain(plain)  # float() would take 1_000
+        if values is None:
+            values = _convert_each(cells, place)
+        if np.isinf(values).any():
+            at = int(np.isinf(values).argmax())
+            raise InputError(f"{place(at)}: {shown(cells[at])} is not finite. Give a finite number.")
+        for mark in ".,":
+            if mark in joined:
+                self._note_mark(mark, cells, place)
+        return values
+
+    def finish(self) -> None:
+        """Speak up if every mark in the file could as well have been a thousands separator."""
+        for mark, (place, cell) in self._first.items():
+            if self._surely_decimal or (mark == ",") == (self._delimiter == ";"):
+                continue
+            doubt = f"{place}: {shown(cell)} is ambiguous: '{mark}' may mark decimals or thousands."
+            if self._delimiter == ",":
+                raise InputError(f"{doubt} Save with decimal points and no thousands separators.")
+            warn(self._path, f"{doubt} It is read as a decimal mark. If that is wrong, save without it.")
+
+    def _note_mark(self, mark: str, cells: list[str], place: Callable[[int], str]) -> None:
+        if not self._surely_decimal:
+            self._surely_decimal = any(mark in c and not _MAYBE_THOUSANDS.fullmatch(c) for c in cells)
+        if mark in self._first:
+            return
+        at = next((at for at, cell in enumerate(cells) if mark in cell.partition("#")[0]), None)
+        if at is not None:
+            self._first[mark] = place(at), cells[at].strip()
+        if len(self._first) == 2:
+            (comma_place, comma), (point_place, point) = self._first[","], self._first["."]
+            raise InputError(
+                f"{comma_place}: {shown(comma)} has a comma, but {shown(point)} ({point_place}) has a point, "
+                "so the decimal mark is ambiguous. Use one mark, and no thousands separators."
+            )
+
+
+def _convert_plain(cells: list[str]) -> Floats | None:
+    for spelled in (cells, map(_AS_NAN.get, map(str.strip, cells), cells)):
+        try:
+            return np.fromiter(map(float, spelled), np.float64, len(cells))
+        except ValueError:
+            continue
+    return None
+
+
+def _convert_each(cells: list[str], place: Callable[[int], str]) -> Floats:
+    values = np.empty(len(cells))
+    for at, cell in enumerate(cells):
+        value = to_number(cell)
+        if value is None:
+            raise InputError(f"{place(at)}: {shown(cell.strip())} is not a number. {cure_for(cell)}")
+        values[at] = value
+    return values

@@ -1,0 +1,201 @@
+"""Where a table of numbers starts, and which rows above it name its columns."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from byzobs.errors import InputError
+from byzobs.files.tables.cells import MISSING, counts_up, folded, is_number, is_time, is_whole, is_word
+from byzobs.files.tables.dialect import SPACES
+from byzobs.files.tables.table import Row, Table
+
+_JUDGED_COLUMNS = 64
+_INDEX_NAME = re.compile(r"|unnamed: \d+|index|idx|row|#|no\.?|nr\.?")
+
+
+@dataclass(frozen=True)
+class Layout:
+    headers: list[Row]  # each `width` wide; there are several with a row of units or of groups
+    first_line: int
+    width: int
+    body: list[Row]  # the first rows of data
+
+    def column(self, index: int) -> list[str]:
+        return [row.cells[index] for row in self.body if index < len(row.cells) and row.filled]
+
+    def name(self, index: int) -> str | None:
+        """The folded name of a column, or None with no header."""
+        if not self.headers:
+            return None
+        return next((folded(row.cells[index]) for row in self.headers if row.cells[index]), "")
+
+    def below_first_row(self) -> "Layout":
+        """This layout, with its first row of data taken as the header."""
+        first = self.body[0]
+        return Layout([_padded(first, self.width)], first.line + 1, self.width, self.body[1:])
+
+
+def is_index_name(name: str | None) -> bool:
+    return name is not None and _INDEX_NAME.fullmatch(name) is not None
+
+
+def find_layout(table: Table, header_line: int | None = None) -> Layout:
+    """Split the first rows into titles, headers and data. `header_line` is a row known to be a header."""
+    rows = table.head
+    text_columns = _text_columns(rows, table.width)
+    floor = next((at + 1 for at, row in enumerate(rows) if row.line == header_line), 0)
+    floor = floor or _below_header(rows, table.width, text_columns)
+    start = floor
+    for at in range(floor, len(rows)):
+        if not rows[at].filled:
+            continue  # a step with no readings, unless a title or a header follows
+        if not _is_heading(rows[at], rows[at + 1 :], table.width, text_columns, below_header=floor > 0):
+            break
+        start = at + 1
+    body = rows[start:]
+    if not body:
+        raise InputError(
+            f"no row of numbers follows line {rows[-1].line}. "
+            "Separate cells by commas, semicolons, tabs or spaces."
+        )
+    above = [_with_index_cell(table, row, body) for row in rows[:start]]
+    width = max([table.width] + [len(row.cells) for row in above if _heads(row, table, body, header_line)])
+    headers = [
+        _padded(row, width) for row in above if row.line == header_line or _is_full(row, width, table, body)
+    ]
+    # With one column, a blank line under the header is already a step.
+    first_line = rows[start - 1].line + 1 if start and width == 1 else body[0].line
+    return Layout(headers, first_line, width, body)
+
+
+def counts_as_labels(labels: Sequence[str], others: Sequence[str]) -> bool | None:
+    """Whether a first row or column is pandas' default 0, 1, 2…; None when the file cannot tell.
+
+    pandas writes every float with a point, so bare integers among such cells are its labels.
+    """
+    if not others or not counts_up(labels, 0):
+        return False
+    cells = [cell.strip() for cell in others if cell.strip()]
+    floats = not any(cell.lstrip("-").isdigit() for cell in cells)
+    one_short_of_square = len(others) == len(labels) ** 2
+    if len(labels) == 1:
+        return floats and "0.0" in cells
+    if floats and (len(labels) > 3 or one_short_of_square or "0.0" in cells or "1.0" in cells):
+        return True
+    if one_short_of_square and len(labels) > 2:
+        return True
+    return None if floats or one_short_of_square or len(labels) > 2 else False
+
+
+def _text_columns(rows: list[Row], width: int) -> set[int]:
+    """Columns that hold words in the data too, so a word there does not make a row a heading."""
+    full = [row.cells for row in rows if len(row.cells) >= width and _has_value(row)]
+    later = full[len(full) // 2 :][-20:]
+    return {
+        column
+        for column in range(min(width, _JUDGED_COLUMNS))
+        if any(is_word(cells[column]) for cells in later)
+        and sum(is_word(cells[column]) for cells in later)
+        >= sum(is_number(cells[column]) or is_time(cells[column]) for cells in later)
+    }
+
+
+def _has_value(row: Row) -> bool:
+    return any(is_number(cell) or is_time(cell) for cell in row.cells[:_JUDGED_COLUMNS])
+
+
+def _below_header(rows: list[Row], width: int, text_columns: set[int]) -> int:
+    """The index after a header of words that only notes, such as a date or `rate,10`, stand above."""
+    for at, row in enumerate(rows[:-1]):
+        cells = row.cells[:_JUDGED_COLUMNS]
+        words = [column for column, cell in enumerate(cells) if is_word(cell)]
+        wide = len(row.cells) >= width - 1 and len(words) >= max(2, len(cells) - 1)
+        if wide and not _has_value(row) and not text_columns.issuperset(words):
+            return at + 1 if _is_note_free(rows[at + 1 :], width) else 0
+        if row.filled and not words and not (row.filled == 1 and at < 3):
+            break
+        if words and _has_value(row) and row.filled > 2 and len(row.cells) == width:
+            break
+    return 0
+
+
+def _is_note_free(rows: list[Row], width: int) -> bool:
+    """False if another row of words follows, in which case the rows are judged one by one."""
+    return not any(
+        row.filled >= width - 1 > 0
+        and all(map(is_word, filter(None, row.cells[:8])))
+        and not any(cell[:1] in "([" for cell in row.cells if cell)
+        for row in rows[:10]
+        if row.filled > 1
+    )
+
+
+def _is_heading(row: Row, below: list[Row], width: int, text_columns: set[int], below_header: bool) -> bool:
+    cells = row.cells[:_JUDGED_COLUMNS]
+    words = [column for column, cell in enumerate(cells) if is_word(cell)]
+    values = [cell for cell in cells if not is_word(cell) and folded(cell) not in MISSING]
+    if not values:
+        return bool(words) and (not text_columns.issuperset(words) or not below_header)
+    if below_header:
+        return False
+    if words[:1] == [0] and len(row.cells) != width and (len(row.cells) < width or len(words) > 1):
+        return 0 not in text_columns or len(words) > 1 or row.filled < width - 1
+    if words[:1] == [0] and row.filled <= 2 < width - 1 and 0 not in text_columns:
+        return True  # a note that a spreadsheet padded with delimiters
+    if not all(map(is_whole, values)) or len(set(values)) < len(values):
+        return words[:1] == [0] and len(words) > len(values) and not text_columns.issuperset(words)
+    # What is left may name its columns by number, as in `time,1,4,6` or pandas' `,0,1,2`.
+    if words and not text_columns.issuperset(words):
+        return words[0] == 0 or not cells[0]
+    first_column = [other.cells[0] for other in below if other.filled]
+    if words == [0]:
+        return len(values) > 2 and (counts_up(values, 0) or counts_up(values, 1)) and cells[0].isalpha()
+    return not cells[0] and len(values) == len(cells) - 1 - (not cells[-1]) and _are_labels(first_column)
+
+
+def _are_labels(cells: list[str]) -> bool:
+    if not cells or len(set(cells)) < len(cells):
+        return False
+    return all(is_whole(cell) or is_time(cell) or is_word(cell) for cell in cells) or rises(cells)
+
+
+def rises(cells: list[str]) -> bool:
+    """Whether the cells are numbers that rise strictly, as time does."""
+    try:
+        values = [float(cell.replace(",", ".")) for cell in cells]
+    except ValueError:
+        return False
+    return all(values[at] < values[at + 1] for at in range(len(values) - 1))
+
+
+def _with_index_cell(table: Table, row: Row, body: list[Row]) -> Row:
+    """R, and a printed DataFrame, give the column of row names no header cell."""
+    if len(row.cells) != table.width - 1 or row.filled < len(row.cells):
+        return row
+    first = [other.cells[0] for other in body if other.filled]
+    marked = table.sample[row.line - 1][:1] in ' "'
+    named = all(is_word(cell) or is_time(cell) for cell in first)
+    counted = len(first) > 1 and (counts_up(first, 0) or counts_up(first, 1))
+    if (named and (marked or table.width > 2)) or (counted and marked):
+        return Row(row.line, ["", *row.cells])
+    return row
+
+
+def _heads(row: Row, table: Table, body: list[Row], header_line: int | None) -> bool:
+    """Whether a row may be wider than the usual one, because rows leave off their empty last cells."""
+    if table.delimiter == SPACES and row.line != header_line:
+        return False
+    return row.line == header_line or any(len(other.cells) == len(row.cells) for other in body)
+
+
+def _is_full(row: Row, width: int, table: Table, body: list[Row]) -> bool:
+    """Whether a row names every column that holds data, but perhaps the first. A title does not."""
+    if any(row.cells[width:]) or not row.filled:
+        return False
+    cells = _padded(row, width).cells
+    used = {at for other in body[:20] for at, cell in enumerate(other.cells[:width]) if cell}
+    return all(cells[at] for at in used if at) and (width == 1 or any(cells[1:]) or table.width == 1)
+
+
+def _padded(row: Row, width: int) -> Row:
+    return Row(row.line, (row.cells + [""] * width)[:width])

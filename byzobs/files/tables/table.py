@@ -1,0 +1,253 @@
+"""A delimited file as a stream of rows, with a sample of its first rows to judge its layout by."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
+
+from byzobs.errors import InputError
+from byzobs.files.sizes import MAX_COLUMNS, MAX_LINE_CHARS
+from byzobs.files.tables import dialect
+from byzobs.files.tables.dialect import COMMENT, SPACES
+from byzobs.files.text import TextFile, warn
+
+_SAMPLE_LINES = 400
+_SAMPLE_CHARS = 1 << 15
+_MAX_PREAMBLE_LINES = 10_000
+_END = "\0"  # TextFile lets no NUL through, so it can mark an end
+_SUMMARY = re.compile(r"\s*(?:grand )?(?:totals?|sum|summe|mean|average):?\s*", re.IGNORECASE)
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def filled(self) -> int:
+        return sum(1 for cell in self.cells if cell)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows of equal width. Cell j of row i is `cells[i * stride + j]`, with any padding left on."""
+
+    lines: Sequence[int]
+    cells: list[str]
+    stride: int
+
+    def column(self, index: int) -> list[str]:
+        return self.cells[index :: self.stride]
+
+    def row(self, index: int, width: int) -> list[str]:
+        return self.cells[index * self.stride : index * self.stride + width]
+
+    def place(self, column: int) -> Callable[[int], str]:
+        return lambda row: f"line {self.lines[row]}, column {column + 1}"
+
+    def place_in_row(self, row: int, first_column: int) -> Callable[[int], str]:
+        return lambda at: f"line {self.lines[row]}, column {first_column + at + 1}"
+
+
+class Table:
+    """`head` holds the first rows, trimmed, without blank lines and comments. `width` is their usual size."""
+
+    def __init__(self, source: TextFile, delimiter: str | None = None) -> None:
+        self.source = source
+        self.path = source.path
+        self.sample, self.complete = self._sample()
+        self.delimiter = delimiter or dialect.find_delimiter(self.sample)
+        records, _ = self._records("\n".join(self.sample) + "\n", 1)
+        self.head = [Row(line, [cell.strip() for cell in cells]) for line, cells in records if cells]
+        if self.head and dialect.DECLARATION.fullmatch(self.sample[0]):
+            del self.head[0]
+        rows = [row for row in self.head if row.filled] or self.head
+        if not rows:
+            raise InputError("the file holds no rows, or only comments. Give it a table.")
+        sizes = Counter(len(row.cells) for row in rows)
+        self.width = max(sizes, key=lambda size: (sizes[size], size == len(rows[-1].cells), size))
+        if self.width > MAX_COLUMNS:
+            raise InputError(f"{self.width:,} columns, and the limit is {MAX_COLUMNS:,}. Is it transposed?")
+
+    def warn(self, message: str) -> None:
+        warn(self.path, message)
+
+    def exceeds(self, rows: int, first_line: int) -> bool:
+        """Whether text stands more than `rows` lines from `first_line` on. Far quicker than parsing."""
+        if self.path.stat().st_size <= rows:
+            return False
+        room = rows + first_line - 1
+        for chunk in self.source.chunks():
+            if (text := chunk.rstrip()) and text.count("\n") >= room:
+                return True
+            room -= chunk.count("\n")
+        return False
+
+    def blocks(self, first_line: int, width: int, fit: Callable[[Row], list[str] | None]) -> Iterator[Block]:
+        """The rows from `first_line` on. `fit` mends a short or blank row, drops it (None), or raises."""
+        held, line, warned = "", first_line, False
+        for chunk in self._whole_lines(first_line):
+            text = held + chunk
+            block = self._split_clean(text, line, width)
+            held = ""
+            if block is None:
+                records, held = self._records(text, line)
+                warned = warned or self._warn_of_commented_row(text, line, width)
+                block = _gather(records, width, fit)
+            line += text.count("\n") - held.count("\n")
+            if block.lines:
+                yield block
+        if held:
+            raise InputError(f"line {line}: a quotation mark is never closed. Close it or remove it.")
+
+    def without_summary(self, blocks: Iterator[Block]) -> Iterator[Block]:
+        """Leave out a spreadsheet's last row of totals."""
+        last = next(blocks, None)
+        if last is None:
+            return
+        for block in blocks:
+            yield last
+            last = block
+        label = next((cell for cell in last.cells[-last.stride :] if cell), "")
+        if _SUMMARY.fullmatch(label):
+            self.warn(
+                f"line {last.lines[-1]}: the row '{label.strip()}' is taken for a summary and left out."
+            )
+            last = Block(last.lines[:-1], last.cells[: -last.stride], last.stride)
+        if last.lines:
+            yield last
+
+    def _sample(self) -> tuple[list[str], bool]:
+        lines: list[str] = []
+        rows = chars = 0
+        for line in chain.from_iterable(chunk[:-1].split("\n") for chunk in self._whole_lines(1)):
+            if rows >= _SAMPLE_LINES or (chars > _SAMPLE_CHARS and rows >= 8):
+                return lines, False
+            if len(lines) > _MAX_PREAMBLE_LINES or chars > 16 * MAX_LINE_CHARS:
+                return lines, False
+            lines.append(line)
+            chars += len(line)
+            rows += bool(line.strip()) and not COMMENT.match(line)
+        return lines, True
+
+    def _whole_lines(self, first_line: int) -> Iterator[str]:
+        """Pieces that each end in a newline. Blank lines at the file's end are dropped."""
+        held, line, blanks = "", 1, 0
+        for chunk in chain(self.source.chunks(), ["\n"]):
+            text, newline, held = (held + chunk).rpartition("\n")
+            text += newline
+            if len(held) > MAX_LINE_CHARS:
+                raise InputError(
+                    f"line {line} is longer than the limit of {MAX_LINE_CHARS:,} characters. "
+                    "Write one row a line."
+                )
+            count = text.count("\n")
+            if line < first_line:
+                text = text.split("\n", min(count, first_line - line))[-1]
+            line += count
+            content = text.rstrip(" \n\x1a")  # DOS tools end a file with Ctrl-Z
+            if content:
+                yield from ("\n" * min(blanks - done, 1 << 16) for done in range(0, blanks, 1 << 16))
+                yield dialect.without_edge_attributes(content + "\n")
+                blanks = -1
+            blanks += text.count("\n", len(content))
+
+    def _split_clean(self, text: str, line: int, width: int) -> Block | None:
+        """The quick way, for lines that all have `width` cells and no quotes or comments."""
+        if '"' in text or width == 1 or (_may_have_comment(text) and self._has_comment(text)):
+            return None
+        count, delimiter = text.count("\n"), self.delimiter
+        marked = text.replace("\n", delimiter + _END + delimiter)[:-1]
+        cells = marked.split(None if delimiter == SPACES else delimiter)
+        if len(cells) != count * (width + 1) or cells[width :: width + 1].count(_END) != count:
+            return None
+        return Block(range(line, line + count), cells, width + 1)
+
+    def _has_comment(self, text: str) -> bool:
+        return self.delimiter == SPACES or any(map(COMMENT.match, text.split("\n")))
+
+    def _records(self, text: str, line: int) -> tuple[list[tuple[int, list[str]]], str]:
+        """Numbered rows (a blank line has no cells), and the text of a last row that is still in quotes."""
+        if '"' in text and self.delimiter != SPACES:
+            return self._quoted_records(text, line)
+        comments = _may_have_comment(text)
+        return [
+            (number, dialect.split(row, self.delimiter) if self._has_cells(row) else [])
+            for number, row in enumerate(text[:-1].split("\n"), line)
+            if not (comments and COMMENT.match(row))
+        ], ""
+
+    def _has_cells(self, row: str) -> bool:
+        return bool(row.strip()) or (self.delimiter == "\t" and "\t" in row)
+
+    def _quoted_records(self, text: str, line: int) -> tuple[list[tuple[int, list[str]]], str]:
+        lines = io.StringIO(text + _END, newline="\n").readlines()
+        records: list[tuple[int, list[str]]] = []
+        start = 0
+
+        def uncommented() -> Iterator[str]:
+            for at, row in enumerate(lines):
+                yield "\n" if at == start and COMMENT.match(row) else row
+
+        reader = csv.reader(uncommented(), delimiter=self.delimiter, skipinitialspace=True)
+        try:
+            for cells in reader:
+                if reader.line_num == len(lines):
+                    break
+                if reader.line_num > start + 1:
+                    self._refuse_swallowed_rows(lines[start : reader.line_num], len(cells), line + start)
+                if cells and self._has_cells(lines[start]):
+                    records.append((line + start, cells))
+                elif not COMMENT.match(lines[start]):
+                    records.append((line + start, []))
+                start = reader.line_num
+        except csv.Error:
+            raise InputError(
+                f"line {line + start}: a cell is over {csv.field_size_limit():,} characters long. "
+                "Look for a quotation mark that is never closed."
+            ) from None
+        return records, "".join(lines[start:-1])
+
+    def _refuse_swallowed_rows(self, lines: list[str], width: int, line: int) -> None:
+        if width > 1 and all(row.count(self.delimiter) == width - 1 for row in lines):
+            raise InputError(
+                f"line {line}: a quotation mark runs on over what look like other rows. Close it or remove it."
+            )
+
+    def _warn_of_commented_row(self, text: str, line: int, width: int) -> bool:
+        if width == 1 or self.delimiter == SPACES or not _may_have_comment(text):
+            return False
+        for number, row in enumerate(text.split("\n"), line):
+            if COMMENT.match(row) and row.count(self.delimiter) == width - 1 and row[-1].isdigit():
+                self.warn(f"line {number} is left out as a comment. If it is a row, quote its first cell.")
+                return True
+        return False
+
+
+def wrong_width(row: Row, width: int) -> InputError:
+    return InputError(
+        f"line {row.line} has {len(row.cells):,} cells, but other rows have {width:,}. Give every row the "
+        "same cells, and quote any cell that holds the delimiter."
+    )
+
+
+def _may_have_comment(text: str) -> bool:
+    return "#" in text or "%" in text or "//" in text
+
+
+def _gather(
+    records: list[tuple[int, list[str]]], width: int, fit: Callable[[Row], list[str] | None]
+) -> Block:
+    lines: list[int] = []
+    cells: list[str] = []
+    for line, row in records:
+        if len(row) > width and any(cell.strip() for cell in row[width:]):
+            raise wrong_width(Row(line, row), width)
+        fitted = row if len(row) >= width else fit(Row(line, row))
+        if fitted is not None:
+            lines.append(line)
+            cells += fitted[:width]
+    return Block(lines, cells, width)
