@@ -1,0 +1,1 @@
+"""Making feasible networks: by repair, by growth, or at random."""

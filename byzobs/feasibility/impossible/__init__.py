@@ -1,0 +1,1 @@
+"""The limits that bind any algorithm: critical sets and pair cuts."""
