@@ -158,8 +158,8 @@ def _check_header(layout: Layout, rows: list[Row], columns: list[int]) -> None:
             continue
         at = next((at for at in columns if not is_number(header.cells[at])), columns[0])
         raise InputError(
-            f"line {header.line}, column {at + 1}: {shown(header.cells[at])} is not a number, so it is unclear "
-            f"whether this line is a header or a row like line {rows[0].line}. Correct it or remove it."
+            f"line {header.line}, column {at + 1}: {shown(header.cells[at])} is not a number, so "
+            f"this line may be a header, or a row like line {rows[0].line}. Correct it or remove it."
         )
 
 

@@ -8,8 +8,9 @@ from byzobs.files.graphs.adjacency import find_grid, read_grid, read_stored_matr
 from byzobs.files.graphs.edge_list import guess_columns, named_columns, read_edge_list
 from byzobs.files.graphs.network_file import NetworkFile, check_size
 from byzobs.files.sizes import MAX_NETWORK_BYTES
+from byzobs.files.tables.cells import folded
 from byzobs.files.tables.table import Table
-from byzobs.files.text import TextFile
+from byzobs.files.text import TextFile, shown, warn
 
 __all__ = ["NetworkFile", "read_network"]
 
@@ -26,7 +27,30 @@ def read_network(path: Path, min_delivery: float | None) -> NetworkFile:
         network = _read_text(source, min_delivery)
         check_size(nodes=len(network.names))
     source.warn_of_guess(network.names)
+    _warn_of_twins(path, network.names)
     return network
+
+
+def _warn_of_twins(path: Path, names: list[str]) -> None:
+    """`Pump` and `pump` are two nodes, but more likely a slip."""
+    joined = "\n" + "\n".join(names)
+    if (
+        joined.isascii()
+        and joined == joined.lower()
+        and "." not in joined
+        and joined.count("\n0") == ("0" in names)
+    ):
+        return
+    first_spellings: dict[str, str] = {}
+    for name in names:
+        plain = name.lower() if name.isascii() else folded(name)
+        key = plain.lstrip("0") if plain.isdigit() else plain.rstrip(".")
+        if (first := first_spellings.setdefault(key, name)) != name:
+            warn(
+                path,
+                f"{shown(first)} and {shown(name)} are read as two nodes. If they are one, spell them alike.",
+            )
+            return
 
 
 def _read_text(source: TextFile, min_delivery: float | None) -> NetworkFile:
@@ -43,6 +67,6 @@ def _read_text(source: TextFile, min_delivery: float | None) -> NetworkFile:
         return read_graphml(source)
     table = Table(source)
     columns = named_columns(table)
-    if columns is None and (grid := find_grid(Table(source), delivery=min_delivery is not None)):
+    if columns is None and (grid := find_grid(table, delivery=min_delivery is not None)):
         return read_grid(table, grid, min_delivery)
     return read_edge_list(table, columns or guess_columns(table), min_delivery)

@@ -9,7 +9,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -111,7 +111,7 @@ def _read_version_4(file: BinaryIO, name: str | None, check_shape: ShapeCheck) -
     from scipy.io import whosmat
 
     file.seek(0)
-    shapes = {found: shape for found, shape, _ in whosmat(file)}
+    shapes = {found: shape for found, shape, _ in whosmat(cast(str, file))}
     name = choose(name, shapes)
     check(tuple(map(int, shapes[name])), check_shape, packed=True)
     return _load(file, name)
@@ -121,7 +121,8 @@ def _load(file: BinaryIO, name: str) -> NDArray[Any]:
     from scipy.io import loadmat
 
     file.seek(0)
-    value: Any = loadmat(file, variable_names=[name])[name]
+    # SciPy takes an open file, though its stubs ask for a path.
+    value: Any = loadmat(cast(str, file), variable_names=[name])[name]
     if hasattr(value, "toarray"):
         value = value.tocsc()
         value.check_format(full_check=True)  # toarray writes wherever the indices point

@@ -1,6 +1,7 @@
 """A square matrix of links or of delivery ratios: the row sends, and the column hears."""
 
 from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,10 +10,18 @@ import numpy as np
 from byzobs.arrays import Floats, Ints
 from byzobs.errors import InputError
 from byzobs.files.binary.stored import read_stored
-from byzobs.files.graphs.names import node_name
 from byzobs.files.graphs.network_file import NetworkFile, check_size
 from byzobs.files.sizes import MAX_ADJACENCY_NODES
-from byzobs.files.tables.cells import Numbers, counts_up, is_number, is_whole, is_word, to_number
+from byzobs.files.tables.cells import (
+    Numbers,
+    as_name,
+    counts_up,
+    folded,
+    is_number,
+    is_whole,
+    is_word,
+    to_number,
+)
 from byzobs.files.tables.layout import Layout, find_layout
 from byzobs.files.tables.table import Row, Table, wrong_width
 from byzobs.files.text import shown, warn
@@ -34,6 +43,7 @@ class Grid:
 
 def find_grid(table: Table, delivery: bool) -> Grid | None:
     """The matrix in `table`, or None if the table is better read as an edge list."""
+    table = copy(table)
     table.head = [Row(row.line, [_TRUTH.get(cell, cell) for cell in row.cells]) for row in table.head]
     try:
         layout = find_layout(table)
@@ -52,7 +62,8 @@ def find_grid(table: Table, delivery: bool) -> Grid | None:
     header = layout.headers[-1].cells[columns.start : end] if layout.headers else None
     grid = Grid(layout.first_line, layout.width, columns, header, labelled)
     cells = [cell for row in rows[:20] for cell in row.cells[columns.start : end][:20]]
-    if not columns or 4 * sum(map(is_word, cells)) > len(cells):
+    off_diagonal = [cell for at, cell in enumerate(cells) if at % (min(20, len(columns)) + 1)]
+    if not columns or 4 * sum(map(is_word, off_diagonal)) > len(cells):
         return None
     if len(columns) > 3:
         return grid
@@ -73,13 +84,13 @@ def _starts_with_ids(table: Table, rows: list[Row], width: int) -> bool:
 
 
 def _has_row_labels(table: Table, layout: Layout, rows: list[Row], width: int) -> bool:
-    labels = [node_name(row.cells[0]) for row in rows]
+    labels = [as_name(row.cells[0]) for row in rows]
     if layout.name(0) == "" or all(map(is_word, labels)):
         return True
     if table.complete and len(rows) != width - 1:
         return False
     if layout.headers:
-        names = {node_name(cell) for cell in layout.headers[-1].cells[1:]}
+        names = {as_name(cell) for cell in layout.headers[-1].cells[1:]}
         return len(set(labels)) == len(labels) and names.issuperset(labels)
     return len(labels) > 2 and (counts_up(labels, 0) or counts_up(labels, 1))
 
@@ -90,9 +101,11 @@ def _is_small_matrix(grid: Grid, rows: list[Row], cells: list[str], delivery: bo
     values = [to_number(cell) for cell in cells]
     flags = not any(value is None or value > 1 for value in values)
     if grid.labelled_rows:
-        labels = {node_name(row.cells[0]) for row in rows}
+        labels = {as_name(row.cells[0]) for row in rows}
+        if grid.header and flags and all(map(is_word, labels)):
+            return True
         if grid.header:
-            return labels == set(map(node_name, grid.header)) and (flags or labels != {"0", "1"})
+            return labels == set(map(as_name, grid.header)) and (flags or labels != {"0", "1"})
         return size == 3 and flags
     ends = [value for at, value in enumerate(values) if at % size < 2]
     if size == 1 or any(value is not None and value % 1 != 0 for value in ends):
@@ -116,7 +129,9 @@ def read_grid(table: Table, grid: Grid, min_delivery: float | None) -> NetworkFi
     senders, receivers = _links(table.path, _lines(table, grid, labels), min_delivery)
     if len(labels) != size:
         raise _not_square(f"{len(labels):,}", size)
-    names = list(map(node_name, grid.header)) if grid.header else labels if grid.labelled_rows else []
+    names = list(map(as_name, grid.header)) if grid.header else labels if grid.labelled_rows else []
+    if grid.labelled_rows and len(by_folded := {folded(label): label for label in labels}) == size:
+        names = [by_folded.get(folded(name), name) for name in names]
     if len(set(names)) < len(names) or "" in names:
         raise InputError("two of the matrix's labels are the same, or one is empty. Name each node once.")
     if counts_up(names, 0):
@@ -166,7 +181,8 @@ def _lines(table: Table, grid: Grid, labels: list[str]) -> Iterator[_Line]:
         return row.cells + [""] * grid.width
 
     numbers, start = Numbers(table.path, table.delimiter), grid.columns.start
-    senders = {node_name(cell): at for at, cell in enumerate(grid.header or ())}
+    header = [as_name(cell) for cell in grid.header or ()]
+    senders = {name: at for names in (map(folded, header), header) for at, name in enumerate(names)}
     seen: set[int] = set()
     for block in table.without_summary(table.blocks(grid.first_line, grid.width, fit)):
         for at, line in enumerate(block.lines):
@@ -175,9 +191,9 @@ def _lines(table: Table, grid: Grid, labels: list[str]) -> Iterator[_Line]:
                 continue
             if any(map(str.strip, cells[grid.columns.stop :])):
                 raise wrong_width(Row(line, cells), grid.columns.stop)
-            sender, label = len(labels), node_name(cells[0])
+            sender, label = len(labels), as_name(cells[0])
             if grid.labelled_rows and senders and not (label == str(sender) and "0" not in senders):
-                sender = senders.get(label, -1)
+                sender = senders.get(label, senders.get(folded(label), -1))
             if sender < 0 or sender in seen:
                 raise InputError(
                     f"line {line}: the row {shown(label)} is repeated, or has no column. "

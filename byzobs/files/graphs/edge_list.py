@@ -9,9 +9,9 @@ import numpy as np
 
 from byzobs.arrays import Bools, Ints
 from byzobs.errors import InputError
-from byzobs.files.graphs.names import node_name
 from byzobs.files.graphs.network_file import NetworkFile, check_size
-from byzobs.files.tables.cells import Numbers, counts_up, folded, is_number, is_word
+from byzobs.files.graphs.numbered_links import read_numbered_links
+from byzobs.files.tables.cells import Numbers, as_name, counts_up, folded, is_number, is_word
 from byzobs.files.tables.dialect import SPACES
 from byzobs.files.tables.table import Block, Row, Table, wrong_width
 from byzobs.files.text import shown
@@ -21,6 +21,8 @@ _SUFFIX = r"(?:[ _-]?(?:node|id|name))*"
 _SENDER = re.compile(r"(?:node[ _-]?)?(?:from|source|src|sender|tx|origin|von|parent)" + _SUFFIX)
 _RECEIVER = re.compile(r"(?:node[ _-]?)?(?:to|target|dst|dest|destination|receiver|rx|nach|child)" + _SUFFIX)
 _WEIGHT = re.compile(r"weight|w|value|pdr|prr|ratio|delivery.*|link|connected")
+_PLAIN_NAME = re.compile(rf"(?!NaN$|nan$)[A-Za-z0-9_][A-Za-z0-9_-]{{0,{MAX_NAME_LENGTH - 1}}}")
+_NOT_A_NAME = re.compile(r"[-<=>→]+|#[A-Z/0]+[!?]?|NaN|nan|(?i:n/a|<na>)")  # arrows, and missing values
 _USUAL_HEADERS = {
     ("u", "v"),
     ("i", "j"),
@@ -118,7 +120,15 @@ def read_edge_list(table: Table, columns: Columns, min_delivery: float | None) -
         )
     if table.exceeds(MAX_LINKS, columns.first_line):
         check_size(links=MAX_LINKS + 1)
+    network = None
+    if min_delivery is None and (columns.sender, columns.receiver) == (0, 1) and columns.width <= 3:
+        network = read_numbered_links(table, columns.first_line, columns.width)
+    network = network or _read_any_links(table, columns, min_delivery)
+    _warn_of_doubtful_rows(table, columns, network)
+    return network
 
+
+def _read_any_links(table: Table, columns: Columns, min_delivery: float | None) -> NetworkFile:
     def fit(row: Row) -> list[str] | None:
         if not any(cell.strip() for cell in row.cells):
             return None
@@ -127,7 +137,7 @@ def read_edge_list(table: Table, columns: Columns, min_delivery: float | None) -
         return row.cells + [""] * columns.width
 
     nodes, weights = _Nodes(), _Weights(table, min_delivery)
-    parts = [np.empty((2, 0), np.int32)]
+    parts: list[Ints] = [np.empty((2, 0), np.int32)]
     for block in table.blocks(columns.first_line, columns.width, fit):
         ends = nodes.ends(block, columns)
         keep = ends[0] >= 0
@@ -138,9 +148,7 @@ def read_edge_list(table: Table, columns: Columns, min_delivery: float | None) -
     senders, receivers = np.concatenate(parts, axis=1)
     if not nodes.index:
         raise InputError("the file holds no links. Write one on each line, as in 1,2.")
-    network = NetworkFile(list(nodes.index), senders, receivers)
-    _warn_of_doubtful_rows(table, columns, network)
-    return network
+    return NetworkFile(list(nodes.index), senders, receivers)
 
 
 class _Nodes:
@@ -174,14 +182,13 @@ class _Nodes:
         return self._nodes[spellings]
 
     def _add(self, name: str, block: Block, row: int, column: int) -> int:
-        if not (name.isascii() and name.isalnum()):
-            name = node_name(name)
+        if not _PLAIN_NAME.fullmatch(name):
+            name = as_name(name)
             if not name:
                 return -1
-            if not name.isprintable() or re.fullmatch(r"[-<=>→]+|#[A-Z/0]+[!?]?", name):
+            printable = name.replace("\u200d", "").isprintable()
+            if not printable or len(name) > MAX_NAME_LENGTH or _NOT_A_NAME.fullmatch(name):
                 raise _not_a_name(name, block.place(column)(row))
-        if len(name) > MAX_NAME_LENGTH or name in ("NaN", "nan"):
-            raise _not_a_name(name, block.place(column)(row))
         return self.index.setdefault(name, len(self.index))
 
 
@@ -209,7 +216,7 @@ class _Weights:
         if (bad := (values < 0) | (values > 1)).any():
             row = int(bad.argmax())
             raise InputError(
-                f"{block.place(column)(row)}: {values[row]:g} is not a delivery ratio. Give ratios from 0 to 1."
+                f"{block.place(column)(row)}: {values[row]:g} is out of range. Give ratios from 0 to 1."
             )
         return (values >= self._min_delivery) & (values > 0)
 
@@ -227,7 +234,7 @@ def _warn_of_doubtful_rows(table: Table, columns: Columns, network: NetworkFile)
         return
 
     def lone(node: int) -> bool:
-        return np.count_nonzero(network.senders == node) + np.count_nonzero(network.receivers == node) == 1
+        return int((network.senders == node).sum() + (network.receivers == node).sum()) == 1
 
     first = int(network.senders[0]), int(network.receivers[0])
     names = [network.names[node] for node in first]

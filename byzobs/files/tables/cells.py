@@ -19,14 +19,30 @@ _TIME = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(?:[T _].*)?|\d+:\d\d.*|\d{1,2}[- ][^\W\d]{3,9}[- ]\d{2,4}.*"
     r"|[^\W\d]{3,9} \d{1,2},? \d{4}.*|\d{8}T\d+.*|\d+ days? .*"
 )
+_BARE_TIME = re.compile(r"[^\s,;|]+(?: \d+:[^\s,;|]+)?")
 # A number with a flaw is data to refuse. It must not pass for a title or a header.
 _FLAWED = re.compile(r"[^\w#]{0,2}\d[-+\d.,'_/ eE]*\W{0,2}[^\W\d]{0,2}\W?|#[A-Z/0]+[!?]")
+_WHOLE_FLOAT = re.compile(r"-?\d{1,18}[.,]0+|-?\d(?:[.,]\d{1,30})?[eE]\+\d{1,2}")
 _MAYBE_THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2}[.,]\d{3}\s*")
 
 
 def folded(cell: str) -> str:
     """A cell with case, padding and typographic variants taken out."""
     return " ".join(unicodedata.normalize("NFKC", cell).casefold().split()).replace("−", "-")
+
+
+def as_name(cell: str) -> str:
+    """The name of a node or a column: without padding or a comment, and "1.0" or "1.000e+00" as "1"."""
+    name = cell.partition(" # ")[0].strip()
+    if not name.isascii():
+        plain = unicodedata.normalize("NFKC", name)
+        name = plain if plain.isdecimal() else unicodedata.normalize("NFC", name).replace("\u00a0", " ")
+    if _WHOLE_FLOAT.fullmatch(name):
+        if "e" not in name.lower():
+            return re.split("[.,]", name)[0]
+        if (value := float(name.replace(",", "."))).is_integer():
+            return str(int(value))
+    return name
 
 
 def is_number(cell: str) -> bool:
@@ -37,9 +53,14 @@ def is_time(cell: str) -> bool:
     return _TIME.fullmatch(cell) is not None
 
 
+def is_bare_time(line: str) -> bool:
+    """Whether a line is a time stamp alone, which says nothing about the table's columns."""
+    return is_time(line) and _BARE_TIME.fullmatch(line) is not None
+
+
 def is_word(cell: str) -> bool:
     """Text that could be a name, a title or a unit."""
-    if is_number(cell) or folded(cell) in MISSING or is_time(cell):
+    if to_number(cell) is not None or is_time(cell):
         return False
     return len(cell) > 60 or not _FLAWED.fullmatch(cell)
 

@@ -6,7 +6,15 @@ from dataclasses import replace
 
 from byzobs.errors import InputError
 from byzobs.files.tables import dialect
-from byzobs.files.tables.cells import counts_up, folded, is_number, is_time, is_whole, is_word, to_number
+from byzobs.files.tables.cells import (
+    as_name,
+    counts_up,
+    folded,
+    is_number,
+    is_time,
+    is_whole,
+    is_word,
+)
 from byzobs.files.tables.layout import Layout, counts_as_labels, find_layout, is_index_name, rises
 from byzobs.files.tables.table import Row, Table
 from byzobs.files.text import legacy_spellings, nearest, shown
@@ -22,7 +30,7 @@ def may_be_one_column(table: Table) -> bool:
     if table.delimiter != ",":
         return False
     lines = [table.sample[row.line - 1] for row in table.head if not any(map(is_word, row.cells))]
-    headed = any(len(row.cells) == 2 and all(map(is_word, row.cells)) for row in table.head)
+    headed = any(len(row.cells) == 2 and any(map(is_word, row.cells)) for row in table.head)
     return not headed and any("," in line for line in lines) and all(map(_ONE_NUMBER.fullmatch, lines))
 
 
@@ -79,20 +87,20 @@ def _is_label_column(layout: Layout, at: int) -> bool:
 
 
 def _row_with_names(table: Table, names: list[str]) -> Row | None:
-    """The first row with the most of the names. Names that are numbers prove nothing: data holds them too."""
+    """The row with the most of the names. Names that are numbers prove nothing: data holds them too."""
     words = {folded(name) for name in names if not is_number(name)} - {""}
-    if not words:
+    rows = [row for row in table.head[:100] if words.intersection(map(folded, row.cells))] if words else []
+    if not rows:
         return None
-    scores = [
-        (len(words.intersection(map(folded, row.cells))), len(row.cells) >= table.width - 1, _all_words(row))
-        for row in table.head[:100]
-    ]
-    best = max(scores)
-    return table.head[scores.index(best)] if best[0] else None
+    first_line = find_layout(table).body[0].line
 
+    def rank(row: Row) -> tuple[int, int, int]:
+        # A title or a note may hold a name too, so the row nearest above the data wins a tie.
+        nearness = row.line if row.line < first_line else -row.line
+        return len(words.intersection(map(folded, row.cells))), min(row.filled, table.width - 1), nearness
 
-def _all_words(row: Row) -> bool:
-    return all(map(is_word, row.cells[:20]))
+    best = max(rows, key=rank)
+    return best if best.filled > 1 or table.width == 1 or best.cells[0] == "" else None
 
 
 def _with_unmarked_header(table: Table, layout: Layout, wanted: Sequence[str | int]) -> Layout:
@@ -163,7 +171,7 @@ def _matches(table: Table, cells: list[str], name: str) -> list[int]:
     spellings = {folded(name), *(map(folded, legacy_spellings(name)) if table.source.guessed else ())}
     matches = [at for at, cell in enumerate(cells) if folded(cell) in spellings]
     if not matches and is_whole(name):
-        return [at for at, cell in enumerate(cells) if "." in cell and to_number(cell) == float(name)]
+        return [at for at, cell in enumerate(cells) if as_name(cell) == name]
     return matches
 
 

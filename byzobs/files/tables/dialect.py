@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Sequence
 
-from byzobs.files.tables.cells import is_number, is_time
+from byzobs.files.tables.cells import is_bare_time, is_number, is_time
 
 SPACES = " "  # as a delimiter: any run of white space
 
@@ -39,14 +39,13 @@ def find_delimiter(lines: Sequence[str]) -> str:
     """The delimiter that cuts the most numbers out of a file's first lines; on a tie, the rarest in text."""
     if lines and (declared := DECLARATION.fullmatch(lines[0])):
         return declared[1]
-    content = [line for line in lines if line.strip() and not COMMENT.match(line)][-40:]
+    content = [line for line in lines if line.strip() and not COMMENT.match(line) and not is_bare_time(line)]
+    tabs_between_cells = any("\t" in line.strip() for line in content)
     best, most_numbers = ",", -1
-    for delimiter in ("\t", ";", "|", ",", SPACES):
-        rows = [split(line, delimiter)[:200] for line in content]
+    for delimiter in "\t;|, " if tabs_between_cells else ";|,\t ":
+        rows = [split(line, delimiter)[:200] for line in content[-40:]]
         cut = [len(row) > 1 for row in rows]
         if not cut or not (cut[-1] or 2 * sum(cut) > len(cut)):
-            continue
-        if delimiter == "\t" and _only_padding(content):
             continue
         numbers = sum(is_number(cell) for row in rows if len(row) > 1 for cell in row)
         # Spaces also stand inside text, so against another delimiter they must explain a whole row.
@@ -55,10 +54,6 @@ def find_delimiter(lines: Sequence[str]) -> str:
         if numbers > most_numbers:
             best, most_numbers = delimiter, numbers
     return best
-
-
-def _only_padding(lines: Sequence[str]) -> bool:
-    return not any("\t" in line.strip() for line in lines)
 
 
 def _is_value(cell: str) -> bool:

@@ -3,13 +3,24 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import dropwhile
 
 from byzobs.errors import InputError
-from byzobs.files.tables.cells import MISSING, counts_up, folded, is_number, is_time, is_whole, is_word
+from byzobs.files.tables.cells import (
+    MISSING,
+    as_name,
+    counts_up,
+    folded,
+    is_number,
+    is_time,
+    is_whole,
+    is_word,
+)
 from byzobs.files.tables.dialect import SPACES
 from byzobs.files.tables.table import Row, Table
 
 _JUDGED_COLUMNS = 64
+_CORNER_NAME = re.compile(r"(?:time|timestamp|date|step|index|id|node|state|name|from|sender)\b.*")
 _INDEX_NAME = re.compile(r"|unnamed: \d+|index|idx|row|#|no\.?|nr\.?")
 
 
@@ -63,6 +74,8 @@ def find_layout(table: Table, header_line: int | None = None) -> Layout:
     headers = [
         _padded(row, width) for row in above if row.line == header_line or _is_full(row, width, table, body)
     ]
+    if start and not headers:  # a spreadsheet pads the gap under a title with delimiters
+        body = list(dropwhile(lambda row: not row.filled, body)) or body
     # With one column, a blank line under the header is already a step.
     first_line = rows[start - 1].line + 1 if start and width == 1 else body[0].line
     return Layout(headers, first_line, width, body)
@@ -105,58 +118,62 @@ def _has_value(row: Row) -> bool:
 
 
 def _below_header(rows: list[Row], width: int, text_columns: set[int]) -> int:
-    """The index after a header of words that only notes, such as a date or `rate,10`, stand above."""
+    """The index after the last header of words that only notes, such as a date or `rate,10`, stand above."""
+    below = 0
     for at, row in enumerate(rows[:-1]):
         cells = row.cells[:_JUDGED_COLUMNS]
         words = [column for column, cell in enumerate(cells) if is_word(cell)]
-        wide = len(row.cells) >= width - 1 and len(words) >= max(2, len(cells) - 1)
-        if wide and not _has_value(row) and not text_columns.issuperset(words):
-            return at + 1 if _is_note_free(rows[at + 1 :], width) else 0
-        if row.filled and not words and not (row.filled == 1 and at < 3):
-            break
-        if words and _has_value(row) and row.filled > 2 and len(row.cells) == width:
-            break
-    return 0
-
-
-def _is_note_free(rows: list[Row], width: int) -> bool:
-    """False if another row of words follows, in which case the rows are judged one by one."""
-    return not any(
-        row.filled >= width - 1 > 0
-        and all(map(is_word, filter(None, row.cells[:8])))
-        and not any(cell[:1] in "([" for cell in row.cells if cell)
-        for row in rows[:10]
-        if row.filled > 1
-    )
+        usual = text_columns.issuperset(words)
+        if _has_value(row):
+            lone_date = row.filled == 1 and at < 3 and not below
+            if len(row.cells) >= width and not lone_date and (usual or row.filled > 2):
+                break
+            if not words and not lone_date:
+                break
+        elif len(row.cells) >= width - 1 and len(words) >= max(2, len(cells) - 1) and not usual:
+            below = at + 1
+    return below
 
 
 def _is_heading(row: Row, below: list[Row], width: int, text_columns: set[int], below_header: bool) -> bool:
     cells = row.cells[:_JUDGED_COLUMNS]
     words = [column for column, cell in enumerate(cells) if is_word(cell)]
     values = [cell for cell in cells if not is_word(cell) and folded(cell) not in MISSING]
+    unusual = not text_columns.issuperset(words)
     if not values:
-        return bool(words) and (not text_columns.issuperset(words) or not below_header)
+        return unusual or (bool(words) and not below_header and len(words) == row.filled)
     if below_header:
         return False
-    if words[:1] == [0] and len(row.cells) != width and (len(row.cells) < width or len(words) > 1):
-        return 0 not in text_columns or len(words) > 1 or row.filled < width - 1
-    if words[:1] == [0] and row.filled <= 2 < width - 1 and 0 not in text_columns:
-        return True  # a note that a spreadsheet padded with delimiters
-    if not all(map(is_whole, values)) or len(set(values)) < len(values):
-        return words[:1] == [0] and len(words) > len(values) and not text_columns.issuperset(words)
-    # What is left may name its columns by number, as in `time,1,4,6` or pandas' `,0,1,2`.
-    if words and not text_columns.issuperset(words):
-        return words[0] == 0 or not cells[0]
     first_column = [other.cells[0] for other in below if other.filled]
-    if words == [0]:
-        return len(values) > 2 and (counts_up(values, 0) or counts_up(values, 1)) and cells[0].isalpha()
-    return not cells[0] and len(values) == len(cells) - 1 - (not cells[-1]) and _are_labels(first_column)
-
-
-def _are_labels(cells: list[str]) -> bool:
-    if not cells or len(set(cells)) < len(cells):
+    if words[:1] == [0]:
+        name = folded(cells[0])
+        if _CORNER_NAME.fullmatch(name) and cells[0] not in first_column and len(name) > 1:
+            return True
+        if len(row.cells) != width and (len(row.cells) < width or len(words) > 1):
+            return unusual or row.filled < width - 1
+        padded_note = row.filled <= 2 < width - 1
+        over_times = bool(first_column) and is_time(first_column[-1])
+        return unusual and (padded_note or over_times or len(words) > len(values) or _are_ids(values))
+    if cells[0] or not _are_ids(values):
         return False
-    return all(is_whole(cell) or is_time(cell) or is_word(cell) for cell in cells) or rises(cells)
+    # pandas' `,0,1,2`: a blank corner, with labels along both sides.
+    if len(values) + len(words) < len(cells) - 1 - (not cells[-1]):
+        return False
+    return unusual or _are_labels(first_column, values)
+
+
+def _are_ids(cells: list[str]) -> bool:
+    return all(is_whole(as_name(cell)) for cell in cells) and len(set(cells)) == len(cells)
+
+
+def _are_labels(side: list[str], top: list[str]) -> bool:
+    if not side or "" in side or len(set(side)) < len(side):
+        return False
+    side, top = list(map(as_name, side)), list(map(as_name, top))
+    if all(is_time(cell) or is_word(cell) for cell in side) or counts_up(side, 0):
+        return True
+    same_ids = set(side[: len(top)]) == set(top) or side[:8] == top[:8] or set(side[:8]) <= set(top)
+    return same_ids or counts_up(top, 0) or (counts_up(side, 1) and len(side) > 1)
 
 
 def rises(cells: list[str]) -> bool:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from byzobs.errors import InputError
 from byzobs.files.sizes import MAX_COLUMNS, MAX_LINE_CHARS
 from byzobs.files.tables import dialect
+from byzobs.files.tables.cells import is_bare_time
 from byzobs.files.tables.dialect import COMMENT, SPACES
 from byzobs.files.text import TextFile, warn
 
@@ -67,6 +68,7 @@ class Table:
         rows = [row for row in self.head if row.filled] or self.head
         if not rows:
             raise InputError("the file holds no rows, or only comments. Give it a table.")
+        rows = [row for row in rows if not is_bare_time(self.sample[row.line - 1])] or rows
         sizes = Counter(len(row.cells) for row in rows)
         self.width = max(sizes, key=lambda size: (sizes[size], size == len(rows[-1].cells), size))
         if self.width > MAX_COLUMNS:
@@ -89,7 +91,7 @@ class Table:
     def blocks(self, first_line: int, width: int, fit: Callable[[Row], list[str] | None]) -> Iterator[Block]:
         """The rows from `first_line` on. `fit` mends a short or blank row, drops it (None), or raises."""
         held, line, warned = "", first_line, False
-        for chunk in self._whole_lines(first_line):
+        for chunk in self.text(first_line):
             text = held + chunk
             block = self._split_clean(text, line, width)
             held = ""
@@ -123,7 +125,7 @@ class Table:
     def _sample(self) -> tuple[list[str], bool]:
         lines: list[str] = []
         rows = chars = 0
-        for line in chain.from_iterable(chunk[:-1].split("\n") for chunk in self._whole_lines(1)):
+        for line in chain.from_iterable(chunk[:-1].split("\n") for chunk in self.text(1)):
             if rows >= _SAMPLE_LINES or (chars > _SAMPLE_CHARS and rows >= 8):
                 return lines, False
             if len(lines) > _MAX_PREAMBLE_LINES or chars > 16 * MAX_LINE_CHARS:
@@ -133,8 +135,8 @@ class Table:
             rows += bool(line.strip()) and not COMMENT.match(line)
         return lines, True
 
-    def _whole_lines(self, first_line: int) -> Iterator[str]:
-        """Pieces that each end in a newline. Blank lines at the file's end are dropped."""
+    def text(self, first_line: int) -> Iterator[str]:
+        """The file from `first_line` on, in pieces of whole lines. Blank lines at its end are dropped."""
         held, line, blanks = "", 1, 0
         for chunk in chain(self.source.chunks(), ["\n"]):
             text, newline, held = (held + chunk).rpartition("\n")
@@ -156,12 +158,24 @@ class Table:
             blanks += text.count("\n", len(content))
 
     def _split_clean(self, text: str, line: int, width: int) -> Block | None:
-        """The quick way, for lines that all have `width` cells and no quotes or comments."""
-        if '"' in text or width == 1 or (_may_have_comment(text) and self._has_comment(text)):
+        """The quick way, for lines that all have `width` cells, with no comments among them."""
+        if _may_have_comment(text) and self._has_comment(text):
+            return None
+        if width == 1 and not all(map(str.strip, text[:-1].split("\n"))):
             return None
         count, delimiter = text.count("\n"), self.delimiter
-        marked = text.replace("\n", delimiter + _END + delimiter)[:-1]
-        cells = marked.split(None if delimiter == SPACES else delimiter)
+        if '"' not in text:
+            marked = text.replace("\n", delimiter + _END + delimiter)[:-1]
+            cells = marked.split(None if delimiter == SPACES else delimiter)
+        elif delimiter == SPACES:
+            return None
+        else:
+            marked_lines = text.replace("\n", delimiter + _END + "\n")[:-1].split("\n")
+            reader = csv.reader(marked_lines, delimiter=delimiter, skipinitialspace=True)
+            try:
+                cells = list(chain.from_iterable(reader))
+            except csv.Error:
+                return None
         if len(cells) != count * (width + 1) or cells[width :: width + 1].count(_END) != count:
             return None
         return Block(range(line, line + count), cells, width + 1)
@@ -213,9 +227,7 @@ class Table:
 
     def _refuse_swallowed_rows(self, lines: list[str], width: int, line: int) -> None:
         if width > 1 and all(row.count(self.delimiter) == width - 1 for row in lines):
-            raise InputError(
-                f"line {line}: a quotation mark runs on over what look like other rows. Close it or remove it."
-            )
+            raise InputError(f"line {line}: a quotation mark runs on over other rows. Close it or remove it.")
 
     def _warn_of_commented_row(self, text: str, line: int, width: int) -> bool:
         if width == 1 or self.delimiter == SPACES or not _may_have_comment(text):
