@@ -110,9 +110,7 @@ def _largest_f(result: CheckResult) -> str:
     bound = f"No algorithm tolerates more than {largest.any_algorithm}."
     if largest.guaranteed is None:
         return f"byzobs does not work on this network, even with no liars. {bound}"
-    return (
-        f"Largest f: {largest.guaranteed} guaranteed, {largest.honest_setup} with an honest set-up. {bound}"
-    )
+    return f"Largest f: {largest.guaranteed} guaranteed, {largest.honest_setup} with an honest set-up. {bound}"
 
 
 def _bottleneck(result: CheckResult) -> str:

@@ -53,7 +53,8 @@ class Percolation:
         hearers = hearers[self.levels[hearers] < 0]
         np.add.at(self.heard, hearers, np.int32(1))
         ready: Ints = np.sort(hearers[self.heard[hearers] >= self.r])
-        return ready[np.diff(ready, prepend=-1) != 0]
+        first: Bools = np.diff(ready, prepend=-1) != 0
+        return ready[first]
 
     def _narrow_rounds(self, nodes: list[int]) -> list[int]:
         levels, heard, r = self.levels.data, self.heard.data, self.r

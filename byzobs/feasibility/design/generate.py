@@ -40,9 +40,7 @@ def generate_scenario(
         raise InputError(f"f is {f} and seed is {seed}. Neither may be negative.")
     r = 3 * f + 1
     if nodes <= r:
-        raise InputError(
-            f"nodes is {nodes}, but f = {f} takes {r} sources and a node to hear them. Add more."
-        )
+        raise InputError(f"nodes is {nodes}, but f = {f} takes {r} sources and a node to hear them. Add more.")
     family = Family(model, nodes, usual_degree(model, nodes, r) if degree is None else degree)
     sources = _usual_sources(family, r) if sources is None else sources
     liars = f if liars is None else liars

@@ -54,7 +54,7 @@ def _solve(
     hears = sparse.csr_array((ones, (network.receivers, network.senders)), shape=(len(network),) * 2)
     itself = sparse.eye_array(len(network), format="csr")[:, nodes]
     hears = hears[:, nodes]
-    degrees = hears.sum(axis=1)
+    degrees = hears @ np.ones(count)
     # A half may crowd only its own members.
     crowding = (hears - sparse.diags_array(degrees - f) @ itself).tocsr()[degrees > f]
     nobody = sparse.csr_array(crowding.shape)
@@ -75,7 +75,7 @@ def _solve(
         ]
     result = milp(
         np.repeat([1.0, 1.0, 0.0], count),
-        integrality=1,
+        integrality=np.ones(3 * count, dtype=int),
         bounds=Bounds(0, np.r_[np.ones(2 * count), free[nodes]]),
         constraints=constraints,
         options={"time_limit": limit_s, "mip_rel_gap": 0 if len(network) <= _SMALL_NETWORK else 1},

@@ -68,7 +68,7 @@ def find_limits(scenario: Scenario, robustness: int | None, budget_s: float) -> 
 def _targets(scenario: Scenario, sets: list[Critical], all_sets: bool) -> list[Bools]:
     """The critical sets that leave somebody to cut off."""
     targets = [critical.members for critical in sets if not critical.members.all()]
-    needy = ~scenario.sources[[mode.unstable for mode in scenario.basis.modes]].all(axis=0)
+    needy = np.asarray(~scenario.sources[[mode.unstable for mode in scenario.basis.modes]].all(axis=0))
     if not all_sets and needy.any():
         # All but one node that needs help are critical, though not minimal. Take the worst connected.
         others = np.ones_like(needy)

@@ -1,0 +1,167 @@
+"""Choosing few, short links that let every set of sources percolate.
+
+Finding the fewest is as hard as target set selection, so this is greedy: wherever the percolation
+stalls, complete the node that is cheapest to complete. Then drop or shorten each link in turn.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from byzobs.arrays import Bools, Floats, Ints
+from byzobs.feasibility.robustness import Percolation
+from byzobs.scenario.network import Network
+
+Link = tuple[int, int]  # sender, receiver
+
+
+@dataclass(eq=False)
+class Site:
+    """What stays the same while a repair is searched for."""
+
+    network: Network
+    r: int
+    faulty: Bools
+    trials_left: float  # percolations that may still be spent on improving a proposal
+    tick: Callable[[], None]  # called for each link or sensor tried
+
+    @cached_property
+    def two_way(self) -> bool:
+        """Where every link runs both ways, so will the new ones."""
+        senders, receivers = self.network.senders, self.network.receivers
+        return (
+            len(senders) > 0
+            and np.array_equal(self.network.out_receivers, senders)
+            and (np.array_equal(np.sort(senders), receivers))
+        )
+
+    @cached_property
+    def points(self) -> Floats | None:
+        """Positions, with NaN for a node that has none."""
+        positions = self.network.positions
+        nowhere = (math.nan, math.nan)
+        return np.array([positions.get(name, nowhere) for name in self.network.names]) if positions else None
+
+    def distances(self, node: int, others: Ints) -> Floats:
+        """Infinite where a position is missing, and zero if all are."""
+        if self.points is None:
+            return np.zeros(len(others))
+        lengths: Floats = np.hypot(*(self.points[others] - self.points[node]).T)
+        return np.where(np.isnan(lengths), math.inf, lengths)
+
+    def length(self, links: Iterable[Link]) -> float:
+        return sum(float(self.distances(receiver, np.array([sender]))[0]) for sender, receiver in links)
+
+    def with_links(self, links: Sequence[Link]) -> Network:
+        old, count = self.network, len(self.network)
+        senders, receivers = np.array(links, dtype=np.int64).reshape(-1, 2).T
+        parts = [old.receivers * count + old.senders, receivers * count + senders]
+        keys = np.sort(np.concatenate(parts + [senders * count + receivers] * self.two_way), kind="stable")
+        return Network(old.names, keys % count, keys // count, old.positions)
+
+    def blocked(self, network: Network, source_sets: Iterable[Bools]) -> Bools:
+        """For each set of sources and each node: is it out of reach?"""
+        rows = [Percolation(network, sources, self.r).blocked for sources in source_sets]
+        self.trials_left -= len(rows)
+        return np.array(rows, dtype=bool).reshape(-1, len(network))
+
+
+def distinct(source_sets: Bools) -> list[Bools]:
+    return list({sources.tobytes(): sources for sources in source_sets}.values())
+
+
+def choose_links(site: Site, source_sets: Bools, rng: np.random.Generator | None) -> list[Link]:
+    """Each set must hold r nodes, or all. With `rng`, the choices are shaken to explore others."""
+    sets = distinct(source_sets)
+    if rng:
+        sets = [sets[index] for index in rng.permutation(len(sets))]
+    links: list[Link] = []
+    for index, sources in enumerate(sets):
+        network = site.with_links(links)
+        links += _complete(site, network, sources, site.blocked(network, sets[index + 1 : index + 9]), rng)
+    return _trimmed(site, links, sets)
+
+
+def fewest_possible(site: Site, source_sets: Bools) -> int:
+    """A lower bound on the links: a node that is not a source for everything must hear r others."""
+    lacking = np.maximum(site.r - np.diff(site.network.in_starts), 0)[~source_sets.all(axis=0)]
+    return math.ceil(int(lacking.sum()) / (2 if site.two_way else 1))
+
+
+def blocked_hearers(network: Network, blocked: Bools) -> Ints:
+    return np.bincount(network.senders[blocked[network.receivers]], minlength=len(network))
+
+
+def _complete(
+    site: Site, network: Network, sources: Bools, later: Bools, rng: np.random.Generator | None
+) -> list[Link]:
+    """`later` says who is blocked for the sets of sources that come next."""
+    spread = Percolation(network, sources, site.r)
+    degrees = np.diff(network.in_starts)
+    useful = blocked_hearers(network, spread.blocked)
+    # A node that unblocks nobody waits until last, when it has the nearest senders to choose from.
+    rank = np.where(useful > 0, 0.5 / (1 + useful), site.r + 1.0)
+    if rng:
+        rank += rng.random(len(network)) * rng.choice([0.5, 1.5, 2.0 * site.r])
+    # The links that a node lacks to hear r at all must be bought anyway, and do not count against it.
+    rank += np.minimum(degrees, site.r)
+    load = np.diff(network.out_starts) + (rng.random(len(network)) * len(network) if rng else 0.0)
+    links: list[Link] = []
+    while len(waiting := np.flatnonzero(spread.blocked)):
+        node = int(waiting[(rank[waiting] - 1.01 * spread.heard[waiting]).argmin()])
+        # Best is a sender that also serves the later sets, or that itself lacks links which run both ways.
+        merit = (later[:, [node]] & ~later).sum(axis=0) + site.two_way * (degrees < site.r) * later.any(axis=0)
+        senders = _senders(site, network, node, ~spread.blocked, site.r - int(spread.heard[node]), merit, load)
+        links += [(sender, node) for sender in senders]
+        load[senders] += 1
+        degrees[node] += len(senders)
+        degrees[senders] += site.two_way
+        spread.activate([node])
+        site.tick()
+    return links
+
+
+def _senders(
+    site: Site, network: Network, node: int, informed: Bools, count: int, merit: Ints, load: Floats
+) -> list[int]:
+    """The best informed nodes that `node` does not hear yet: by merit, then nearness, then least load."""
+    unheard = informed.copy()
+    unheard[network.senders[network.in_starts[node] : network.in_starts[node + 1]]] = False
+    others = np.flatnonzero(unheard)
+    closeness = load[others] if site.points is None else site.distances(node, others)
+    # A link to or from a scheduled liar is the last resort, since it could put the faults past f.
+    demerit = site.faulty[others] * len(network) - merit[others]
+    if len(others) > 64 * count:
+        best = np.flatnonzero(demerit <= np.partition(demerit, count - 1)[count - 1])
+        cutoff = np.partition(closeness[best], count - 1)[count - 1]
+        kept = best[(closeness[best] <= cutoff) | (demerit[best] < demerit[best].max())]
+        others, closeness, demerit = others[kept], closeness[kept], demerit[kept]
+    return [int(sender) for sender in others[np.lexsort((closeness, demerit))[:count]]]
+
+
+def _trimmed(site: Site, links: list[Link], sets: list[Bools]) -> list[Link]:
+    """Drop each link that the others make needless, or else take it from a nearer sender."""
+    kept = list(links)
+    for link in sorted(links, key=lambda link: -site.length([link])):
+        if site.trials_left <= 0:
+            break
+        kept.remove(link)
+        network = site.with_links(kept)
+        blocked = site.blocked(network, sets)
+        site.tick()
+        if not blocked.any():
+            continue
+        sender, node = link
+        stalled = blocked[blocked.any(axis=1)]
+        if site.points is not None and stalled[:, node].all():
+            nothing = np.zeros(len(network), dtype=np.int64)
+            informed = np.asarray(~stalled.any(axis=0))
+            [sender] = _senders(site, network, node, informed, 1, nothing, np.zeros(len(network))) or [sender]
+            # A two-way link may also have been needed in the other direction.
+            if site.two_way and site.blocked(site.with_links([*kept, (sender, node)]), sets).any():
+                sender = link[0]
+        kept.append((sender, node))
+    return kept
