@@ -9,8 +9,8 @@ from byzobs.arrays import Floats
 from byzobs.errors import InputError, located
 from byzobs.files.binary.stored import as_floats, is_stored, read_stored, split_variable
 from byzobs.files.sizes import MAX_MATRIX_BYTES
-from byzobs.files.tables.cells import Numbers, counts_up, is_number, is_word
-from byzobs.files.tables.layout import Layout, counts_as_labels, find_layout, is_index_name
+from byzobs.files.tables.cells import Numbers, counts_up, is_number, is_whole, is_word
+from byzobs.files.tables.layout import Layout, counts_as_labels, find_layout, is_index_name, warn_of_split_numbers
 from byzobs.files.tables.table import Row, Table, wrong_width
 from byzobs.files.text import TextFile, shown
 from byzobs.limits import MAX_STATES
@@ -33,7 +33,25 @@ def read_matrix(spec: str, base: Path) -> Floats:
         source = TextFile(path, MAX_MATRIX_BYTES)
         if opening := _OPENING.match(next(source.chunks())):
             return _parse_literal("".join(source.chunks())[opening.end() - 1 :])
-        return _read_table(Table(source))
+        table = Table(source)
+        if _has_matlab_rows(table):
+            return _parse_literal(f"[{''.join(source.chunks())}\n]")
+        return _read_table(table)
+
+
+def _has_matlab_rows(table: Table) -> bool:
+    """Whether the lines are a literal's rows without its brackets, each ending in its only semicolon."""
+    lines = [table.sample[row.line - 1].strip() for row in table.head]
+    if not all(line.endswith(";") and line.count(";") == 1 for line in lines[:-1] or lines):
+        return False
+    if all(re.fullmatch(r"-?\d+,\d+;?", line) for line in lines):
+        raise InputError(
+            f"{shown(lines[0])} is ambiguous: one number with a decimal comma, or a row of two. "
+            "Use decimal points, and remove the semicolons."
+        )
+    return all(is_number(cell) for cell in re.findall(r"[^\s,;]+", lines[0])[:20]) and any(
+        len(line.split()) > 1 or line.count(",") > 1 or ("," in line and "." in line) for line in lines
+    )
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:
@@ -48,7 +66,7 @@ def _too_large() -> InputError:
 def _parse_literal(text: str) -> Floats:
     if text.count("\n") + text.count(";") > _MAX_LINES:
         raise _too_large()
-    text = re.sub(r"\.\.\..*\n", " ", re.sub(r"[%#].*", "", text)).strip().rstrip("; \t")
+    text = re.sub(r"\.\.\..*\n?", " ", re.sub(r"[%#].*", "", text)).strip().rstrip("; \t")
     body, closed, tail = text[1:].partition("]")
     if not closed or "[" in body or tail not in ("", "'", ".'"):
         raise InputError(f"{shown(text)} is not a matrix. Write one pair of brackets, as in [1 0.1; 0 1].")
@@ -83,10 +101,9 @@ def _read_table(table: Table) -> Floats:
     layout = find_layout(table)
     if layout.width > MAX_STATES + 3 or table.exceeds(_MAX_LINES, layout.first_line):
         raise _too_large()
+    warn_of_split_numbers(table, layout)
     rows = _read_rows(table, layout)
-    columns = [
-        at for at in range(layout.width) if layout.name(at) or any(row.cells[at].strip() for row in rows)
-    ]
+    columns = [at for at in range(layout.width) if layout.name(at) or any(row.cells[at].strip() for row in rows)]
     if len(columns) > 1 and _has_row_labels(table, layout, rows, columns):
         del columns[0]
     _check_header(layout, rows, columns)
@@ -125,7 +142,7 @@ def _has_row_labels(table: Table, layout: Layout, rows: list[Row], columns: list
         names = [layout.headers[-1].cells[at] for at in columns[1:]]
         counted = len(rows) == len(names) > 1 and (counts_up(labels, 0) or counts_up(labels, 1))
         return counted or labels == names
-    if len(rows) == 1 or not counts_up(labels, 0):
+    if not counts_up(labels, 0):
         return False
     others = [row.cells[at] for row in rows for at in columns[1:]]
     return _judge_count(table, "column", labels, others)
@@ -141,11 +158,14 @@ def _has_default_header(table: Table, rows: list[Row], columns: list[int]) -> bo
 def _judge_count(table: Table, part: str, labels: list[str], others: list[str]) -> bool:
     """Whether a first row or column of 0, 1, 2… is labels. Warns where either reading is likely."""
     verdict = counts_as_labels(labels, others)
+    integers = any(is_whole(cell.strip()) for cell in others)
+    if verdict and integers and part == "column":
+        verdict = None
     square_with_it = len(others) == len(labels) * (len(labels) - 1)
     doubt = f"the first {part} counts up from 0, so it may be values or pandas' labels."
     if verdict is None:
         table.warn(f"{doubt} It is read as values. Write its 0 as 0.0 to confirm that, or else remove it.")
-    elif verdict and (square_with_it or part == "column" or len(labels) == 1):
+    elif verdict and (square_with_it or integers or part == "column" or len(labels) == 1):
         table.warn(f"{doubt} It is left out as labels. If it is values, write its 0 as 0.0.")
     return bool(verdict)
 
@@ -169,7 +189,5 @@ def _convert_row(numbers: Numbers, row: Row, columns: list[int]) -> Floats:
 
     values = numbers.convert([row.cells[at] for at in columns], place)
     if np.isnan(values).any():
-        raise InputError(
-            f"{place(int(np.isnan(values).argmax()))}: the value is missing. Write 0 for a zero."
-        )
+        raise InputError(f"{place(int(np.isnan(values).argmax()))}: the value is missing. Write 0 for a zero.")
     return values

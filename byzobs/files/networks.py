@@ -59,13 +59,11 @@ def _read_text(source: TextFile, min_delivery: float | None) -> NetworkFile:
         raise InputError("this format is not supported. Export GraphML, an edge list or an adjacency matrix.")
     if suffix == ".graphml" or start.startswith(("<?xml", "<graphml", "<!")):
         if min_delivery is not None:
-            raise InputError(
-                "min_delivery needs a matrix of delivery ratios, not GraphML. Remove min_delivery."
-            )
+            raise InputError("min_delivery needs a matrix of delivery ratios, not GraphML. Remove min_delivery.")
         from byzobs.files.graphs.graphml import read_graphml
 
         return read_graphml(source)
-    table = Table(source)
+    table = Table(source, links=True)
     columns = named_columns(table)
     if columns is None and (grid := find_grid(table, delivery=min_delivery is not None)):
         return read_grid(table, grid, min_delivery)

@@ -14,7 +14,7 @@ from byzobs.files.sizes import MAX_RECORDING_BYTES
 from byzobs.files.tables.cells import Numbers, folded, is_time, is_whole, is_word
 from byzobs.files.tables.columns import find_inputs, find_readings, may_be_one_column
 from byzobs.files.tables.dialect import SPACES
-from byzobs.files.tables.layout import Layout
+from byzobs.files.tables.layout import Layout, warn_of_split_numbers
 from byzobs.files.tables.table import Block, Row, Table, wrong_width
 from byzobs.files.text import TextFile, shown
 from byzobs.limits import MAX_ROWS
@@ -116,6 +116,7 @@ def _as_one_column(table: Table, wanted: str | int | None) -> Table:
 def _spool_table(table: Table, layout: Layout, columns: list[int], *, missing: bool) -> Series:
     if table.exceeds(MAX_ROWS, layout.first_line):
         raise _too_long()
+    warn_of_split_numbers(table, layout)
     short_rows = _ShortRows(table, layout, columns, missing)
     blocks = table.without_summary(table.blocks(layout.first_line, layout.width, short_rows.fit))
     series = Series.from_blocks(_convert(table, blocks, columns, missing), len(columns))

@@ -104,9 +104,7 @@ class TextFile:
             text, held = _with_newlines(text[:cut]), text[cut:]
             if "\0" in text:
                 line += text.count("\n", 0, text.index("\0"))
-                raise InputError(
-                    f"line {line}: a NUL byte, so the file is binary or damaged. Save it as text."
-                )
+                raise InputError(f"line {line}: a NUL byte, so the file is binary or damaged. Save it as text.")
             line += text.count("\n")
             yield text
         if "\0" in held:

@@ -19,9 +19,7 @@ def choose(name: str | None, names: Collection[str]) -> str:
     if len(names) > MAX_VARIABLES:
         raise InputError(f"more than {MAX_VARIABLES:,} variables. Save only those that are needed.")
     if name is None and len(names) > 1:
-        raise InputError(
-            f"the file holds {listed(map(shown, names))}. Name one after a colon, as in model.mat:A."
-        )
+        raise InputError(f"the file holds {listed(map(shown, names))}. Name one after a colon, as in model.mat:A.")
     if name is not None and name not in names:
         raise InputError(f"there is no variable {shown(name)}. {nearest(name, names)}")
     return next(iter(names)) if name is None else name

@@ -67,7 +67,7 @@ def find_grid(table: Table, delivery: bool) -> Grid | None:
         return None
     if len(columns) > 3:
         return grid
-    if not table.complete or len(rows) != len(columns):
+    if not table.complete or len(rows) != len(columns) or (labelled and len(rows) == 1):
         return None
     return grid if _is_small_matrix(grid, rows, cells, delivery) else None
 

@@ -11,7 +11,7 @@ from byzobs.arrays import Bools, Ints
 from byzobs.errors import InputError
 from byzobs.files.graphs.network_file import NetworkFile, check_size
 from byzobs.files.graphs.numbered_links import read_numbered_links
-from byzobs.files.tables.cells import Numbers, as_name, counts_up, folded, is_number, is_word
+from byzobs.files.tables.cells import Numbers, as_name, counts_up, folded, is_number, is_word, to_number
 from byzobs.files.tables.dialect import SPACES
 from byzobs.files.tables.table import Block, Row, Table, wrong_width
 from byzobs.files.text import shown
@@ -71,25 +71,30 @@ def guess_columns(table: Table) -> Columns:
     body = rows[start:]
     header = rows[start - 1].cells if start else []
     indexed = bool(header) and header[0] in ("", "Unnamed: 0", "index") and len(header) == table.width > 2
-    used = sorted(
-        {at for row in body for at, cell in enumerate(row.cells) if cell} - ({0} if indexed else set())
-    )
+    used = sorted({at for row in body for at, cell in enumerate(row.cells) if cell} - ({0} if indexed else set()))
     if not 2 <= len(used) <= 3:
         raise InputError(
             f"line {body[0].line}: {len(used)} columns make neither a square matrix nor an edge list. "
             "Give a matrix one row and one column a node, or head an edge list's columns 'from' and 'to'."
         )
-    if len(used) == 3 and len(body) > 3 and counts_up([row.cells[used[0]] for row in body], 0):
-        table.warn(
-            "the first column counts up from 0, so it may be pandas' index. It is read as the senders. "
-            "Head the right columns 'from' and 'to'."
-        )
+    _warn_of_doubtful_columns(table, body, used)
     width = max(used[-1] + 1, table.width)
     columns = Columns(body[0].line, width, used[0], used[1], used[2] if len(used) == 3 else None)
     if len(header) >= table.width and all(header[at] for at in used[:2] if at < len(header)):
         textual = columns.weight is not None and any(is_word(row.cells[-1]) for row in body)
         return replace(columns, headed=True, weight=None if textual else columns.weight)
     return columns
+
+
+def _warn_of_doubtful_columns(table: Table, body: list[Row], used: list[int]) -> None:
+    if len(used) == 3 and len(body) > 3 and counts_up([row.cells[0] for row in body], 0):
+        table.warn(
+            "the first column counts up from 0, so it may be pandas' index. It is read as the senders. "
+            "Head the right columns 'from' and 'to'."
+        )
+    corner = [to_number(cell) for row in body[-2:] for cell in row.cells[-2:]]
+    if {len(body), len(used)} == {2, 3} and len(corner) == 4 and corner[0] == corner[3] == 0:
+        table.warn("this may be a matrix of two nodes, but is read as an edge list. Head it 'from,to'.")
 
 
 def _is_heading(table: Table, row: Row, below: list[Row]) -> bool:
@@ -175,9 +180,7 @@ class _Nodes:
             self._nodes = np.resize(self._nodes, 2 * len(self._spellings))
         fresh = np.flatnonzero(spellings >= known)
         rows = fresh[np.unique(spellings[fresh], return_index=True)[1]].tolist()
-        self._nodes[known : len(self._spellings)] = [
-            self._add(cells[row], block, row, column) for row in rows
-        ]
+        self._nodes[known : len(self._spellings)] = [self._add(cells[row], block, row, column) for row in rows]
         check_size(nodes=max(len(self.index), len(self._spellings) // 3))
         return self._nodes[spellings]
 

@@ -66,9 +66,7 @@ class _Graph:
         if len(self._open) > MAX_XML_DEPTH:
             raise InputError(f"elements are nested more than {MAX_XML_DEPTH} deep. Export a flat graph.")
         if parent is None and tag != "graphml":
-            raise InputError(
-                f"this XML starts with {shown(tag)}, so it is not GraphML. Export it as GraphML."
-            )
+            raise InputError(f"this XML starts with {shown(tag)}, so it is not GraphML. Export it as GraphML.")
         if tag == "edge" and parent == "graph":
             self._add_edge(attributes)
         elif tag == "node":
@@ -127,9 +125,7 @@ class _Graph:
         self._defaults.append(self._defaults[-1] if default is None and self._defaults else default)
 
     def _add_edge(self, attributes: dict[str, str]) -> None:
-        self._ends.extend(
-            (self._number(attributes, "source", "edge"), self._number(attributes, "target", "edge"))
-        )
+        self._ends.extend((self._number(attributes, "source", "edge"), self._number(attributes, "target", "edge")))
         one_way = self._defaults[-1]
         if "directed" in attributes:
             one_way = _flag(attributes, "directed", {"true": True, "1": True, "false": False, "0": False})

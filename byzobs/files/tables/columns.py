@@ -19,10 +19,8 @@ from byzobs.files.tables.layout import Layout, counts_as_labels, find_layout, is
 from byzobs.files.tables.table import Row, Table
 from byzobs.files.text import legacy_spellings, nearest, shown
 
-_TIME_NAME = re.compile(
-    r"(?:t|k|n|time|timestamp|date|datetime|step|sample|zeit|temps|seconds)(?:[ _(\[/].*)?"
-)
-_ONE_NUMBER = re.compile(r"\s*(?:[+-]?\d+(?:,\d+)?(?:e[+-]?\d+)?|nan|n/?a)?\s*", re.IGNORECASE)
+_TIME_NAME = re.compile(r"(?:t|k|n|time|timestamp|date|datetime|step|sample|zeit|temps|seconds)(?:[ _(\[/].*)?")
+_ONE_NUMBER = re.compile(r"\s*+(?:[+-]?\d+(?:,\d+)?(?:e[+-]?\d+)?|nan|n/?a)?\s*", re.IGNORECASE)
 
 
 def may_be_one_column(table: Table) -> bool:
@@ -44,9 +42,7 @@ def find_readings(table: Table, wanted: Sequence[str | int]) -> tuple[Layout, li
     elif not layout.headers:
         layout = _with_unmarked_header(table, layout, wanted)
     by_name = [_named_column(table, layout, entry) for entry in wanted]
-    found = [
-        _position(layout, entry) if at is None else at for entry, at in zip(wanted, by_name, strict=True)
-    ]
+    found = [_position(layout, entry) if at is None else at for entry, at in zip(wanted, by_name, strict=True)]
     numbered = [(entry, at) for entry, at in zip(wanted, by_name, strict=True) if isinstance(entry, int)]
     moved = [(entry, at) for entry, at in numbered if at not in (None, entry - 1)]
     if moved and (any(at is None for _, at in numbered) or "0" in layout.headers[0].cells):

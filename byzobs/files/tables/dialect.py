@@ -12,13 +12,12 @@ SPACES = " "  # as a delimiter: any run of white space
 COMMENT = re.compile(r"[ \t]*(?:#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)|%|//)")
 DECLARATION = re.compile(r'"?sep=([^\w"])"?[,;\s]*', re.IGNORECASE)
 _TRAILING_COMMENT = re.compile(r"[ \t][#%] .*")
-_EDGE_ATTRIBUTES = re.compile(r"[ \t,;]\{(?:'.*)?\}[ \t]*$", re.MULTILINE)
+_EDGE_ATTRIBUTES = re.compile(r"[ \t,;]\{(?:'.*|\}[ \t]*$)", re.MULTILINE)
 
 
 def without_edge_attributes(text: str) -> str:
     """Drop the dictionary that networkx writes after each link."""
-    if "{" in text:
-        text = text.replace(" {}\n", "\n")
+    text = text.replace(" {}\n", "\n")
     return _EDGE_ATTRIBUTES.sub("", text) if "{" in text else text
 
 

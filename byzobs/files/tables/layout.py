@@ -71,6 +71,7 @@ def find_layout(table: Table, header_line: int | None = None) -> Layout:
         )
     above = [_with_index_cell(table, row, body) for row in rows[:start]]
     width = max([table.width] + [len(row.cells) for row in above if _heads(row, table, body, header_line)])
+    _check_covers([row for row in above if row.line == header_line], body, width)
     headers = [
         _padded(row, width) for row in above if row.line == header_line or _is_full(row, width, table, body)
     ]
@@ -79,6 +80,20 @@ def find_layout(table: Table, header_line: int | None = None) -> Layout:
     # With one column, a blank line under the header is already a step.
     first_line = rows[start - 1].line + 1 if start and width == 1 else body[0].line
     return Layout(headers, first_line, width, body)
+
+
+def warn_of_split_numbers(table: Table, layout: Layout) -> None:
+    """Decimal commas between commas show as bare digits, under a header with half the cells."""
+    if table.delimiter != "," or layout.headers or any("." in "".join(row.cells) for row in layout.body):
+        return
+    above = [row for row in table.head if row.filled and row.line < layout.first_line]
+    halved = bool(above) and 2 * len(above[-1].cells) in (layout.width, layout.width + 1)
+    padded = any(cell[:1] == "0" != cell and is_whole(cell) for row in layout.body for cell in row.cells[1:])
+    if halved or padded:
+        table.warn(
+            f"line {layout.body[0].line}: the commas are ambiguous. They are read as delimiters. "
+            "If they are decimal marks, save with decimal points."
+        )
 
 
 def counts_as_labels(labels: Sequence[str], others: Sequence[str]) -> bool | None:
@@ -92,7 +107,8 @@ def counts_as_labels(labels: Sequence[str], others: Sequence[str]) -> bool | Non
     floats = not any(cell.lstrip("-").isdigit() for cell in cells)
     one_short_of_square = len(others) == len(labels) ** 2
     if len(labels) == 1:
-        return floats and "0.0" in cells
+        unsure = floats and "0.0" not in cells and any(cell.endswith(".0") for cell in cells)
+        return None if unsure else floats and "0.0" in cells
     if floats and (len(labels) > 3 or one_short_of_square or "0.0" in cells or "1.0" in cells):
         return True
     if one_short_of_square and len(labels) > 2:
@@ -154,6 +170,8 @@ def _is_heading(row: Row, below: list[Row], width: int, text_columns: set[int], 
         padded_note = row.filled <= 2 < width - 1
         over_times = bool(first_column) and is_time(first_column[-1])
         return unusual and (padded_note or over_times or len(words) > len(values) or _are_ids(values))
+    if len(row.cells) == width - 1 > 1 and counts_up(row.cells, 0):
+        return len(first_column) > 1 and counts_up(first_column, 0)  # a printed DataFrame
     if cells[0] or not _are_ids(values):
         return False
     # pandas' `,0,1,2`: a blank corner, with labels along both sides.
@@ -196,6 +214,15 @@ def _with_index_cell(table: Table, row: Row, body: list[Row]) -> Row:
     if (named and (marked or table.width > 2)) or (counted and marked):
         return Row(row.line, ["", *row.cells])
     return row
+
+
+def _check_covers(headers: list[Row], body: list[Row], width: int) -> None:
+    for row in headers:
+        if len(row.cells) < width and any(any(other.cells[len(row.cells) :]) for other in body):
+            raise InputError(
+                f"line {row.line} names {len(row.cells)} columns, but the rows below have {width}, so the names "
+                "are ambiguous. Name every column. Decimal commas need semicolons between the cells."
+            )
 
 
 def _heads(row: Row, table: Table, body: list[Row], header_line: int | None) -> bool:

@@ -19,6 +19,7 @@ from byzobs.files.text import TextFile, warn
 _SAMPLE_LINES = 400
 _SAMPLE_CHARS = 1 << 15
 _MAX_PREAMBLE_LINES = 10_000
+_BLOCK_CELLS = 1 << 19
 _END = "\0"  # TextFile lets no NUL through, so it can mark an end
 _SUMMARY = re.compile(r"\s*(?:grand )?(?:totals?|sum|summe|mean|average):?\s*", re.IGNORECASE)
 
@@ -56,7 +57,9 @@ class Block:
 class Table:
     """`head` holds the first rows, trimmed, without blank lines and comments. `width` is their usual size."""
 
-    def __init__(self, source: TextFile, delimiter: str | None = None) -> None:
+    def __init__(self, source: TextFile, delimiter: str | None = None, *, links: bool = False) -> None:
+        self._links = links
+        self._warned_of_quotes = False
         self.source = source
         self.path = source.path
         self.sample, self.complete = self._sample()
@@ -83,9 +86,10 @@ class Table:
             return False
         room = rows + first_line - 1
         for chunk in self.source.chunks():
-            if (text := chunk.rstrip()) and text.count("\n") >= room:
+            count = chunk.count("\n")
+            if count >= room and (text := chunk.rstrip()) and text.count("\n") >= room:
                 return True
-            room -= chunk.count("\n")
+            room -= count
         return False
 
     def blocks(self, first_line: int, width: int, fit: Callable[[Row], list[str] | None]) -> Iterator[Block]:
@@ -98,10 +102,12 @@ class Table:
             if block is None:
                 records, held = self._records(text, line)
                 warned = warned or self._warn_of_commented_row(text, line, width)
-                block = _gather(records, width, fit)
-            line += text.count("\n") - held.count("\n")
-            if block.lines:
+                yield from _gather(records, width, fit)
+            else:
                 yield block
+            line += text.count("\n") - held.count("\n")
+            if len(held) > MAX_LINE_CHARS:
+                break
         if held:
             raise InputError(f"line {line}: a quotation mark is never closed. Close it or remove it.")
 
@@ -115,9 +121,7 @@ class Table:
             last = block
         label = next((cell for cell in last.cells[-last.stride :] if cell), "")
         if _SUMMARY.fullmatch(label):
-            self.warn(
-                f"line {last.lines[-1]}: the row '{label.strip()}' is taken for a summary and left out."
-            )
+            self.warn(f"line {last.lines[-1]}: the row '{label.strip()}' is taken for a summary and left out.")
             last = Block(last.lines[:-1], last.cells[: -last.stride], last.stride)
         if last.lines:
             yield last
@@ -143,8 +147,7 @@ class Table:
             text += newline
             if len(held) > MAX_LINE_CHARS:
                 raise InputError(
-                    f"line {line} is longer than the limit of {MAX_LINE_CHARS:,} characters. "
-                    "Write one row a line."
+                    f"line {line} is longer than the limit of {MAX_LINE_CHARS:,} characters. Write one row a line."
                 )
             count = text.count("\n")
             if line < first_line:
@@ -153,7 +156,7 @@ class Table:
             content = text.rstrip(" \n\x1a")  # DOS tools end a file with Ctrl-Z
             if content:
                 yield from ("\n" * min(blanks - done, 1 << 16) for done in range(0, blanks, 1 << 16))
-                yield dialect.without_edge_attributes(content + "\n")
+                yield dialect.without_edge_attributes(content + "\n") if self._links else content + "\n"
                 blanks = -1
             blanks += text.count("\n", len(content))
 
@@ -212,7 +215,7 @@ class Table:
                 if reader.line_num == len(lines):
                     break
                 if reader.line_num > start + 1:
-                    self._refuse_swallowed_rows(lines[start : reader.line_num], len(cells), line + start)
+                    self._warn_of_swallowed_rows(lines[start : reader.line_num], len(cells), line + start)
                 if cells and self._has_cells(lines[start]):
                     records.append((line + start, cells))
                 elif not COMMENT.match(lines[start]):
@@ -225,9 +228,13 @@ class Table:
             ) from None
         return records, "".join(lines[start:-1])
 
-    def _refuse_swallowed_rows(self, lines: list[str], width: int, line: int) -> None:
-        if width > 1 and all(row.count(self.delimiter) == width - 1 for row in lines):
-            raise InputError(f"line {line}: a quotation mark runs on over other rows. Close it or remove it.")
+    def _warn_of_swallowed_rows(self, lines: list[str], width: int, line: int) -> None:
+        if not self._warned_of_quotes and all(row.count(self.delimiter) == width - 1 for row in lines):
+            self._warned_of_quotes = True
+            self.warn(
+                f"line {line}: a quotation mark runs on, so {len(lines)} lines are read as one row. "
+                "If they are rows of their own, close it or remove it."
+            )
 
     def _warn_of_commented_row(self, text: str, line: int, width: int) -> bool:
         if width == 1 or self.delimiter == SPACES or not _may_have_comment(text):
@@ -240,9 +247,10 @@ class Table:
 
 
 def wrong_width(row: Row, width: int) -> InputError:
+    cells = "1 cell" if len(row.cells) == 1 else f"{len(row.cells):,} cells"
     return InputError(
-        f"line {row.line} has {len(row.cells):,} cells, but other rows have {width:,}. Give every row the "
-        "same cells, and quote any cell that holds the delimiter."
+        f"line {row.line} has {cells}, but other rows have {width:,}. "
+        "Give every row the same cells, and quote any cell that holds the delimiter."
     )
 
 
@@ -252,7 +260,7 @@ def _may_have_comment(text: str) -> bool:
 
 def _gather(
     records: list[tuple[int, list[str]]], width: int, fit: Callable[[Row], list[str] | None]
-) -> Block:
+) -> Iterator[Block]:
     lines: list[int] = []
     cells: list[str] = []
     for line, row in records:
@@ -262,4 +270,8 @@ def _gather(
         if fitted is not None:
             lines.append(line)
             cells += fitted[:width]
-    return Block(lines, cells, width)
+        if len(cells) > _BLOCK_CELLS:  # short rows swell when they are filled out
+            yield Block(lines, cells, width)
+            lines, cells = [], []
+    if lines:
+        yield Block(lines, cells, width)
