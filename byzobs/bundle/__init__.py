@@ -1,0 +1,1 @@
+"""What each process is given: specs in memory, and bundles on disk."""

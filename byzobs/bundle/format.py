@@ -1,0 +1,150 @@
+"""A bundle: the folder that one process starts from. It is complete, and can be moved anywhere.
+
+bundle.json   the Manifest          arrays.npz     matrices (never pickled)
+secret.key    its own CURVE key     *.npy, *.py    a known input, a recording, a user's attack
+"""
+
+import io
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import msgspec
+import numpy as np
+import zmq
+
+from byzobs.arrays import Floats
+from byzobs.errors import InputError
+from byzobs.output import replace_atomically
+from byzobs.series import Series
+from byzobs.wire.keys import Contact, KeyPair
+
+BUNDLE_VERSION = 1
+MANIFEST_FILE, KEY_FILE, ARRAYS_FILE = "bundle.json", "secret.key", "arrays.npz"
+TRUTH_FEED = " truth"  # the plant's second publisher; the space keeps it apart from every node id
+Role = Literal["node", "plant", "coordinator"]
+
+
+class Listener(msgspec.Struct, frozen=True):
+    """A publisher of this process."""
+
+    address: str
+    port: int
+    readers: dict[str, str]  # name -> public key
+
+
+class Manifest(msgspec.Struct, frozen=True):
+    version: int
+    role: Role
+    name: str
+    fingerprint: str
+    layout: str  # changes with the graph and the sources, and so tells when saved levels are void
+    period_s: float
+    steps: int | None
+    deadline_s: float  # in lock-step, how long a node waits for a message
+    listeners: list[Listener]
+    contacts: dict[str, Contact]  # whom it listens to
+    spec: dict[str, Any]  # the role's own part
+    drivers: list[dict[str, Any]] = []
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle:
+    manifest: Manifest
+    keys: KeyPair
+    arrays: Mapping[str, Floats] = field(default_factory=dict)
+    series: Mapping[str, Series] = field(default_factory=dict)
+    scripts: Mapping[str, bytes] = field(default_factory=dict)  # file name -> source; only written
+    folder: Path = Path()
+
+    @property
+    def name(self) -> str:
+        return self.manifest.name
+
+    @property
+    def fingerprint(self) -> bytes:
+        return bytes.fromhex(self.manifest.fingerprint)
+
+    @property
+    def peer_count(self) -> int:
+        return max(len(self.manifest.contacts), sum(len(door.readers) for door in self.manifest.listeners))
+
+
+def folder_name(name: str) -> str:
+    """A role's folder: its name, with anything that a path would misread percent-encoded."""
+    encoded = "".join(f"%{ord(c):02X}" if c in "%/\\" else c for c in name)
+    return "%2E" + encoded[1:] if encoded.startswith(".") else encoded
+
+
+def write_bundle(bundle: Bundle, folder: Path, durable: bool = True) -> None:
+    """The manifest goes last, so a folder that has one is whole. Not `durable`: skip waiting for the disk."""
+
+    def write(name: str, content: bytes, mode: int = 0o666) -> None:
+        if durable:
+            replace_atomically(folder / name, content, mode)
+        else:
+            (folder / name).touch(mode)
+            (folder / name).write_bytes(content)
+
+    folder.mkdir(parents=True, exist_ok=True)
+    write(KEY_FILE, bundle.keys.secret.encode() + b"\n", 0o600)
+    archive = io.BytesIO()
+    np.savez(archive, allow_pickle=False, **bundle.arrays)
+    write(ARRAYS_FILE, archive.getvalue())
+    for name in ("inputs", "recording"):
+        (folder / f"{name}.npy").unlink(missing_ok=True)
+    for name, rows in bundle.series.items():
+        rows.save(folder / f"{name}.npy")
+    for name, source in bundle.scripts.items():
+        write(name, source)
+    write(MANIFEST_FILE, msgspec.json.format(msgspec.json.encode(bundle.manifest)) + b"\n")
+
+
+def read_bundle(folder: Path, role: Role | None = None) -> Bundle:
+    manifest = read_manifest(folder)
+    if role not in (None, manifest.role):
+        command = "coordinate" if manifest.role == "coordinator" else manifest.role
+        raise InputError(f"{folder}: this is a {manifest.role}'s bundle. Start it with `byzobs {command}`.")
+    try:
+        with np.load(folder / ARRAYS_FILE, allow_pickle=False) as archive:
+            arrays = dict(archive)
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise damaged(folder / ARRAYS_FILE, error) from None
+    series = {
+        path.stem: Series.open(path) for path in folder.glob("*.npy") if path.stem in ("inputs", "recording")
+    }
+    return Bundle(manifest, read_keys(folder), arrays, series, folder=folder)
+
+
+def read_manifest(folder: Path) -> Manifest:
+    path = folder / MANIFEST_FILE
+    if not path.is_file():
+        raise InputError(
+            f"{folder}: not a bundle, since it has no {MANIFEST_FILE}. "
+            "Name one of the folders that `byzobs provision` wrote."
+        )
+    try:
+        fields = msgspec.json.decode(path.read_bytes(), type=dict[str, Any])
+        if fields.get("version") != BUNDLE_VERSION:
+            raise InputError(
+                f"{path}: bundle format {fields.get('version')} is unknown to this byzobs, which reads "
+                f"{BUNDLE_VERSION}. Upgrade byzobs here, or provision again."
+            )
+        return msgspec.convert(fields, Manifest)
+    except (OSError, msgspec.MsgspecError) as error:
+        raise damaged(path, error) from None
+
+
+def read_keys(folder: Path) -> KeyPair:
+    try:
+        return KeyPair.from_secret((folder / KEY_FILE).read_text().strip())
+    except PermissionError:
+        raise InputError(f"{folder / KEY_FILE}: no permission to read it. Run as the user who owns it.") from None
+    except (OSError, ValueError, zmq.ZMQError) as error:
+        raise damaged(folder / KEY_FILE, error) from None
+
+
+def damaged(path: Path, error: Exception) -> InputError:
+    return InputError(f"{path}: missing or damaged ({error}). Copy the bundle again, or provision again.")

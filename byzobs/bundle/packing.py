@@ -1,0 +1,126 @@
+"""Specs into the parts of a bundle, and back."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from byzobs.arrays import Floats
+from byzobs.attack_api import IN_MEMORY
+from byzobs.bundle.format import Bundle, damaged
+from byzobs.bundle.specs import NodeSpec, PlantSensor, PlantSpec, Settings, SharedModel
+from byzobs.errors import InputError
+from byzobs.faults import Fault
+from byzobs.numerics.modes import ModalBasis
+from byzobs.series import Series
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    fields: dict[str, Any]
+    arrays: dict[str, Floats] = field(default_factory=dict)
+    series: dict[str, Series] = field(default_factory=dict)
+    scripts: dict[str, bytes] = field(default_factory=dict)
+
+
+class _NodeFields(msgspec.Struct):
+    settings: Settings
+    in_neighbours: tuple[str, ...]
+    out_neighbours: tuple[str, ...]
+    faults: tuple[Fault, ...]
+
+
+class _PlantFields(msgspec.Struct):
+    sensors: tuple[PlantSensor, ...]
+    seed: int
+    series: list[str]
+
+
+def _present(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def pack_node(spec: NodeSpec) -> Parts:
+    model, basis = spec.model, spec.model.basis
+    scripts: dict[str, bytes] = {}
+    faults = tuple(_with_script_copied(fault, scripts) for fault in spec.faults)
+    fields = _NodeFields(model.settings, spec.in_neighbours, spec.out_neighbours, faults)
+    arrays = _present(
+        T=basis.T, T_inv=basis.T_inv, M=basis.M, balance=basis.balance, noise_floor=model.noise_floor
+    )
+    arrays |= _present(Q=model.Q, G=model.G, C=spec.C, R=spec.R, gain=spec.gain)
+    return Parts(msgspec.to_builtins(fields), arrays, _present(inputs=model.inputs), scripts)
+
+
+def _with_script_copied(fault: Fault, scripts: dict[str, bytes]) -> Fault:
+    if fault.attack is None:
+        return fault
+    file, _, function = fault.attack.rpartition(":")
+    if file == IN_MEMORY:
+        raise InputError(
+            "an attack that runs in another process must be a top-level function in a .py file. "
+            "Move it into one, or use simulate()."
+        )
+    name = f"attack{len(scripts) + 1}.py"
+    scripts[name] = Path(file).read_bytes()
+    return msgspec.structs.replace(fault, attack=f"{name}:{function}")
+
+
+def unpack_node(bundle: Bundle) -> NodeSpec:
+    arrays = bundle.arrays
+    try:
+        fields = msgspec.convert(bundle.manifest.spec, _NodeFields)
+        basis = ModalBasis(arrays["T"], arrays["T_inv"], arrays["M"], arrays["balance"], fields.settings.modes)
+        inputs = bundle.series["inputs"] if "G" in arrays else None
+        model = SharedModel(
+            fields.settings, basis, arrays["noise_floor"], arrays.get("Q"), arrays.get("G"), inputs
+        )
+        if model.fingerprint != bundle.fingerprint:
+            raise ValueError("its model does not match its fingerprint")
+    except (KeyError, ValueError, msgspec.ValidationError) as error:
+        raise damaged(bundle.folder, error) from None
+    faults = tuple(
+        msgspec.structs.replace(fault, attack=str(bundle.folder / fault.attack)) if fault.attack else fault
+        for fault in fields.faults
+    )
+    return NodeSpec(
+        name=bundle.name,
+        model=model,
+        in_neighbours=fields.in_neighbours,
+        out_neighbours=fields.out_neighbours,
+        C=arrays.get("C"),
+        R=arrays.get("R"),
+        gain=arrays.get("gain"),
+        faults=faults,
+    )
+
+
+def pack_plant(spec: PlantSpec) -> Parts:
+    series = _present(inputs=spec.inputs, recording=spec.recording)
+    return Parts(
+        msgspec.to_builtins(_PlantFields(spec.sensors, spec.seed, list(series))),
+        _present(A=spec.A, x0=spec.x0, C=spec.C, R_root=spec.R_root, Q_root=spec.Q_root, B=spec.B),
+        series,
+    )
+
+
+def unpack_plant(bundle: Bundle) -> PlantSpec:
+    arrays = bundle.arrays
+    try:
+        fields = msgspec.convert(bundle.manifest.spec, _PlantFields)
+        series = {name: bundle.series[name] for name in fields.series}
+        return PlantSpec(
+            A=arrays["A"],
+            x0=arrays["x0"],
+            sensors=fields.sensors,
+            C=arrays["C"],
+            R_root=arrays.get("R_root"),
+            seed=fields.seed,
+            Q_root=arrays.get("Q_root"),
+            B=arrays.get("B"),
+            inputs=series.get("inputs"),
+            recording=series.get("recording"),
+        )
+    except (KeyError, msgspec.ValidationError) as error:
+        raise damaged(bundle.folder, error) from None

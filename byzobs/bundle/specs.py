@@ -1,0 +1,96 @@
+"""All that a node or the plant knows, apart from addresses and keys."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import msgspec
+import numpy as np
+
+from byzobs.arrays import Floats
+from byzobs.faults import Fault
+from byzobs.numerics.modes import ModalBasis, Mode
+from byzobs.series import Series
+from byzobs.wire.messages import MessageShape
+
+
+class Settings(msgspec.Struct, frozen=True):
+    """The agreed choices that are no matrices."""
+
+    f: int
+    modes: tuple[Mode, ...]
+    states: tuple[str, ...]
+    filter: str
+    rank_tolerance: float
+    seed: int
+    initial_estimate: str
+
+
+@dataclass(frozen=True, eq=False)
+class SharedModel:
+    """The plant as every node knows it: z' = M z + G u."""
+
+    settings: Settings
+    basis: ModalBasis
+    noise_floor: Floats  # for each component of z, the standard deviation at its noisiest source
+    Q: Floats | None = None
+    G: Floats | None = None
+    inputs: Series | None = None
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """Equal for two nodes exactly when their estimates mean the same."""
+        digest = hashlib.blake2b(str(self.settings.f).encode(), digest_size=8)
+        for matrix in (self.basis.T, self.basis.M, self.G):
+            if matrix is not None:
+                digest.update(np.ascontiguousarray(matrix, dtype="<f8").tobytes())
+        return digest.digest()
+
+    @cached_property
+    def message_shape(self) -> MessageShape:
+        return MessageShape(len(self.basis.modes), self.basis.states)
+
+    def drive(self, step: int) -> Floats | None:
+        """G u[step], or None for a plant with no input."""
+        if self.G is None or self.inputs is None:
+            return None
+        return self.G @ self.inputs.row(min(step, self.inputs.rows - 1))
+
+    def predict(self, z: Floats, step: int) -> Floats:
+        """From `step` to the next. z is one estimate, or an estimate a row."""
+        predicted: Floats = z.dot(self.basis.M.T)
+        return predicted if self.G is None else predicted + self.drive(step)
+
+
+@dataclass(frozen=True, eq=False)
+class NodeSpec:
+    name: str
+    model: SharedModel
+    in_neighbours: tuple[str, ...]
+    out_neighbours: tuple[str, ...]
+    C: Floats | None = None
+    R: Floats | None = None
+    gain: Floats | None = None
+    faults: tuple[Fault, ...] = ()  # those that this node acts out itself
+
+
+class PlantSensor(msgspec.Struct, frozen=True):
+    """A node that the plant feeds, and its rows of the stacked C."""
+
+    node: str
+    first_row: int
+    channels: int
+
+
+@dataclass(frozen=True, eq=False)
+class PlantSpec:
+    A: Floats
+    x0: Floats
+    sensors: tuple[PlantSensor, ...]
+    C: Floats  # the distinct sensors' matrices, stacked
+    R_root: Floats | None  # for each row of C, its row of its sensor's square root of R, padded with zeros
+    seed: int
+    Q_root: Floats | None = None
+    B: Floats | None = None
+    inputs: Series | None = None
+    recording: Series | None = None

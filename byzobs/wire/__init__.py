@@ -1,0 +1,1 @@
+"""Frames, and the authenticated ZeroMQ links that carry them."""

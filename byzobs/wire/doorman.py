@@ -1,0 +1,123 @@
+"""The publishing end's guard: admits known keys only, and hangs up on subscribers that talk too much.
+
+It is a thread because libzmq takes in subscriptions inside `send`, where a flood of them would hold
+the main thread and grow its memory fiftyfold.
+"""
+
+import queue
+import select
+import socket
+import threading
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from time import monotonic
+
+import zmq
+from zmq.utils import z85
+
+from byzobs.wire.tcp import COUNTS_BYTES, BorrowedSocket, monitor_events
+
+SUBSCRIBER_BUDGET_BYTES = 8192  # a handshake and two subscriptions take about 700
+_ADMISSION_BURST, _ADMISSIONS_PER_S = 10.0, 1.0
+_SWEEP_S = 2.0
+
+
+@dataclass
+class Door:
+    """One publishing socket."""
+
+    domain: bytes
+    allowed_keys: Collection[str]
+    monitor: zmq.Socket[bytes]
+    connections: dict[int, BorrowedSocket] = field(default_factory=dict)
+    credit: dict[str, tuple[float, float]] = field(default_factory=dict)  # key -> (admissions left, as of)
+
+    def admits(self, key: str, now: float) -> bool:
+        if key not in self.allowed_keys:
+            return False
+        left, as_of = self.credit.get(key, (_ADMISSION_BURST, now))
+        left = min(_ADMISSION_BURST, left + (now - as_of) * _ADMISSIONS_PER_S)
+        self.credit[key] = (left - 1 if left >= 1 else left, now)
+        return left >= 1
+
+
+class Doorman:
+    """Answers libzmq's authentication requests (ZAP). With no handler, CURVE admits any key."""
+
+    def __init__(self, context: zmq.Context[zmq.Socket[bytes]]) -> None:
+        self._zap = context.socket(zmq.REP)
+        self._zap.linger = 0
+        self._zap.bind("inproc://zeromq.zap.01")
+        self._doors: dict[bytes, Door] = {}
+        self._orders: queue.SimpleQueue[Door | None] = queue.SimpleQueue()
+        self._bell, self._ringer = socket.socketpair()
+        self._talk = select.epoll() if COUNTS_BYTES else None
+        self._poller = zmq.Poller()
+        self._thread = threading.Thread(target=self._serve, name="doorman", daemon=True)
+        self._thread.start()
+
+    def guard(self, door: Door) -> None:
+        """From here on, the door's monitor belongs to the doorman."""
+        self._order(door)
+
+    def close(self) -> None:
+        self._order(None)
+        self._thread.join()
+        for resource in (self._zap, self._bell, self._ringer, *(door.monitor for door in self._doors.values())):
+            resource.close()
+        if self._talk:
+            self._talk.close()
+
+    def _order(self, door: Door | None) -> None:
+        self._orders.put(door)
+        self._ringer.send(b".")
+
+    def _serve(self) -> None:
+        for source in (self._zap, self._bell.fileno(), *([self._talk.fileno()] if self._talk else [])):
+            self._poller.register(source, zmq.POLLIN)
+        next_sweep_s = 0.0
+        while True:
+            ready = dict(self._poller.poll(round(1000 * _SWEEP_S)))
+            if self._bell.fileno() in ready:
+                self._bell.recv(64)
+            while not self._orders.empty():
+                if (door := self._orders.get()) is None:
+                    return
+                self._doors[door.domain] = door
+                self._poller.register(door.monitor, zmq.POLLIN)
+            talkers = [descriptor for descriptor, _ in self._talk.poll(0)] if self._talk else []
+            sweep = monotonic() >= next_sweep_s
+            if sweep:
+                next_sweep_s = monotonic() + _SWEEP_S
+            for door in self._doors.values():
+                self._follow(door)
+                self._enforce(door, list(door.connections) if sweep else talkers)
+            if self._zap in ready:
+                self._answer()
+
+    def _follow(self, door: Door) -> None:
+        for event, descriptor in monitor_events(door.monitor):
+            if event == zmq.EVENT_DISCONNECTED:
+                door.connections.pop(descriptor, None)
+                continue
+            door.connections[descriptor] = BorrowedSocket(descriptor)
+            if len(door.connections) > 4 * len(door.allowed_keys) + 32:
+                door.connections[descriptor].hang_up()
+            elif self._talk:
+                try:
+                    self._talk.register(descriptor, select.EPOLLIN | select.EPOLLET)
+                except OSError:  # closed already
+                    continue
+
+    def _enforce(self, door: Door, descriptors: list[int]) -> None:
+        for descriptor in descriptors:
+            connection = door.connections.get(descriptor)
+            if connection and connection.bytes_received() > SUBSCRIBER_BUDGET_BYTES:
+                connection.hang_up()
+
+    def _answer(self) -> None:
+        version, request_id, domain, _, _, mechanism, *credentials = self._zap.recv_multipart()
+        door = self._doors.get(domain)
+        key = z85.encode(credentials[0]).decode() if mechanism == b"CURVE" else ""
+        code = b"200" if door and door.admits(key, monotonic()) else b"400"
+        self._zap.send_multipart([version, request_id, code, b"", b"", b""])

@@ -1,0 +1,149 @@
+"""The clock as a node or the plant sees it: the coordinator's ticks, or its own beat without them."""
+
+import logging
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from time import monotonic
+
+import zmq
+
+from byzobs.bundle.format import Bundle
+from byzobs.limits import MAX_AGE_STEPS, MAX_RUN_NODES
+from byzobs.wire.frames import EVERYONE, TAG_BYTES, TO_COORDINATOR, Envelope, Kind, PeerError, tag
+from byzobs.wire.link import PATROL_S
+from byzobs.wire.messages import Presence, Tick, pack
+from byzobs.wire.peer import Peer
+from byzobs.wire.station import Station
+
+_MAX_TICK_BYTES = 64 + TAG_BYTES * (MAX_RUN_NODES + 1)
+_GRACE_PERIODS = 0.5  # how late a tick may be before the process ticks by itself
+_ORPHANED_AFTER_S = 0.5
+_LINGER_S = 10.0  # after the last step, how long to wait for the coordinator's stop
+
+logger = logging.getLogger("byzobs")
+
+
+class Follower:
+    """Yields a Tick for each step to work, and answers roll calls in between."""
+
+    def __init__(
+        self,
+        bundle: Bundle,
+        station: Station,
+        publishers: Sequence[zmq.Socket[bytes]],
+        peers: Sequence[Peer] = (),
+        peers_step: Callable[[], int] = lambda: -1,
+    ) -> None:
+        """The first publisher is the one that the coordinator reads.
+
+        `peers_step` gives the latest step that the peers can be trusted to have reached.
+        """
+        self.next_step = 0
+        self.coordinated = False
+        self._period_s, self._last_step = bundle.manifest.period_s, bundle.manifest.steps
+        self._tag = tag(bundle.name)
+        self._envelope = Envelope(bundle.name, bundle.fingerprint)
+        self._open = Envelope("coordinator", bundle.fingerprint).open
+        self.link = station.links.dial(bundle.manifest.contacts["coordinator"], [EVERYONE], _MAX_TICK_BYTES)
+        self._publishers, self._peers, self._peers_step = publishers, peers, peers_step
+        self._run_id = b""
+        self._step_zero_s: float | None = None  # when step 0 was due, on the monotonic clock
+        self._ticked_s = -math.inf
+        self._stopped = False
+        self.complaint = ""  # about the last frame from the coordinator that was rejected
+
+    def ticks(self) -> Iterator[Tick]:
+        """Ends with the run. A step lower than the one before begins a new run."""
+        while not self._stopped:
+            tick = self._await_coordinator() or self._own_beat()
+            if tick:
+                self.next_step = tick.step + 1
+                yield tick
+
+    def say_goodbye(self, body: bytes = b"") -> None:
+        self._publishers[0].send(self._envelope.seal(TO_COORDINATOR, Kind.BYE, 0, body))
+
+    def _await_coordinator(self) -> Tick | None:
+        deadline_s = monotonic() + (PATROL_S if self.coordinated or not self._period_s else self._glance_s())
+        if self._period_s and not self._finished():
+            deadline_s = min(deadline_s, self._own_beat_s())
+        frame = self.link.receive(deadline_s, even_if_down=True)
+        tick = None
+        while frame is not None:
+            tick = self._obey(frame) or tick
+            # A process that was held up finds several ticks, and works only the latest.
+            behind = self._period_s or not tick or self._tag in tick.absent
+            frame = self.link.receive(0.0) if behind else None
+        return None if self._stopped else tick
+
+    def _glance_s(self) -> float:
+        return min(PATROL_S, self._period_s / 4)
+
+    def _obey(self, frame: bytes) -> Tick | None:
+        try:
+            kind, step, body = self._open(frame)
+            if kind == Kind.TICK:
+                return self._fall_in(Tick.decode(step, body))
+        except PeerError as error:
+            if str(error) != self.complaint:
+                self.complaint = str(error)
+                logger.warning("The coordinator %s. Install bundles from one provisioning.", error)
+            return None
+        if kind == Kind.ROLL_CALL:
+            self._answer_roll_call(step)
+        self._stopped |= kind == Kind.STOP
+        return None
+
+    def _fall_in(self, tick: Tick) -> Tick | None:
+        if self._period_s:
+            if not self.coordinated and self.next_step:
+                logger.info("The coordinator ticks again, at step %d.", tick.step)
+            self._ticked_s = monotonic()
+            self._step_zero_s = self._ticked_s - tick.step * self._period_s
+        self.coordinated = True
+        new_run = self._run_id not in (b"", tick.run_id) or tick.step < self.next_step - MAX_AGE_STEPS
+        self._run_id = tick.run_id
+        return tick if new_run or tick.step >= self.next_step else None
+
+    def _answer_roll_call(self, call: int) -> None:
+        for publisher in self._publishers:
+            publisher.send(self._envelope.seal(EVERYONE, Kind.HELLO, call))
+        unheard = []
+        for peer in self._peers:
+            peer.poll()
+            if peer.answered(Kind.HELLO, call) is None:
+                unheard.append(peer.name)
+            else:
+                peer.awaited = True
+        presence = Presence(os.getpid(), self.next_step, unheard)
+        self._publishers[0].send(self._envelope.seal(TO_COORDINATOR, Kind.PRESENT, call, pack(presence)))
+
+    def _finished(self) -> bool:
+        return self._last_step is not None and self.next_step > self._last_step
+
+    def _own_beat_s(self) -> float:
+        if self._step_zero_s is None:
+            return math.inf
+        return self._step_zero_s + (self.next_step + _GRACE_PERIODS * self.coordinated) * self._period_s
+
+    def _own_beat(self) -> Tick | None:
+        if not self._period_s:
+            return None
+        now = monotonic()
+        if self._finished():
+            self._stopped |= now > self._own_beat_s() + _LINGER_S
+            return None
+        if self.coordinated and now - self._ticked_s > max(_ORPHANED_AFTER_S, 1.25 * self._period_s):
+            self.coordinated = False
+            logger.info("No ticks from the coordinator; keeping the beat from step %d.", self.next_step)
+        if not self.coordinated:
+            # Clocks drift, and a restarted process has no beat at all, so follow peers that are ahead.
+            for peer in self._peers:
+                peer.poll()
+            if (step := self._peers_step()) >= self.next_step:
+                self._step_zero_s = min(now - step * self._period_s, self._step_zero_s or math.inf)
+        if self._step_zero_s is None or now < self._own_beat_s() - 1e-6:
+            return None
+        step = max(self.next_step, int((now - self._step_zero_s) / self._period_s + 1e-3))
+        return Tick(step if self._last_step is None else min(step, self._last_step))

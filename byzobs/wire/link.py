@@ -1,0 +1,175 @@
+"""The listening end of a link: one SUB socket with one publisher's key pinned.
+
+The socket is the sender's identity. With one SUB for all, a liar could speak as 2f+1 neighbours.
+"""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from time import monotonic
+
+import zmq
+
+from byzobs.wire.keys import Contact, KeyPair
+from byzobs.wire.resolver import Resolver
+from byzobs.wire.tcp import BorrowedSocket, endpoint, harden, monitor_events, open_monitor
+
+PATROL_S = 0.05
+BUDGET_BYTES = 2**20  # received but not yet read, beyond room for a few frames
+_CURVE_BYTES = 33
+_FIRST_REDIAL_S, _LAST_REDIAL_S = 0.05, 4.0
+_HEALTHY_AFTER_S = 5.0
+_LOOKUP_EVERY_S = 1.0
+
+_REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH
+_FAILED = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+_EVENTS = zmq.EVENT_CONNECTED | zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _REFUSED | _FAILED
+
+
+class Link:
+    """Dials, redials with back-off, and hangs up on a peer that sends more than is read."""
+
+    def __init__(self, links: "Links", contact: Contact, topics: Sequence[bytes], max_frame_bytes: int) -> None:
+        self.contact = contact
+        self.up = False
+        self.trouble = ""  # why it is down
+        self.hang_ups = 0  # for going over budget
+        self._links = links
+        self._topics = topics
+        self._max_frame_bytes = max_frame_bytes
+        self._resolver = Resolver(contact.host)
+        self._socket: zmq.Socket[bytes] | None = None
+        self.monitor: zmq.Socket[bytes] | None = None
+        self._tcp: BorrowedSocket | None = None
+        self._dialled_address: str | None = None
+        self._dialled_s = self._next_dial_s = self._next_lookup_s = 0.0
+        self._redial_s = _FIRST_REDIAL_S
+        self._bytes_read = 0
+        self._wait_ms = -1
+        self.tend(monotonic())
+
+    def receive(self, deadline_s: float, even_if_down: bool = False) -> bytes | None:
+        """The next frame. Waits until the monotonic deadline, but not on a link that is down."""
+        links = self._links
+        while True:
+            now = monotonic()
+            if now >= links.next_patrol_s:
+                links.patrol(now)
+            left_s = deadline_s - now if self.up or even_if_down else 0.0
+            wait_ms = 0 if left_s <= 0 else math.ceil(1000 * (left_s if left_s < PATROL_S else PATROL_S))
+            socket = self._socket
+            if socket is None:
+                time.sleep(wait_ms / 1000)
+            else:
+                if wait_ms != self._wait_ms:
+                    socket.setsockopt(zmq.RCVTIMEO, wait_ms)
+                    self._wait_ms = wait_ms
+                try:
+                    frame = socket.recv()
+                except zmq.Again:
+                    pass
+                else:
+                    sealed_bytes = len(frame) + _CURVE_BYTES
+                    self._bytes_read += sealed_bytes + (2 if sealed_bytes < 256 else 9)
+                    self.up = True
+                    return frame
+            if left_s <= PATROL_S:
+                return None
+
+    def follow_events(self, now: float) -> None:
+        for event, value in monitor_events(self.monitor) if self.monitor else ():
+            if event == zmq.EVENT_CONNECTED:
+                self._tcp = BorrowedSocket(value)
+            elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                self.up, self.trouble = True, ""
+            elif event == _REFUSED:
+                self._drop(now, "refuses this process's key")
+            elif event & _FAILED:
+                self._drop(now, "fails the handshake, so it may have another key than the bundle's")
+            else:
+                # libzmq itself never redials after a protocol error, such as an oversized frame.
+                self._drop(now, "closed the link")
+            if self._socket is None:
+                return
+
+    def tend(self, now: float) -> None:
+        if self._tcp:
+            # Neither MAXMSGSIZE nor a high-water mark bounds a multipart message that never ends.
+            if self._tcp.bytes_received() - self._bytes_read > BUDGET_BYTES + 8 * self._max_frame_bytes:
+                self.hang_ups += 1
+                self._drop(now, "sends far more than the protocol needs")
+            return
+        if now >= self._next_lookup_s:
+            self._next_lookup_s = now + _LOOKUP_EVERY_S
+            self._resolver.refresh()
+        address = self._resolver.address
+        if address is None:
+            self.trouble = "has a name that does not resolve"
+        elif now >= self._next_dial_s and (self._socket is None or address != self._dialled_address):
+            self._dial(address, now)
+
+    def close(self) -> None:
+        self._tcp = None
+        if self._socket and self.monitor:
+            self._links.poller.unregister(self.monitor)
+            self._socket.disable_monitor()
+            self.monitor.close()
+            self._socket.close()
+        self._socket = self.monitor = None
+        self.up = False
+
+    def _drop(self, now: float, trouble: str) -> None:
+        self.close()
+        self.trouble = trouble
+        healthy = now - self._dialled_s > _HEALTHY_AFTER_S
+        self._redial_s = _FIRST_REDIAL_S if healthy else min(2 * self._redial_s, _LAST_REDIAL_S)
+        self._next_dial_s = now + self._redial_s
+
+    def _dial(self, address: str, now: float) -> None:
+        self.close()
+        socket = self._links.context.socket(zmq.SUB)
+        harden(socket, self._max_frame_bytes)
+        socket.ipv6 = ":" in address
+        socket.connect_timeout = 2000
+        socket.reconnect_ivl, socket.reconnect_ivl_max = 50, 400
+        socket.curve_serverkey = self.contact.public_key.encode()
+        socket.curve_publickey = self._links.keys.public.encode()
+        socket.curve_secretkey = self._links.keys.secret.encode()
+        for topic in self._topics:
+            socket.subscribe(topic)
+        self.monitor = open_monitor(socket, _EVENTS)
+        self._links.poller.register(self.monitor, zmq.POLLIN)
+        socket.connect(endpoint(address, self.contact.port))
+        self._socket, self._dialled_address, self._dialled_s = socket, address, now
+        self._bytes_read, self._wait_ms = 0, -1
+        self.trouble = self.trouble or "does not answer"
+
+
+class Links:
+    """All the links that one process listens on. Waiting on any of them looks after all."""
+
+    def __init__(self, context: zmq.Context[zmq.Socket[bytes]], keys: KeyPair) -> None:
+        self.context = context
+        self.keys = keys
+        self.poller = zmq.Poller()
+        self.next_patrol_s = 0.0
+        self.on_patrol: list[Callable[[float], None]] = []  # called with the monotonic time
+        self._links: list[Link] = []
+
+    def dial(self, contact: Contact, topics: Sequence[bytes], max_frame_bytes: int) -> Link:
+        self._links.append(Link(self, contact, topics, max_frame_bytes))
+        return self._links[-1]
+
+    def patrol(self, now: float) -> None:
+        self.next_patrol_s = now + PATROL_S
+        eventful = dict(self.poller.poll(0))
+        for link in self._links:
+            if link.monitor in eventful:
+                link.follow_events(now)
+            link.tend(now)
+        for callback in self.on_patrol:
+            callback(now)
+
+    def close(self) -> None:
+        for link in self._links:
+            link.close()

@@ -1,0 +1,121 @@
+"""One sender's frames, sorted by step, and how long to wait for them."""
+
+import logging
+from collections import deque
+
+from byzobs.limits import MAX_AGE_STEPS
+from byzobs.wire.frames import Envelope, Kind, PeerError, tag
+from byzobs.wire.link import Link
+
+_FRAMES_A_STEP = 16  # more are left unread, which soon takes the link over its budget
+_SIGNALS = (Kind.HELLO, Kind.PRESENT, Kind.BYE)
+
+
+class Peer:
+    """Reads frames of one kind, and keeps the latest of each signal that comes between them."""
+
+    def __init__(self, name: str, link: Link, fingerprint: bytes, kind: Kind) -> None:
+        self.name = name
+        self.tag = tag(name)
+        self.link = link
+        self.awaited = True
+        self.latest_step = -1
+        self.signals: dict[int, tuple[int, bytes]] = {}
+        self.rejected = 0
+        self.complaint = ""  # about the last frame rejected
+        self._open = Envelope(name, fingerprint).open
+        self._kind = int(kind)
+        self._early: deque[tuple[int, bytes]] = deque(maxlen=MAX_AGE_STEPS)
+        self._probation_steps = 1
+        self._steps_to_serve = 0
+
+    def read(self, step: int, deadline_s: float, backlog: int = 0) -> list[tuple[int, bytes]]:
+        """(step, body) of what has come for steps up to `step`. Waits for that step until the deadline."""
+        due = []
+        early = self._early
+        for _ in range(_FRAMES_A_STEP + len(early) + backlog):
+            if early:
+                sent_at, body = early.popleft()
+            else:
+                frame = self.link.receive(deadline_s)
+                if frame is None:
+                    break
+                if (opened := self._sort(frame)) is None:
+                    continue
+                sent_at, body = opened
+            if sent_at == step:
+                due.append((sent_at, body))
+                break
+            if step < sent_at <= step + MAX_AGE_STEPS:
+                early.appendleft((sent_at, body))
+                break
+            if step - MAX_AGE_STEPS <= sent_at < step:
+                due.append((sent_at, body))
+        return due
+
+    def poll(self, deadline_s: float = 0.0) -> None:
+        """Between steps: take in what is there, waiting for a first frame until the deadline."""
+        for _ in range(16 * _FRAMES_A_STEP):
+            frame = self.link.receive(deadline_s, even_if_down=True)
+            if frame is None:
+                return
+            deadline_s = 0.0
+            if opened := self._sort(frame):
+                self._early.append(opened)
+
+    def note_attendance(self, spoke: bool, strict: bool) -> None:
+        """One who missed a deadline is not waited for until it speaks again.
+
+        When strict, each further miss lengthens that wait, so a liar cannot stall every other step.
+        """
+        if self.awaited and not spoke:
+            self.awaited = False
+            self._steps_to_serve = self._probation_steps
+            if strict and self.link.up:
+                self._probation_steps *= 8
+        elif spoke and not self.awaited:
+            self._steps_to_serve -= 1
+            self.awaited = self._steps_to_serve <= 0
+
+    def answered(self, kind: Kind, call: int) -> bytes | None:
+        number, body = self.signals.get(kind, (-1, b""))
+        return body if number == call else None
+
+    def forget_run(self) -> None:
+        self._early.clear()
+        self.latest_step = -1
+
+    def reject(self, error: PeerError) -> None:
+        self.rejected += 1
+        self.complaint = str(error)
+        if self.rejected.bit_count() == 1 and self.rejected.bit_length() % 10 == 1:  # the 1st, 1024th, …
+            logging.getLogger("byzobs").warning(
+                "%s %s; frames dropped so far: %d.", self.name, error, self.rejected
+            )
+
+    def _sort(self, frame: bytes) -> tuple[int, bytes] | None:
+        try:
+            kind, step, body = self._open(frame)
+            if kind == self._kind:
+                self.latest_step = step
+                return step, body
+            if kind not in _SIGNALS:
+                raise PeerError("sends frames of the wrong kind")
+            self.signals[kind] = (step, body)
+        except PeerError as error:
+            self.reject(error)
+        return None
+
+
+class Absentees:
+    """Turns a tick's absent tags into a set, and only when they change."""
+
+    def __init__(self) -> None:
+        self._packed = b""
+        self._tags: frozenset[bytes] = frozenset()
+
+    def of(self, packed: bytes) -> frozenset[bytes]:
+        if packed != self._packed:
+            self._packed = packed
+            self._tags = frozenset(packed[at : at + 8] for at in range(0, len(packed), 8))
+        return self._tags

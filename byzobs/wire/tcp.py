@@ -1,0 +1,82 @@
+"""What libzmq does not tell or do, read from and done to its TCP sockets directly."""
+
+import os
+import socket
+import struct
+import sys
+from contextlib import suppress
+
+import zmq
+
+# Only Linux counts a connection's bytes. Elsewhere links fall back on libzmq's high-water mark.
+COUNTS_BYTES = sys.platform == "linux"
+_BYTES_RECEIVED = struct.Struct("=128xQ")  # tcpi_bytes_received in struct tcp_info
+_EVENT = struct.Struct("=HI")
+_DEAD_AFTER_S = 5
+
+
+class BorrowedSocket:
+    """A descriptor that libzmq owns and will close."""
+
+    def __init__(self, descriptor: int) -> None:
+        self._socket: socket.socket | None = None
+        with suppress(OSError):  # libzmq may have closed it already
+            self._socket = socket.socket(socket.AF_INET, socket.SOCK_STREAM, 0, descriptor)
+
+    def __del__(self) -> None:
+        if self._socket:
+            self._socket.detach()
+
+    def bytes_received(self) -> int:
+        if not self._socket or not COUNTS_BYTES:
+            return 0
+        try:
+            info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _BYTES_RECEIVED.size)
+            return int(_BYTES_RECEIVED.unpack(info)[0])
+        except (OSError, struct.error):
+            return 0
+
+    def hang_up(self) -> None:
+        if self._socket:
+            with suppress(OSError):
+                self._socket.shutdown(socket.SHUT_RDWR)
+
+
+def harden(zmq_socket: zmq.Socket[bytes], max_frame_bytes: int) -> None:
+    """Options for both ends of a link. They must be set before it connects or binds."""
+    zmq_socket.linger = 0
+    zmq_socket.maxmsgsize = max_frame_bytes + 512  # room for CURVE's overhead and its handshake
+    zmq_socket.handshake_ivl = 20_000
+    # The heartbeat is the kernel's. libzmq's own aborts the process when it fires on a full queue.
+    zmq_socket.tcp_keepalive = 1
+    zmq_socket.tcp_keepalive_idle = 2
+    zmq_socket.tcp_keepalive_intvl = 1
+    zmq_socket.tcp_keepalive_cnt = _DEAD_AFTER_S - 2
+    zmq_socket.tcp_maxrt = 1000 * _DEAD_AFTER_S
+    if COUNTS_BYTES:
+        # A peer's ping on a full queue reaches the same abort, so the byte budget bounds the queue.
+        zmq_socket.rcvhwm = 0
+
+
+def open_monitor(zmq_socket: zmq.Socket[bytes], events: int) -> zmq.Socket[bytes]:
+    # The default address is made from a descriptor, which a later socket may be given again.
+    address = f"inproc://monitor-{os.urandom(8).hex()}"
+    zmq_socket.monitor(address, events)
+    monitor = zmq_socket.context.socket(zmq.PAIR)
+    monitor.linger = 0
+    monitor.rcvhwm = 0  # a full monitor would block the I/O thread
+    monitor.connect(address)
+    return monitor
+
+
+def monitor_events(monitor: zmq.Socket[bytes]) -> list[tuple[int, int]]:
+    """The waiting (event, value) pairs."""
+    events = []
+    with suppress(zmq.Again):
+        while True:
+            events.append(_EVENT.unpack(monitor.recv_multipart(zmq.NOBLOCK)[0]))
+    return events
+
+
+def endpoint(address: str, port: int) -> str:
+    return f"tcp://[{address}]:{port}" if ":" in address else f"tcp://{address}:{port}"
