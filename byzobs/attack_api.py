@@ -54,9 +54,7 @@ def load_attack(name: str) -> Attack:
     try:
         attack: Attack | None = runpy.run_path(file).get(function)
     except Exception as error:
-        raise InputError(
-            f"{file}: the attack does not load ({error!r}). Run it with python to see why."
-        ) from None
+        raise InputError(f"{file}: the attack does not load ({error!r}). Run it with python to see why.") from None
     if not callable(attack):
         raise InputError(f"{file}: there is no function '{function}'. Define it, or correct attack.")
     return attack

@@ -68,14 +68,16 @@ class _LazyGroup(click.Group):
 
 class _StandardError(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        prefix = ("Warning: " if record.levelno >= logging.WARNING else "") + (self.name or "")
         # sys.stderr is looked up each time, because a progress bar swaps it.
         print(prefix + plain(record.getMessage()), file=sys.stderr, flush=True)
 
 
-def log_to_standard_error() -> None:
+def log_to_standard_error(speaker: str = "") -> None:
+    """`speaker` starts each line, for processes that share one terminal."""
     logger = logging.getLogger("byzobs")
     logger.handlers = [_StandardError()]
+    logger.handlers[0].name = speaker
     logger.setLevel(logging.INFO)
 
 

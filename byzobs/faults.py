@@ -17,7 +17,7 @@ KINDS = LIES + SENSOR_FAULTS + PROCESS_FAULTS + LINK_FAULTS
 # These liars are given the true state.
 OMNISCIENT = ("stealth", "custom")
 # Under these faults a node sends nothing that its neighbours could take for the step's message.
-SPEECHLESS = ("silent", "garbage", "flood", "impersonate", "custom", *PROCESS_FAULTS)
+SPEECHLESS = ("silent", "garbage", "flood", *PROCESS_FAULTS)
 
 
 class Fault(msgspec.Struct, frozen=True, omit_defaults=True):

@@ -19,5 +19,5 @@ MAX_AGE_STEPS = 64
 
 # A run ends when the state passes MAX_STATE, and a neighbour's value saturates at MAX_VALUE.
 # The gaps to the largest float leave room for a change of basis and for sums.
-MAX_STATE = 1e280
-MAX_VALUE = 1e300
+MAX_STATE = 1e270
+MAX_VALUE = 1e285

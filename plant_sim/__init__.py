@@ -1,0 +1,1 @@
+"""The plant: a model or a recording, and the process that publishes its measurements."""

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -35,10 +36,14 @@ class ObserverDesign:
     L: Floats
     riccati: Riccati | None  # None for a gain that the user gave
 
-    @property
+    @cached_property
+    def closed_loop(self) -> Floats:
+        return self.F - self.L @ self.H
+
+    @cached_property
     def radius(self) -> float:
         """The factor by which the error shrinks each step."""
-        return spectral_radius(self.F - self.L @ self.H)
+        return spectral_radius(self.closed_loop)
 
 
 def design_observer(
@@ -143,7 +148,7 @@ def error_covariance(design: ObserverDesign, basis: ModalBasis, Q: Floats | None
         covariance += from_plant @ Q @ from_plant.T
     if R is not None:
         covariance += design.L @ R @ design.L.T
-    decay = design.F - design.L @ design.H
+    decay = design.closed_loop
     for _ in range(45):
         if np.abs(decay).max(initial=0.0) < 1e-8 or not covariance.any():
             break

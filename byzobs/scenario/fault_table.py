@@ -6,7 +6,7 @@ from pathlib import Path
 
 from byzobs.attack_api import register_attack
 from byzobs.errors import InputError, located
-from byzobs.faults import KINDS, LINK_FAULTS, SENSOR_FAULTS, Fault
+from byzobs.faults import KINDS, LINK_FAULTS, PROCESS_FAULTS, SENSOR_FAULTS, Fault
 from byzobs.limits import MAX_AGE_STEPS, MAX_STEPS
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.table import Table, shown
@@ -28,12 +28,23 @@ def read_faults(entries: Sequence[object], base: Path, scenario: Scenario) -> tu
         with located(f"fault {number}"):
             table = Table(entry, KEYS, base)
             faults.append(_fault(table, scenario))
+            _refuse_overlapping_outage(faults)
         for key, kinds in _KINDS_USING.items():
             if key in table and faults[-1].kind not in kinds:
                 logging.getLogger("byzobs").warning(
                     "%s: fault %d: %s has no effect on '%s'.", scenario.origin, number, key, faults[-1].kind
                 )
     return tuple(faults)
+
+
+def _refuse_overlapping_outage(faults: list[Fault]) -> None:
+    *earlier, latest = faults
+    for number, other in enumerate(earlier if latest.kind in PROCESS_FAULTS else (), 1):
+        shared = set(other.nodes) & set(latest.nodes)
+        if shared and other.kind in PROCESS_FAULTS and (other.active(latest.start) or latest.active(other.start)):
+            raise InputError(
+                f"node {min(shared)} is already out at that time, by fault {number}. Let one stop before the other starts."
+            )
 
 
 def _fault(table: Table, scenario: Scenario) -> Fault:
@@ -65,9 +76,7 @@ def _value(table: Table, kind: str, nodes: tuple[str, ...], scenario: Scenario) 
     if kind in SENSOR_FAULTS:
         for node in nodes:
             if node not in scenario.sensor_index:
-                raise InputError(
-                    f"node {node} has no sensor to be '{kind}'. Choose a node in a [[sensor]] table."
-                )
+                raise InputError(f"node {node} has no sensor to be '{kind}'. Choose a node in a [[sensor]] table.")
         lengths = {len(scenario.sensors[scenario.sensor_index[node]].C) for node in nodes}
         each = "for each row of C"
     if "value" not in table:

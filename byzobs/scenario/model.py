@@ -117,9 +117,7 @@ class Scenario:
     def design_for(self, index: int) -> ObserverDesign:
         sensor = self.sensors[index]
         with located(f"{self.origin}: {sensor_place(index, sensor.nodes)}"):
-            return design_observer(
-                self.basis, sensor.C, self.plant.Q, sensor.R, sensor.gain, self.rank_tolerance
-            )
+            return design_observer(self.basis, sensor.C, self.plant.Q, sensor.R, sensor.gain, self.rank_tolerance)
 
     @cached_property
     def sources(self) -> Bools:

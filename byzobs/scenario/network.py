@@ -57,9 +57,7 @@ class Network:
         positions: Mapping[str, Position] | None = None,
     ) -> Self:
         index = {name: number for number, name in enumerate(dict.fromkeys(nodes))}
-        ends = np.array(
-            [index.setdefault(name, len(index)) for edge in edges for name in edge], dtype=np.int64
-        )
+        ends = np.array([index.setdefault(name, len(index)) for edge in edges for name in edge], dtype=np.int64)
         return cls.from_indexes(list(index), ends[0::2], ends[1::2], directed, positions)
 
     def __len__(self) -> int:

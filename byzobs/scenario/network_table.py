@@ -21,9 +21,7 @@ def read_network_table(table: Table) -> Network:
     if isinstance(table.get("edges"), str | Path):
         network = _from_file(table, min_delivery)
     elif min_delivery is not None:
-        raise InputError(
-            "min_delivery needs edges to name a file of delivery ratios. Name one, or remove it."
-        )
+        raise InputError("min_delivery needs edges to name a file of delivery ratios. Name one, or remove it.")
     else:
         edges = [_edge(number, edge) for number, edge in enumerate(table.items("edges"), 1)]
         network = Network.from_edges(edges, table.nodes("nodes"), table.flag("directed", True))

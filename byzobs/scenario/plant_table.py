@@ -32,9 +32,7 @@ def read_plant(table: Table) -> Plant:
             raise InputError("a continuous plant needs its sample time. Add it, as in: dt = 0.1")
         A, B = zero_order_hold(A, B, dt)
     if not np.abs(A).max() < _MAX_ENTRY:
-        raise InputError(
-            f"A grows by more than {_MAX_ENTRY:g} in one step. Shorten dt, or rescale the states."
-        )
+        raise InputError(f"A grows by more than {_MAX_ENTRY:g} in one step. Shorten dt, or rescale the states.")
     x0 = table.vector("x0", size, "a state") if "x0" in table else np.ones(size)
     if np.abs(x0).max() > MAX_STATE:
         raise InputError(f"x0 is larger than {MAX_STATE:g}. Rescale the states.")

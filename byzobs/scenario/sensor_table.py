@@ -52,9 +52,7 @@ def _sensor(table: Table, nodes: tuple[str, ...], plant: Plant) -> Sensor:
     if C.shape[1] != size:
         raise InputError(f"C has {C.shape[1]} columns, but A has {size} states. Give C one column a state.")
     if len(C) > MAX_CHANNELS:
-        raise InputError(
-            f"C has {len(C):,} rows; the limit is {MAX_CHANNELS:,}. Spread them over more nodes."
-        )
+        raise InputError(f"C has {len(C):,} rows; the limit is {MAX_CHANNELS:,}. Spread them over more nodes.")
     gain = table.matrix("gain") if "gain" in table else None
     if gain is not None and len(C) == 1 and gain.shape == (1, size):
         gain = gain.T
@@ -75,11 +73,7 @@ def _selection(table: Table, states: tuple[str, ...]) -> Floats:
             rows.append(states.index(state))
         elif isinstance(state, str):
             raise InputError(f"measures: no state is named {shown(state)}. {suggestion(state, states)}")
-        elif (
-            isinstance(state, numbers.Integral)
-            and not isinstance(state, bool)
-            and 0 < int(state) <= len(states)
-        ):
+        elif isinstance(state, numbers.Integral) and not isinstance(state, bool) and 0 < int(state) <= len(states):
             rows.append(int(state) - 1)
         else:
             raise InputError(f"measures: {shown(state)} is no state. Give a name, or 1 to {len(states)}.")

@@ -77,8 +77,11 @@ class Table:
             return None
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
             raise InputError(f"{key} is {shown(value)}. Give a number, without quotes.")
-        number = float(value) if abs(value) < 1e308 else math.nan
-        if not low <= number <= high:
+        try:
+            number = float(value)
+        except OverflowError:
+            number = math.inf
+        if not (low <= number <= high and math.isfinite(number)):
             bounds = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:,}"
             raise InputError(f"{key} is {shown(value)}. Give a number {bounds}.")
         return number
@@ -158,17 +161,13 @@ def _inline_matrix(key: str, value: object) -> Floats:
         rows = value if isinstance(value, list | tuple) else []
         lengths = [len(row) if isinstance(row, list | tuple) else 1 for row in rows]
         odd = next((index for index, length in enumerate(lengths) if length != lengths[0]), None)
-        where = (
-            "" if odd is None else f": row 1 has {lengths[0]} entries and row {odd + 1} has {lengths[odd]}"
-        )
+        where = "" if odd is None else f": row 1 has {lengths[0]} entries and row {odd + 1} has {lengths[odd]}"
         raise InputError(f"{key} is not a matrix{where}. Give rows of equal length.") from None
     if array.dtype.kind not in "iuf" or array.ndim > 2 or array.size == 0:
         raise InputError(f"{key} is {shown(value)}. Give rows of real numbers, as in [[1, 0], [0, 1]].")
     matrix = np.array(array, dtype=float, ndmin=2)
     if matrix.shape[1] > MAX_STATES and key != "input":
-        raise InputError(
-            f"{key} has {matrix.shape[1]:,} columns; the limit is {MAX_STATES:,}. Reduce the model."
-        )
+        raise InputError(f"{key} has {matrix.shape[1]:,} columns; the limit is {MAX_STATES:,}. Reduce the model.")
     return matrix
 
 

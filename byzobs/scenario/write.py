@@ -42,9 +42,7 @@ def scenario_document(scenario: Scenario) -> dict[str, Any]:
         "estimator": {
             "filter": scenario.filter,
             "fusion": scenario.fusion,
-            "rank_tolerance": None
-            if scenario.rank_tolerance == DEFAULT_TOLERANCE
-            else scenario.rank_tolerance,
+            "rank_tolerance": None if scenario.rank_tolerance == DEFAULT_TOLERANCE else scenario.rank_tolerance,
         },
         "fault": [msgspec.to_builtins(fault) | {"nodes": _ids(fault.nodes)} for fault in scenario.faults],
         "run": {
@@ -74,7 +72,7 @@ def write_scenario(scenario: Scenario, path: Path, comment: str = "") -> None:
     if plant.recording:
         document["sensor"] = _recorded_sensors(scenario)
     header = "".join(f"# {line}\n" for line in comment.splitlines())
-    create_new(path, header + _toml(document))
+    create_new(path, header + as_toml(document))
     for file, rows in series.values():
         rows.save(file)
 
@@ -104,8 +102,7 @@ def _sensor(sensor: Sensor) -> dict[str, Any]:
 
 def _ids(names: tuple[str, ...] | list[str]) -> list[str | int]:
     return [
-        int(name) if name.isdecimal() and str(int(name)) == name and len(name) < 18 else name
-        for name in names
+        int(name) if name.isdecimal() and str(int(name)) == name and len(name) < 18 else name for name in names
     ]
 
 
@@ -124,7 +121,7 @@ def _without_absent(table: dict[str, Any]) -> dict[str, Any]:
     return {key: cleaned(value) for key, value in table.items() if value is not None}
 
 
-def _toml(document: dict[str, Any]) -> str:
+def as_toml(document: dict[str, Any]) -> str:
     """Like tomli_w.dumps, which would spend a line on every number of a matrix."""
     lines = []
     for key, value in sorted(document.items(), key=lambda item: isinstance(item[1], dict | list)):

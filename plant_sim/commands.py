@@ -1,0 +1,16 @@
+"""The plant's command."""
+
+from pathlib import Path
+
+import click
+
+from byzobs.signals import until_terminated
+from plant_sim.process import serve_plant
+
+
+@click.command()
+@click.argument("bundle", type=click.Path(path_type=Path))
+def plant(bundle: Path) -> None:
+    """Run the plant from its bundle, until the run ends."""
+    with until_terminated():
+        serve_plant(bundle)

@@ -1,0 +1,61 @@
+"""The plant as a pure function of the step: x[k+1] = A x[k] + B u[k] + w[k], and y_i[k] = C_i x[k] + v_i[k]."""
+
+import numpy as np
+
+from byzobs.arrays import Floats
+from byzobs.bundle.specs import PlantSpec
+
+
+class Plant:
+    def __init__(self, spec: PlantSpec) -> None:
+        self._spec = spec
+        self.spans: dict[str, slice] = {}  # where each node's channels lie in `readings`
+        rows: list[int] = []
+        first_channels: list[int] = []
+        for sensor in spec.sensors:
+            self.spans[sensor.node] = slice(len(rows), len(rows) + sensor.channels)
+            first_channels += [len(rows)] * sensor.channels
+            rows += range(sensor.first_row, sensor.first_row + sensor.channels)
+        self._rows = np.array(rows, dtype=int)
+        if spec.R_root is not None:
+            self._noise_mix = spec.R_root[self._rows]
+            # Past a sensor's own channels the mix is zero, so any valid index serves.
+            draws = np.array(first_channels, dtype=int)[:, None] + np.arange(spec.R_root.shape[1])
+            self._noise_draws = np.minimum(draws, len(rows) - 1)
+        self._rewind()
+
+    def at(self, step: int) -> tuple[Floats | None, Floats]:
+        """The true state, if there is one, and every node's reading side by side. NaN is a missing reading."""
+        spec = self._spec
+        if spec.recording is not None:
+            return None, spec.recording.row(step) if step < spec.recording.rows else np.full(
+                len(self._rows), np.nan
+            )
+        if step < self._step:
+            self._rewind()
+        while self._step < step:
+            self._advance()
+        readings = spec.C.dot(self._x)[self._rows]
+        if spec.R_root is not None:
+            readings += (self._noise_mix * self._sensor_noise[self._noise_draws]).sum(axis=1)
+        return self._x, readings
+
+    def _rewind(self) -> None:
+        # Two streams, so that adding a sensor leaves the state's path as it was.
+        self._process_rng, self._sensor_rng = np.random.default_rng(self._spec.seed).spawn(2)
+        self._step, self._x = 0, self._spec.x0
+        self._draw_sensor_noise()
+
+    def _advance(self) -> None:
+        spec = self._spec
+        x = spec.A.dot(self._x)
+        if spec.B is not None and spec.inputs is not None:
+            x += spec.B @ spec.inputs.row(min(self._step, spec.inputs.rows - 1))
+        if spec.Q_root is not None:
+            x += spec.Q_root @ self._process_rng.standard_normal(len(x))
+        self._step, self._x = self._step + 1, x
+        self._draw_sensor_noise()
+
+    def _draw_sensor_noise(self) -> None:
+        if self._spec.R_root is not None:
+            self._sensor_noise = self._sensor_rng.standard_normal(len(self._rows))

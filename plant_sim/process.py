@@ -1,0 +1,32 @@
+"""The plant's process. The true state has a publisher of its own, which regular nodes' keys cannot read."""
+
+from pathlib import Path
+
+import numpy as np
+
+from byzobs.bundle.format import read_bundle
+from byzobs.bundle.packing import unpack_plant
+from byzobs.wire.follower import Follower
+from byzobs.wire.frames import EVERYONE, Envelope, Kind, tag
+from byzobs.wire.station import Station
+from plant_sim.plant import Plant
+
+
+def serve_plant(folder: Path) -> None:
+    """Publish a step's readings at each tick, until the run ends."""
+    bundle = read_bundle(folder, "plant")
+    plant = Plant(unpack_plant(bundle))
+    seal = Envelope("plant", bundle.fingerprint).seal
+    feeds = [(tag(node), 8 * span.start, 8 * span.stop) for node, span in plant.spans.items()]
+    with Station(bundle.keys, bundle.peer_count) as station, np.errstate(all="ignore"):
+        readings_out, truth_out = (
+            station.publish(door.address, door.port, door.readers.values()) for door in bundle.manifest.listeners
+        )
+        follower = Follower(bundle, station, [truth_out, readings_out])
+        for tick in follower.ticks():
+            truth, readings = plant.at(tick.step)
+            truth_out.send(seal(EVERYONE, Kind.TRUTH, tick.step, b"" if truth is None else truth.tobytes()))
+            packed = readings.tobytes()
+            for topic, start, stop in feeds:
+                readings_out.send(seal(topic, Kind.READING, tick.step, packed[start:stop]))
+        follower.say_goodbye()

@@ -1,0 +1,1 @@
+"""The pure estimator: no socket, clock or global random state."""

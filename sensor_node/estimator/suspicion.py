@@ -1,0 +1,59 @@
+"""Scores for the in-neighbours. They are advice only, and never change an estimate."""
+
+import numpy as np
+
+from byzobs.arrays import Bools, Floats
+from byzobs.bundle.specs import SharedModel
+from byzobs.wire.messages import Suspicion
+
+SAMPLE_EVERY_STEPS = 5
+_MEMORY_SAMPLES = 12
+_MIN_SAMPLES = 4  # a score is a share of at least this many, so one odd sample accuses nobody
+_SPREADS, _DEVIATIONS, _ROUNDING = 3.0, 6.0, 1e-12  # how far beyond the kept range an honest value may lie
+_FADED = 0.02  # an honest node's start-up error fades, and a lie does not
+_BLATANT = 10.0
+
+
+class Suspicions:
+    def __init__(self, model: SharedModel, in_degree: int) -> None:
+        self._f = model.settings.f
+        self._noise_allowance = _DEVIATIONS * model.noise_floor + 1e-300
+        self._samples = 0
+        self._scores = np.zeros((3, in_degree))  # outside, malformed, silent
+        self._peak_distance = np.zeros(in_degree)
+        self._was_blatant = np.zeros(in_degree, dtype=bool)
+        self._past_lies = np.zeros(in_degree)
+
+    def sample(self, values: Floats, claimed: Bools, malformed: set[int], silent: list[bool]) -> None:
+        """`values` has a row an in-neighbour and then the node's own; `claimed` marks those sent with a level."""
+        excess, distance = self._outside(values, claimed)
+        np.maximum(self._peak_distance, distance, out=self._peak_distance)
+        strikes = np.zeros_like(self._scores)
+        strikes[0] = (excess > 1) & (distance >= _FADED * self._peak_distance)
+        strikes[2] = silent
+        if malformed:
+            strikes[1, list(malformed)] = 1
+        # A lie that stops at once is remembered; an error that fades away is not.
+        stopped = self._was_blatant & (excess <= 1)
+        if stopped.any():
+            self._past_lies[stopped] = np.maximum(self._past_lies, self._scores[0])[stopped]
+        self._was_blatant = (excess > _BLATANT) & (strikes[0] > 0)
+        self._samples += 1
+        self._scores += (strikes - self._scores) / min(self._samples + _MIN_SAMPLES, _MEMORY_SAMPLES)
+
+    def _outside(self, values: Floats, claimed: Bools) -> tuple[Floats, Floats]:
+        """How far each neighbour lies outside the range that trimming keeps: in allowances, and plainly."""
+        f, count = self._f, claimed.sum(axis=0)
+        if len(values) <= 2 * f:
+            return np.zeros(len(values) - 1), np.zeros(len(values) - 1)
+        ranked = np.sort(np.where(claimed, values, np.inf), axis=0)
+        judged = count > 2 * f
+        low = np.where(judged, ranked[f], 0.0)
+        high = np.where(judged, ranked[count - f - 1, np.arange(len(count))], 0.0)
+        beyond = np.where(claimed & judged, np.maximum(values - high, low - values), 0.0)[:-1]
+        allowance = _SPREADS * (high - low) + self._noise_allowance + _ROUNDING * max(1.0, np.abs(high).max())
+        return (beyond / allowance).max(axis=1), beyond.max(axis=1)
+
+    def scores(self) -> list[Suspicion]:
+        outside = np.maximum(self._scores[0], self._past_lies)
+        return [Suspicion(*row) for row in np.round([outside, *self._scores[1:]], 3).T.tolist()]

@@ -1,0 +1,1 @@
+"""The faults that a node acts out, as pure as the estimator."""

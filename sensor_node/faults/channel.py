@@ -1,0 +1,60 @@
+"""Simulated loss, delay and partition. They act at the receiver, so nobody waits for a lost message."""
+
+from collections.abc import Sequence
+
+from byzobs.bundle.specs import NodeSpec
+from byzobs.faults import LINK_FAULTS, Fault
+from byzobs.wire.messages import Message
+from sensor_node.estimator.node import seeded
+
+DEFAULT_LOSS_RATE = 0.3
+DEFAULT_DELAY_STEPS = 2
+
+
+def _strikes(fault: Fault, sender: str, receiver: str) -> bool:
+    """Loss and delay strike every link of their nodes; a partition, those between its nodes and the rest."""
+    if not fault.nodes:
+        return True
+    ends = (sender in fault.nodes) + (receiver in fault.nodes)
+    return ends == 1 if fault.kind == "partition" else ends > 0
+
+
+class Channel:
+    """One node's incoming links."""
+
+    def __init__(self, spec: NodeSpec) -> None:
+        self._spec = spec
+        self._faults = [
+            (fault, [link for link, name in enumerate(spec.in_neighbours) if _strikes(fault, name, spec.name)])
+            for fault in spec.faults
+            if fault.kind in LINK_FAULTS
+        ]
+        self._in_flight: dict[int, list[tuple[int, Message]]] = {}  # by the step at which they land
+
+    def deliver(self, step: int, inbox: Sequence[Message | None]) -> list[Message | None]:
+        passed = list(inbox)
+        delays = [0] * len(passed)
+        for number, (fault, links) in enumerate(self._faults):
+            if not links or not fault.active(step):
+                continue
+            if fault.kind == "delay":
+                for link in links:
+                    delays[link] = max(delays[link], DEFAULT_DELAY_STEPS if fault.steps is None else fault.steps)
+                continue
+            for link in links if fault.kind == "partition" else self._lost(number, step):
+                passed[link] = None
+        for link, message in enumerate(passed):
+            if message is not None and delays[link]:
+                self._in_flight.setdefault(step + delays[link], []).append((link, message))
+                passed[link] = None
+        for due in sorted(due for due in self._in_flight if due <= step):
+            for link, message in self._in_flight.pop(due):
+                if (rival := passed[link]) is None or rival.step < message.step:
+                    passed[link] = message
+        return passed
+
+    def _lost(self, number: int, step: int) -> list[int]:
+        fault, links = self._faults[number]
+        rate = DEFAULT_LOSS_RATE if fault.rate is None else fault.rate
+        draws = seeded(self._spec.model.settings.seed, f"loss {number} {self._spec.name}", step).random(len(links))
+        return [link for link, draw in zip(links, draws.tolist(), strict=True) if draw < rate]

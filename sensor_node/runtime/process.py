@@ -1,0 +1,93 @@
+"""The node's loop: a tick, one publish, one receive from each in-neighbour, one report."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from time import monotonic
+
+import numpy as np
+
+from byzobs.arrays import Floats
+from byzobs.bundle.format import Bundle
+from byzobs.bundle.packing import unpack_node
+from byzobs.faults import AGAINST_THE_WIRE
+from byzobs.wire.follower import Follower
+from byzobs.wire.frames import EVERYONE, TO_COORDINATOR, Envelope, Kind, tag
+from byzobs.wire.messages import Detail, Message, Tick, pack, report_body
+from byzobs.wire.station import Station
+from sensor_node.actor import Actor
+from sensor_node.estimator.node import Node, own_design
+from sensor_node.faults.junk import junk_messages
+from sensor_node.faults.lies import Speech
+from sensor_node.runtime.inbox import Inbox
+from sensor_node.runtime.saved_levels import SavedLevels
+
+_LISTEN_PERIODS = 0.5  # in real time, the share of a period spent waiting for neighbours
+
+
+class NodeProcess:
+    def __init__(self, bundle: Bundle, station: Station, state_folder: Path) -> None:
+        manifest = bundle.manifest
+        self.spec = spec = unpack_node(bundle)
+        door = manifest.listeners[0]
+        self._publisher = station.publish(door.address, door.port, door.readers.values())
+        self._seal = Envelope(spec.name, bundle.fingerprint).seal
+        self._topics = {name: tag(name) for name in spec.out_neighbours}
+        self._wait_s = _LISTEN_PERIODS * manifest.period_s or manifest.deadline_s
+        self.inbox = Inbox(bundle, spec, station.links)
+        self.follower = Follower(bundle, station, [self._publisher], self.inbox.peers, self.inbox.trusted_step)
+        self._saved = SavedLevels(state_folder, spec, manifest.layout)
+        self._actor = Actor(spec, own_design(spec), self._saved.load())
+        self._saved_revision = self._reported_revision = 0
+        self.read_sensor: Callable[[], Floats | None] = self.inbox.reading  # must not block past the deadline
+        self.after_step: list[Callable[[Node], None]] = []  # each is given the node, now holding x̂[k+1]
+        self.counters: dict[str, int] = {}  # shown in the run's summary
+
+    def serve(self) -> None:
+        """Work every tick until the run ends."""
+        with np.errstate(all="ignore"):
+            for tick in self.follower.ticks():
+                if self._actor.wake(tick.step):
+                    self._work(tick)
+        self.follower.say_goodbye(pack(self.detail()))
+        self._saved.clear()
+
+    def detail(self) -> Detail:
+        detail = self._actor.node.detail(os.getpid())
+        detail.counters.update(self.counters)
+        if rejected := sum(peer.rejected for peer in self.inbox.peers):
+            detail.counters["rejected_frames"] = rejected
+        return detail
+
+    def _work(self, tick: Tick) -> None:
+        actor, inbox, node = self._actor, self.inbox, self._actor.node
+        inbox.begin(tick, monotonic() + self._wait_s)
+        speech = actor.speak(inbox.truth())
+        self._publish(speech)
+        claim = actor.claim(speech)
+        reading, messages = self.read_sensor(), inbox.messages()
+        node.malformed.update(inbox.offenders())
+        actor.hear(reading, messages)
+
+        # Saved before the report, since a scheduled kill may follow that at once.
+        revision = node.medag.revision
+        if revision != self._saved_revision and self._saved.save(node.medag.remembered):
+            self._saved_revision = revision
+        detail = self.detail() if tick.wants_detail or revision != self._reported_revision else None
+        self._reported_revision = revision
+        body = report_body(node.status, claim.tobytes(), detail)
+        self._publisher.send(self._seal(TO_COORDINATOR, Kind.REPORT, tick.step, body))
+        for callback in self.after_step:
+            callback(node)
+
+    def _publish(self, speech: Speech) -> None:
+        send, actor = self._publisher.send, self._actor
+        if actor.lying in AGAINST_THE_WIRE:
+            lie = speech if isinstance(speech, Message) else actor.node.message()
+            for frames in junk_messages(actor.lying, self.spec, lie):
+                self._publisher.send_multipart(frames)
+        if isinstance(speech, Message):
+            send(self._seal(EVERYONE, Kind.ESTIMATE, speech.step, speech.body()))
+        elif speech:
+            for name, message in speech.items():
+                send(self._seal(self._topics[name], Kind.ESTIMATE, message.step, message.body()))
