@@ -1,0 +1,1 @@
+"""Where processes run: provisioning, local processes, Docker, Swarm and Raspberry Pi."""

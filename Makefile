@@ -1,0 +1,50 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: demo test test-system test-arm64 lint fuzz bench image clean
+
+demo: $(VENV)/.installed
+	$(BIN)/byzobs demo
+
+test: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -n 2 -m "not system"
+
+# Docker, root, a browser and the package index. Each test skips where its need is absent.
+test-system: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -m "system and not arm64"
+
+test-arm64: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -m arm64
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+FUZZ_SECONDS ?= 600
+fuzz: $(VENV)/.installed-dev
+	$(PIP) atheris
+	$(BIN)/python -m tests.wire.fuzz_decoder -max_total_time=$(FUZZ_SECONDS)
+
+bench: $(VENV)/.installed-dev
+	$(BIN)/python -m benchmarks $(ONLY)
+
+image:
+	sh deploy/containers/build-image.sh
+
+clean:
+	rm -rf $(VENV) build dist .hypothesis .mypy_cache .pytest_cache .ruff_cache
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "byzobs needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV) || { rm -rf $(VENV); exit 1; }
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable .
+	@touch $@
+
+$(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable '.[dev]'
+	@touch $@ $(VENV)/.installed

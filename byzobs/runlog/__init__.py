@@ -1,0 +1,1 @@
+"""The record of a run: its log, its summary and its export."""

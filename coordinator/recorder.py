@@ -1,0 +1,70 @@
+"""Where a run's steps go: the log, the caller's arrays, a progress bar and the summary."""
+
+from collections import Counter
+from collections.abc import Callable
+from time import monotonic
+
+import numpy as np
+
+from byzobs.runlog.reader import RunLog
+from byzobs.runlog.records import Row, RunInfo, Timing
+from byzobs.runlog.summary import Summary, summarise
+from byzobs.runlog.writer import LogWriter
+from byzobs.wire.messages import Detail
+
+
+class Recorder:
+    def __init__(self, info: RunInfo, log: LogWriter | None, launched_s: float) -> None:
+        """`launched_s` is the monotonic time from which start-up counts."""
+        self.info = info
+        self.log = log
+        self.on_row: list[Callable[[Row], None]] = []
+        self.details: dict[str, Detail] = {}
+        self.missed_ticks: Counter[str] = Counter()
+        self.ended = "interrupted"  # until the run says otherwise
+        self._last: Row | None = None
+        self._rows = 0
+        self._launched_s = self._first_tick_s = self._last_row_s = launched_s
+
+    def start_clock(self) -> None:
+        self._first_tick_s = monotonic()
+
+    def add(self, row: Row) -> None:
+        self._last, self._last_row_s = row, monotonic()
+        self._rows += 1
+        if self.log:
+            self.log.add(row)
+        for callback in self.on_row:
+            callback(row)
+
+    def set_detail(self, node: str, detail: Detail) -> None:
+        self.details[node] = detail
+        if self.log:
+            self.log.set_detail(node, detail)
+
+    def note(self, step: int, text: str) -> None:
+        if self.log:
+            self.log.add_event(step, text)
+
+    def is_last(self, step: int, truth: bytes) -> bool:
+        """Whether the run ends with this step: at its length, or before the state overflows."""
+        if self.info.steps is not None and step >= self.info.steps:
+            self.ended = "finished"
+        elif truth and not np.abs(np.frombuffer(truth, "<f8")).max() <= self.info.state_limit:
+            self.ended = "overflow"
+        return self.ended != "interrupted"
+
+    def close(self) -> Summary:
+        # n ticks in real time span n − 1 periods; in lock-step, n rounds.
+        rounds = self._rows - 1 if self.info.period_s and self._rows > 1 else self._rows
+        elapsed_s = self._last_row_s - self._first_tick_s
+        timing = Timing(
+            steps_per_second=rounds / elapsed_s if elapsed_s > 0 else 0.0,
+            startup_seconds=self._first_tick_s - self._launched_s,
+            missed_ticks=dict(self.missed_ticks),
+        )
+        if self.log is None:
+            return summarise(self.info, self._last, self.details, timing, self.ended)
+        self.log.close(self.ended, timing)
+        with RunLog(self.log.path) as log:
+            return log.summary()

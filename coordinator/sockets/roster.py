@@ -1,0 +1,128 @@
+"""Everyone whom the coordinator hears, each on a link pinned to its key, and the roll call."""
+
+import logging
+import secrets
+import time
+from collections import Counter
+from collections.abc import Callable, Collection
+from statistics import median_low
+from time import monotonic
+
+from byzobs.bundle.format import TRUTH_FEED, Bundle
+from byzobs.errors import listed
+from byzobs.runlog.records import RunInfo
+from byzobs.wire.frames import EVERYONE, HEADER_BYTES, TO_COORDINATOR, Envelope, Kind, PeerError
+from byzobs.wire.messages import Presence, max_report_bytes, unpack
+from byzobs.wire.peer import Peer
+from byzobs.wire.station import Station
+
+_LINKS_WAIT_S = 10.0  # once all are present; a liar could claim for ever that a link is down
+_SAY_WHO_EVERY_S = 5.0
+_FAREWELL_S = 2.0
+
+logger = logging.getLogger("byzobs")
+
+
+class Roster:
+    def __init__(self, bundle: Bundle, info: RunInfo, station: Station) -> None:
+        door, contacts = bundle.manifest.listeners[0], bundle.manifest.contacts
+        self._publisher = station.publish(door.address, door.port, door.readers.values())
+        self._seal = Envelope("coordinator", bundle.fingerprint).seal
+        in_degrees = Counter(receiver for _, receiver in info.edges)
+
+        def peer(name: str, contact: str, topics: list[bytes], kind: Kind) -> Peer:
+            size = HEADER_BYTES + max_report_bytes(len(info.modes), len(info.states), in_degrees[name])
+            return Peer(name, station.links.dial(contacts[contact], topics, size), bundle.fingerprint, kind)
+
+        self.nodes = [peer(name, name, [TO_COORDINATOR], Kind.REPORT) for name in info.nodes]
+        self.plant = (
+            peer("plant", TRUTH_FEED, [TO_COORDINATOR, EVERYONE], Kind.TRUTH) if TRUTH_FEED in contacts else None
+        )
+        self.everyone = [*([self.plant] if self.plant else []), *self.nodes]
+        self.present: dict[str, Presence] = {}  # at the last roll call
+        self._round_s = 0.02 + 0.001 * len(self.everyone)
+
+    def announce(self, kind: Kind, step: int, body: bytes = b"") -> None:
+        self._publisher.send(self._seal(EVERYONE, kind, step, body))
+
+    def roll_call(
+        self, excused: Collection[str], give_up: Callable[[float], bool], mute: Collection[str] = ()
+    ) -> None:
+        """Return once a message has crossed every link, since PUB/SUB drops what is sent before that.
+
+        `excused` need not answer, and nobody need hear them or the `mute`. `give_up` is given the
+        seconds waited so far.
+        """
+        call, started_s = secrets.randbits(62), monotonic()
+        expected = [peer for peer in self.everyone if peer.name not in excused]
+        self.present = {}
+        complete_s, next_notice_s = None, started_s + _SAY_WHO_EVERY_S
+        while True:
+            self._call_once(call, expected)
+            now = monotonic()
+            missing = [peer for peer in expected if peer.name not in self.present]
+            unlinked = [
+                f"{sender} → {name}"
+                for name, presence in self.present.items()
+                for sender in presence.unheard
+                if sender not in excused and sender not in mute
+            ]
+            if not missing:
+                complete_s = complete_s or now
+                if not unlinked:
+                    return
+                if now - complete_s > _LINKS_WAIT_S + 50 * self._round_s:
+                    logger.warning("going on without the links %s.", listed(unlinked))
+                    return
+            if give_up(now - started_s):
+                return
+            if now > next_notice_s and missing:
+                next_notice_s = now + _SAY_WHO_EVERY_S
+                logger.info("Waiting for %s.", listed(map(_why_missing, missing), 6))
+
+    def running_step(self) -> int:
+        """The step that the processes would work next: the plant's word, or else the nodes' median."""
+
+        def next_step(peer: Peer) -> int:
+            peer.poll()
+            return max(self.present[peer.name].next_step, peer.latest_step + 1)
+
+        if self.plant and "plant" in self.present and (step := next_step(self.plant)):
+            return step
+        return median_low([next_step(peer) for peer in self.nodes if peer.name in self.present] or [0])
+
+    def dismiss(self, excused: Collection[str]) -> dict[str, bytes]:
+        """Tell everyone to stop. Returns each node's last word."""
+        deadline_s = monotonic() + _FAREWELL_S + 10 * self._round_s
+        staying = [peer for peer in self.everyone if peer.name not in excused]
+        while staying and monotonic() < deadline_s:
+            self.announce(Kind.STOP, 0)
+            self._await(Kind.BYE, 0, staying)
+            staying = [peer for peer in staying if peer.link.up and peer.answered(Kind.BYE, 0) is None]
+        return {peer.name: word for peer in self.nodes if (word := peer.answered(Kind.BYE, 0))}
+
+    def _call_once(self, call: int, expected: list[Peer]) -> None:
+        for peer in expected:
+            peer.signals.pop(Kind.PRESENT, None)
+        self.announce(Kind.ROLL_CALL, call)
+        self._await(Kind.PRESENT, call, expected)
+        for peer in expected:
+            if body := peer.answered(Kind.PRESENT, call):
+                try:
+                    self.present[peer.name] = unpack(body, Presence)
+                    peer.awaited = True
+                except PeerError as error:
+                    peer.reject(error)
+        time.sleep(0.002)  # hellos are still on their way; asking again at once would only slow them
+
+    def _await(self, kind: Kind, call: int, peers: list[Peer]) -> None:
+        deadline_s = monotonic() + self._round_s
+        for peer in peers:
+            peer.poll()
+            while peer.answered(kind, call) is None and monotonic() < deadline_s:
+                peer.poll(deadline_s)
+
+
+def _why_missing(peer: Peer) -> str:
+    trouble = peer.complaint or peer.link.trouble or "does not answer the roll call"
+    return f"{peer.name} ({peer.link.contact.host}:{peer.link.contact.port} {trouble})"

@@ -1,0 +1,45 @@
+"""Which faults begin and end at each step, as far as the coordinator has a part in them."""
+
+from byzobs.faults import PROCESS_FAULTS, SPEECHLESS, Fault
+from coordinator.recorder import Recorder
+from deploy.launcher import Launcher
+
+
+class Schedule:
+    def __init__(self, recorder: Recorder, launcher: Launcher | None) -> None:
+        self._recorder = recorder
+        self._launcher = launcher
+        self._faults = recorder.info.faults
+        self._active: list[int] = []
+        self.away: set[str] = set()  # killed, paused or unplugged: no report will come
+        self.mute: set[str] = set()  # no estimate will come
+
+    def advance_to(self, step: int) -> bool:
+        """Strike and lift what is due. True if a fault ended that may have taken links down."""
+        active = [number for number, fault in enumerate(self._faults) if fault.active(step)]
+        if active == self._active:
+            return False
+        ended = [self._faults[number] for number in self._active if number not in active]
+        begun = [self._faults[number] for number in active if number not in self._active]
+        self._active = active
+        for fault in ended:
+            self._recorder.note(step, f"{_describe(fault)} ends")
+            if self._launcher and self._launcher.does(fault):
+                for node in fault.nodes:
+                    self._launcher.lift(fault, node)
+        for fault in begun:
+            self._recorder.note(step, f"{_describe(fault)} begins")
+            if self._launcher and self._launcher.does(fault):
+                for node in fault.nodes:
+                    self._launcher.strike(fault, node)
+        current = [self._faults[number] for number in active]
+        self.away = {node for fault in current if self._removes(fault) for node in fault.nodes}
+        self.mute = self.away | {node for fault in current if fault.kind in SPEECHLESS for node in fault.nodes}
+        return any(self._removes(fault) or fault.kind == "flood" for fault in ended)
+
+    def _removes(self, fault: Fault) -> bool:
+        return fault.kind in PROCESS_FAULTS or bool(self._launcher and self._launcher.does(fault))
+
+
+def _describe(fault: Fault) -> str:
+    return f"{fault.kind} of {', '.join(fault.nodes) or 'all links'}"

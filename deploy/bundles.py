@@ -1,0 +1,99 @@
+"""A bundle for each process. Every launcher starts from these."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import msgspec
+
+from byzobs.bundle.format import BUNDLE_VERSION, TRUTH_FEED, Bundle, Listener, Manifest, Role
+from byzobs.bundle.packing import Parts, pack_node, pack_plant
+from byzobs.bundle.specs import NodeSpec
+from byzobs.faults import OMNISCIENT, Fault
+from byzobs.runlog.records import RunInfo
+from byzobs.scenario.model import Scenario
+from byzobs.wire.keys import Contact, KeyPair
+from deploy.specs import node_specs, plant_spec
+
+_BASE_DEADLINE_S, _DEADLINE_S_A_NODE = 3.0, 0.01
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str  # what others dial
+    port: int
+    listen_on: str  # the local address that the publisher binds
+
+
+def needs_plant(scenario: Scenario) -> bool:
+    return scenario.has_truth or any(not sensor.drivers for sensor in scenario.sensors)
+
+
+def process_names(scenario: Scenario) -> list[str]:
+    return [*scenario.network.names, *(["plant"] if needs_plant(scenario) else []), "coordinator"]
+
+
+def publisher_names(scenario: Scenario) -> list[str]:
+    """Everything that needs an Address: each process, and the plant's second publisher, on the plant's host."""
+    return [*process_names(scenario), *([TRUTH_FEED] if needs_plant(scenario) else [])]
+
+
+def new_keys(scenario: Scenario) -> dict[str, KeyPair]:
+    return {name: KeyPair.generate() for name in process_names(scenario)}
+
+
+def make_bundles(
+    scenario: Scenario,
+    info: RunInfo,
+    addresses: Mapping[str, Address],
+    keys: Mapping[str, KeyPair],
+    launcher_does: Callable[[Fault], bool] = lambda _: False,
+) -> Iterator[Bundle]:
+    """The nodes' bundles, then the plant's, and last the coordinator's."""
+    specs = node_specs(scenario, launcher_does)
+    fingerprint = next(iter(specs.values())).model.fingerprint.hex()
+    layout = hashlib.blake2b(
+        msgspec.json.encode([fingerprint, info.edges, info.sources]), digest_size=8
+    ).hexdigest()
+    drivers = {node: sensor.drivers for sensor in scenario.sensors for node in sensor.nodes}
+    fed = {node for node, own in drivers.items() if not own}
+
+    def contact(name: str) -> Contact:
+        owner = "plant" if name == TRUTH_FEED else name
+        return Contact(addresses[name].host, addresses[name].port, keys[owner].public)
+
+    def bundle(role: Role, name: str, parts: Parts, readers: dict[str, list[str]], hears: list[str]) -> Bundle:
+        manifest = Manifest(
+            version=BUNDLE_VERSION,
+            role=role,
+            name=name,
+            fingerprint=fingerprint,
+            layout=layout,
+            period_s=scenario.run.period_s,
+            steps=scenario.run.steps,
+            deadline_s=_BASE_DEADLINE_S + _DEADLINE_S_A_NODE * len(specs),
+            listeners=[
+                Listener(addresses[door].listen_on, addresses[door].port, {n: keys[n].public for n in names})
+                for door, names in readers.items()
+            ],
+            contacts={other: contact(other) for other in hears},
+            spec=parts.fields,
+            drivers=list(drivers.get(name, ())),
+        )
+        return Bundle(manifest, keys[name], parts.arrays, parts.series, parts.scripts)
+
+    omniscient = [name for name, spec in specs.items() if scenario.has_truth and _is_omniscient(spec)]
+    for name, spec in specs.items():
+        feeds = ["plant"] * (name in fed) + [TRUTH_FEED] * (name in omniscient)
+        readers = {name: [*spec.out_neighbours, "coordinator"]}
+        yield bundle("node", name, pack_node(spec), readers, [*spec.in_neighbours, *feeds, "coordinator"])
+    if needs_plant(scenario):
+        readers = {"plant": [name for name in specs if name in fed], TRUTH_FEED: [*omniscient, "coordinator"]}
+        yield bundle("plant", "plant", pack_plant(plant_spec(scenario)), readers, ["coordinator"])
+    readers = {"coordinator": process_names(scenario)[:-1]}
+    heard = [*specs, *[TRUTH_FEED] * needs_plant(scenario)]
+    yield bundle("coordinator", "coordinator", Parts(msgspec.to_builtins(info)), readers, heard)
+
+
+def _is_omniscient(spec: NodeSpec) -> bool:
+    return any(fault.kind in OMNISCIENT for fault in spec.faults)

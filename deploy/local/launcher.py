@@ -1,0 +1,104 @@
+"""One operating-system process a node, on loopback. Kills and pauses are real signals."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from byzobs.bundle.format import Bundle, write_bundle
+from byzobs.errors import InputError, RunError
+from byzobs.faults import PROCESS_FAULTS, Fault
+from byzobs.limits import MAX_LOCAL_PROCESSES
+from byzobs.runlog.records import RunInfo
+from byzobs.scenario.model import Scenario
+from byzobs.wire.station import ensure_open_files, files_needed
+from deploy.bundles import make_bundles, new_keys, publisher_names
+from deploy.local.ports import ReservedPorts
+
+# The server gets this process's import path, and not the current folder, where a user's files could shadow ours.
+_SERVER = "import sys; sys.path[:] = sys.argv[2:]; from deploy.local.forkserver import main; main(sys.argv[1])"
+_ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+
+
+class ProcessLauncher:
+    def __init__(self) -> None:
+        """The fork server starts now, so that it imports while the scenario is being provisioned."""
+        self._root = Path(tempfile.mkdtemp(prefix="byzobs-"))
+        self._folders: dict[str, Path] = {}
+        self._pids: dict[str, int] = {}
+        self._ports: ReservedPorts | None = None
+        # A session of its own keeps the terminal's Ctrl-C for the coordinator, which ends the run in order.
+        self._server = subprocess.Popen(
+            [sys.executable, "-P", "-c", _SERVER, str(self._root), *sys.path],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | _ONE_THREAD,
+            start_new_session=True,
+        )
+
+    def start(self, scenario: Scenario, info: RunInfo) -> Bundle:
+        if len(scenario.network) > MAX_LOCAL_PROCESSES:
+            raise InputError(
+                f"{scenario.origin}: {len(scenario.network):,} nodes are more than the {MAX_LOCAL_PROCESSES:,} "
+                "processes that one machine is given. Use `byzobs simulate`, or provision several hosts."
+            )
+        names = publisher_names(scenario)
+        ensure_open_files(files_needed(len(names)) + len(names))
+        self._ports = ReservedPorts(names)
+        *bundles, own = make_bundles(scenario, info, self._ports.addresses, new_keys(scenario), self.does)
+        for number, bundle in enumerate(bundles):
+            self._folders[bundle.name] = self._root / str(number)
+            write_bundle(bundle, self._folders[bundle.name], durable=False)
+        for name in self._folders:
+            self._spawn(name)
+        return own
+
+    def does(self, fault: Fault) -> bool:
+        return fault.kind in PROCESS_FAULTS
+
+    def strike(self, fault: Fault, node: str) -> None:
+        self._order("signal", node, signal.SIGKILL if fault.kind == "kill" else signal.SIGSTOP)
+        if fault.kind == "kill" and fault.wipe:
+            shutil.rmtree(self._folders[node] / "state", ignore_errors=True)
+
+    def lift(self, fault: Fault, node: str) -> None:
+        if fault.kind == "kill":
+            self._spawn(node)
+        else:
+            self._order("signal", node, signal.SIGCONT)
+
+    def exits(self) -> Mapping[str, int]:
+        return dict(self._order("exits"))
+
+    def pids(self) -> Mapping[str, int]:
+        return self._pids
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._server.communicate()
+        shutil.rmtree(self._root, ignore_errors=True)
+        if self._ports:
+            self._ports.release()
+
+    def _spawn(self, name: str) -> None:
+        self._pids[name] = self._order("start", name, str(self._folders[name]))
+
+    def _order(self, *order: object) -> Any:
+        assert self._server.stdin and self._server.stdout
+        try:
+            os.write(self._server.stdin.fileno(), json.dumps(order).encode() + b"\n")
+            answer = json.loads(self._server.stdout.readline())
+        except (OSError, ValueError):
+            raise RunError("The process that starts the nodes has died, and they with it. Run again.") from None
+        if "error" in answer:
+            raise RunError(
+                f"The system refused a process ({answer['error']}). Raise ulimit -u, or use `byzobs simulate`."
+            )
+        return answer["result"]

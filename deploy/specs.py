@@ -1,0 +1,138 @@
+"""Deals a scenario out: to each node only what it may know, to the plant its model, to the log its header."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from byzobs.arrays import Floats
+from byzobs.bundle.specs import NodeSpec, PlantSensor, PlantSpec, Settings, SharedModel
+from byzobs.errors import InputError
+from byzobs.faults import LINK_FAULTS, Fault
+from byzobs.feasibility.warnings import guarantee_warnings
+from byzobs.limits import MAX_RUN_IN_DEGREE, MAX_RUN_NODES, MAX_STATE
+from byzobs.runlog.records import RunInfo
+from byzobs.scenario.model import Scenario
+from byzobs.scenario.soundness import noise_floor, numerical_warnings
+from byzobs.scenario.write import as_toml, scenario_document
+
+
+def require_runnable(scenario: Scenario) -> None:
+    network = scenario.network
+    if len(network) > MAX_RUN_NODES:
+        raise InputError(
+            f"{scenario.origin}: the network has {len(network):,} nodes; a run takes at most {MAX_RUN_NODES:,}. "
+            "`byzobs check` takes larger ones."
+        )
+    degrees = np.diff(network.in_starts)
+    if degrees.max() > MAX_RUN_IN_DEGREE:
+        raise InputError(
+            f"{scenario.origin}: node {network.names[degrees.argmax()]} hears {degrees.max():,} others; "
+            f"a run takes at most {MAX_RUN_IN_DEGREE:,}. Remove some of its links."
+        )
+    # An observer that cannot be designed is refused here, by name, and not later in some node's process.
+    _ = scenario.designs
+
+
+def shared_model(scenario: Scenario) -> SharedModel:
+    plant, basis = scenario.plant, scenario.basis
+    settings = Settings(
+        f=scenario.f,
+        modes=basis.modes,
+        states=plant.states,
+        filter=scenario.filter,
+        rank_tolerance=scenario.rank_tolerance,
+        seed=scenario.run.seed,
+        initial_estimate=scenario.run.initial_estimate,
+    )
+    G = None if plant.B is None else basis.T_inv @ plant.B
+    return SharedModel(settings, basis, noise_floor(scenario), plant.Q, G, plant.inputs)
+
+
+def node_specs(
+    scenario: Scenario, launcher_does: Callable[[Fault], bool] = lambda _: False
+) -> dict[str, NodeSpec]:
+    """A node acts out its faults itself, except those that the launcher does to it from outside."""
+    model, network = shared_model(scenario), scenario.network
+    own_faults: dict[str, list[Fault]] = {name: [] for name in network.names}
+    for fault in scenario.faults:
+        if not launcher_does(fault):
+            for name in network.names if fault.kind in LINK_FAULTS else fault.nodes:
+                own_faults[name].append(fault)
+    specs = {}
+    for name in network.names:
+        sensor = scenario.sensors[scenario.sensor_index[name]] if name in scenario.sensor_index else None
+        specs[name] = NodeSpec(
+            name=name,
+            model=model,
+            in_neighbours=tuple(network.in_neighbours(name)),
+            out_neighbours=tuple(network.out_neighbours(name)),
+            C=sensor.C if sensor else None,
+            R=sensor.R if sensor else None,
+            gain=sensor.gain if sensor else None,
+            faults=tuple(own_faults[name]),
+        )
+    return specs
+
+
+def plant_spec(scenario: Scenario) -> PlantSpec:
+    """The plant feeds every sensor that has no driver."""
+    plant = scenario.plant
+    fed = [sensor for sensor in scenario.sensors if not sensor.drivers]
+    C = np.vstack([np.zeros((0, len(plant.A))), *(sensor.C for sensor in fed)])
+    R_root = np.zeros((len(C), max((len(sensor.C) for sensor in fed), default=0)))
+    feeds: list[PlantSensor] = []
+    row = 0
+    for sensor in fed:
+        channels = len(sensor.C)
+        feeds += [PlantSensor(node, row, channels) for node in sensor.nodes]
+        if sensor.R is not None:
+            R_root[row : row + channels, :channels] = _square_root(sensor.R)
+        row += channels
+    return PlantSpec(
+        A=plant.A,
+        x0=plant.x0,
+        sensors=tuple(feeds),
+        C=C,
+        R_root=R_root if R_root.any() else None,
+        seed=scenario.run.seed,
+        Q_root=None if plant.Q is None else _square_root(plant.Q),
+        B=plant.B,
+        inputs=plant.inputs,
+        recording=plant.recording,
+    )
+
+
+def _square_root(covariance: Floats) -> Floats:
+    """S with S Sᵀ = covariance, also when that is singular or its variances span many decades."""
+    deviations = np.sqrt(np.diag(covariance))
+    scale = np.where(deviations > 0, deviations, 1.0)
+    variances, axes = np.linalg.eigh(covariance / scale / scale[:, None])
+    root: Floats = deviations[:, None] * ((axes * np.sqrt(np.maximum(variances, 0))) @ axes.T)
+    return root
+
+
+def run_info(scenario: Scenario) -> RunInfo:
+    network, run = scenario.network, scenario.run
+    return RunInfo(
+        name=scenario.name,
+        f=scenario.f,
+        adversaries=scenario.adversaries,
+        filter=scenario.filter,
+        fusion=scenario.fusion,
+        states=scenario.plant.states,
+        nodes=network.names,
+        edges=network.edges(),
+        positions=dict(network.positions),
+        modes=scenario.basis.modes,
+        sources=[[network.names[node] for node in np.flatnonzero(row)] for row in scenario.sources],
+        faults=scenario.faults,
+        steps=run.steps,
+        period_s=run.period_s,
+        dt=scenario.plant.dt,
+        tolerance=scenario.tolerance,
+        has_truth=scenario.has_truth,
+        state_limit=MAX_STATE / max(1.0, float(np.linalg.norm(scenario.plant.A, np.inf))),
+        keep_steps=run.keep_steps,
+        warnings=guarantee_warnings(scenario) + numerical_warnings(scenario),
+        scenario=as_toml(scenario_document(scenario)),
+    )
