@@ -49,7 +49,7 @@ class Family:
             from scipy.spatial import KDTree
 
             points = rng.random((self.nodes, 2)).round(6)
-            radius = math.sqrt(self.degree / (math.pi * (self.nodes - 1)))
+            radius = _radius(self.link_probability)
             links = KDTree(points).query_pairs(radius, output_type="ndarray").astype(np.int64)
             positions = {name: (x, y) for name, (x, y) in zip(names, points.tolist(), strict=True)}
         network = Network.from_indexes(names, links[:, 0], links[:, 1], self.model == "growth", positions)
@@ -80,6 +80,17 @@ def _grown(nodes: int, sources: int, degree: int, preferential: bool, rng: np.ra
         links += [(older, node) for older in heard]
         urn += [*sorted(heard), *[node] * len(heard)] if preferential else [node]
     return np.array(links, dtype=np.int64)
+
+
+def _radius(p: float) -> float:
+    """The range within which two random points of the unit square lie with probability p."""
+    from scipy.optimize import brentq
+
+    def excess(d: float) -> float:
+        return math.pi * d**2 - 8 * d**3 / 3 + d**4 / 2 - p
+
+    # The formula holds up to a range of 1, which already links 97 % of the pairs.
+    return float(brentq(excess, 0, 1)) if excess(1) > 0 else math.sqrt(2)
 
 
 def _erdos_renyi(nodes: int, p: float, rng: np.random.Generator) -> Ints:

@@ -6,7 +6,7 @@ from time import monotonic
 DEFAULT_BUDGET_S = 10.0
 _RANK_TESTS_PER_S = 1_000
 _LINK_VISITS_PER_S = 200_000
-_PROGRAM_LINKS_PER_S = 3_000
+_PROGRAM_LINKS_PER_S = 10_000
 
 
 @dataclass
