@@ -1,6 +1,7 @@
 """The three ways to carry out a run. Each hands back its summary, also after Ctrl-C."""
 
 import logging
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -21,6 +22,7 @@ from byzobs.wire.station import Station
 from coordinator.recorder import Recorder
 from coordinator.simulation import simulate_into
 from coordinator.sockets.conductor import Conductor
+from coordinator.status_lines import StatusLines
 from deploy.launcher import Launcher
 from deploy.local.launcher import ProcessLauncher
 from deploy.specs import require_runnable, run_info
@@ -36,10 +38,7 @@ def simulate_scenario(
     scenario: Scenario, out: Path | None, watchers: Watchers = (), show_progress: bool = False
 ) -> Summary:
     launched_s = monotonic()
-    if any(sensor.drivers for sensor in scenario.sensors):
-        raise InputError(
-            f"{scenario.origin}: a simulation cannot read a driver. Use `byzobs run`, or remove driver."
-        )
+    require_no_drivers(scenario)
     info = _prepare(scenario, out)
     recorder = Recorder(info, LogWriter.create(out, info) if out else None, launched_s)
     return _record(recorder, lambda: simulate_into(recorder, scenario), watchers, show_progress)
@@ -83,7 +82,16 @@ def coordinate_bundle(folder: Path, out: Path | None, wait_s: float, watchers: W
         with Station(bundle.keys, bundle.peer_count) as station:
             Conductor(bundle, station, recorder, None, wait_s).conduct()
 
-    return _record(recorder, conduct, watchers, show_progress=True)
+    # At a terminal, a bar; as a service, lines that say how the network is doing.
+    at_terminal = sys.stderr.isatty()
+    return _record(recorder, conduct, [*watchers, *([] if at_terminal else [StatusLines(info)])], at_terminal)
+
+
+def require_no_drivers(scenario: Scenario) -> None:
+    if any(sensor.drivers for sensor in scenario.sensors):
+        raise InputError(
+            f"{scenario.origin}: a simulation cannot read a driver. Use `byzobs run`, or remove driver."
+        )
 
 
 def _launcher(name: str) -> Launcher:

@@ -79,8 +79,8 @@ class RunLog:
     def gaps(self) -> list[tuple[int, int]]:
         """The first and last step of each stretch that the coordinator did not see."""
         return self._query(
-            "SELECT previous + 1, step - 1 FROM (SELECT step, lag(step) OVER (ORDER BY step) AS previous FROM steps) "
-            "WHERE step - previous > 1"
+            "SELECT previous + 1, step - 1 FROM (SELECT step, lag(step) OVER (ORDER BY step) AS previous "
+            "FROM steps) WHERE step - previous > 1"
         )
 
     def details(self) -> dict[str, Detail]:

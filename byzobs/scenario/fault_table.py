@@ -43,7 +43,8 @@ def _refuse_overlapping_outage(faults: list[Fault]) -> None:
         shared = set(other.nodes) & set(latest.nodes)
         if shared and other.kind in PROCESS_FAULTS and (other.active(latest.start) or latest.active(other.start)):
             raise InputError(
-                f"node {min(shared)} is already out at that time, by fault {number}. Let one stop before the other starts."
+                f"node {min(shared)} is already out at that time, by fault {number}. "
+                "Let one stop before the other starts."
             )
 
 

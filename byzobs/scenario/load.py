@@ -45,6 +45,8 @@ def load_scenario(path: str | os.PathLike[str], *, allow_undetectable: bool = Fa
 def _toml_cure(text: str) -> str:
     if any(quote in text for quote in "“”‘’"):
         return 'Check that line, and use straight quotes (") in place of curly ones.'
+    if "\u00a0" in text:
+        return "Check that line, and use plain spaces in place of no-break ones."
     if "\\" in text:
         return "Check that line, and write paths with / or in single quotes."
     return "Check that line: text needs quotes, lists need commas, and numbers a digit before the point."

@@ -1,7 +1,7 @@
 """A validated scenario. Nothing past this point checks its input again."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from byzobs.arrays import Bools, Floats
 from byzobs.errors import located
 from byzobs.faults import Fault, faulty_nodes
+from byzobs.limits import MAX_STATE
 from byzobs.numerics.decompose import modal_basis
 from byzobs.numerics.gain import ObserverDesign, design_observer
 from byzobs.numerics.modes import ModalBasis
@@ -34,6 +35,11 @@ class Plant:
     @cached_property
     def basis(self) -> ModalBasis:
         return modal_basis(self.A)
+
+    @cached_property
+    def state_limit(self) -> float:
+        """A run ends once a state is larger, since the next step could overflow."""
+        return MAX_STATE / max(1.0, float(np.linalg.norm(self.A, np.inf)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +136,16 @@ class Scenario:
     @cached_property
     def faulty(self) -> frozenset[str]:
         return frozenset(faulty_nodes(self.faults, self.run.steps))
+
+    def varied(
+        self, *, faults: tuple[Fault, ...] | None = None, run: RunSettings | None = None, filter: str | None = None
+    ) -> "Scenario":
+        """A copy that shares the observer designs, which none of these settings changes."""
+        faults = self.faults if faults is None else faults
+        copy = replace(self, faults=faults, run=run or self.run, filter=filter or self.filter)
+        known = vars(self).keys() & {"sensor_index", "sights", "designs", "sources"}
+        vars(copy).update({name: vars(self)[name] for name in known})
+        return copy
 
     def tolerates(self, liars: Collection[str]) -> bool:
         """Whether this set of liars is within f, under the scenario's adversary model."""

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ def node_name(value: object) -> str:
     """A node id as the string that JSON and CSV show."""
     if isinstance(value, bool) or not isinstance(value, str | numbers.Integral):
         raise InputError(f"{shown(value)} is not a node id. Use a whole number or a name in quotes.")
-    name = str(value)
+    name = unicodedata.normalize("NFC", str(value))
     if name.casefold() in RESERVED_NAMES:
         raise InputError(f"'{name}' is not a node id, because it names a process. Choose another id.")
     if not 0 < len(name) <= MAX_NAME_LENGTH or not name.isprintable() or name != name.strip():

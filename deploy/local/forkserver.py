@@ -4,7 +4,6 @@ Orders come as JSON lines on standard input. When that closes, for whatever reas
 every child and removes the bundles, so even a SIGKILL of the coordinator leaves nothing behind.
 """
 
-import ctypes
 import gc
 import json
 import os
@@ -19,11 +18,11 @@ from typing import Any, NoReturn
 
 from byzobs.cli import log_to_standard_error
 from byzobs.errors import InputError, RunError
+from byzobs.signals import die_with_parent
 from byzobs.terminal import plain
 from plant_sim.process import serve_plant
 from sensor_node.runtime.start import serve_node
 
-_PR_SET_PDEATHSIG = 1
 _PATIENCE_S = 1.0
 
 
@@ -73,8 +72,7 @@ def _become(name: str, folder: Path, parent: int) -> NoReturn:
     code = 1
     speaker = "plant: " if name == "plant" else f"node {name}: "
     try:
-        if sys.platform == "linux":
-            ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        die_with_parent()
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         os.dup2(2, 1)

@@ -1,0 +1,73 @@
+"""The stored result of `byzobs chaos`."""
+
+from pathlib import Path
+
+import msgspec
+
+from byzobs.errors import InputError
+from byzobs.faults import Fault
+
+CHAOS_VERSION = 1
+_MAX_BYTES = 256 * 2**20
+
+
+class Violation(msgspec.Struct, frozen=True):
+    rule: str  # "convergence", "range" or "sockets"
+    text: str
+
+
+class Campaign(msgspec.Struct, frozen=True):
+    number: int
+    faults: tuple[Fault, ...]
+    load: int  # the most faulty nodes that one regular node hears, or their number with adversaries = "total"
+    worst_error: float | None  # among the regular nodes at the last step; None with no true state, or on overflow
+    violations: list[Violation]
+    replay: str | None = None  # the scenario file that replays a failure
+
+
+class Outcome(msgspec.Struct, frozen=True):
+    worst_error: float | None
+    held: bool
+
+
+class AttackRow(msgspec.Struct, frozen=True):
+    """One attack by one node, against each filter."""
+
+    kind: str
+    node: str
+    lfre: Outcome
+    mean: Outcome
+
+
+class Load(msgspec.Struct, frozen=True):
+    load: int
+    campaigns: int
+    broken: int
+
+
+class ChaosResult(msgspec.Struct, frozen=True):
+    version: int
+    verdict: str  # "held", or "violated" if a campaign within f broke a rule
+    message: str
+    name: str
+    f: int
+    filter: str
+    seed: int
+    over_sockets: bool
+    steps: int  # of each campaign
+    tolerance: float | None
+    loads: list[Load]
+    attacks: list[AttackRow]
+    campaigns: list[Campaign]
+
+
+def read_chaos_result(path: Path) -> ChaosResult:
+    try:
+        if path.stat().st_size > _MAX_BYTES:
+            raise ValueError("it is too large")
+        result = msgspec.json.decode(path.read_bytes(), type=ChaosResult)
+    except (OSError, ValueError, RecursionError, msgspec.MsgspecError) as error:
+        raise InputError(f"{path}: not a result of `byzobs chaos` ({error}). Name its result.json.") from None
+    if result.version > CHAOS_VERSION:
+        raise InputError(f"{path}: result format {result.version} is newer than this byzobs. Upgrade byzobs.")
+    return result

@@ -1,0 +1,1 @@
+"""Seeded campaigns of random faults, and a judge of what held."""

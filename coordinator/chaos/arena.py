@@ -1,0 +1,87 @@
+"""What a scenario's fault-free run says about how to test it: for how long, and to what tolerance."""
+
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from byzobs.arrays import relative_errors
+from byzobs.errors import InputError
+from byzobs.faults import Fault
+from byzobs.feasibility.robustness import robustness
+from byzobs.scenario.model import Scenario
+from byzobs.wire.messages import Status
+from coordinator.simulation import Simulation
+
+_FAULT_WINDOW_STEPS = 60
+_SLACK_STEPS = 40  # for losses and delays to pass through
+_ENDLESS_STEPS = 500
+_NOISE_MARGIN = 10.0
+
+
+@dataclass(frozen=True)
+class Arena:
+    base: Scenario  # in lock-step, with no faults, and with each campaign's length and tolerance
+    first_fault_step: int  # past Algorithm 1, where the network is safe only if that goes undisturbed
+    last_recovery_step: int  # by which every passing fault has ended
+
+    @property
+    def guaranteed(self) -> bool:
+        return self.first_fault_step == 0
+
+    def with_faults(self, faults: tuple[Fault, ...], seed: int) -> Scenario:
+        return self.base.varied(faults=faults, run=replace(self.base.run, seed=seed))
+
+
+def survey(scenario: Scenario) -> Arena:
+    steps = _ENDLESS_STEPS if scenario.run.steps is None else scenario.run.steps
+    clean = scenario.varied(faults=(), run=replace(scenario.run, steps=steps, period_s=0.0, keep_steps=None))
+    errors, set_up_steps = _fault_free_run(clean, steps)
+    tolerance, settling_steps = _tolerance(clean, errors)
+    r = robustness(scenario)
+    first = 0 if r is None or r > 3 * scenario.f else set_up_steps + 1
+    # A node that restarts must settle again, and under loss it takes longer.
+    length = first + _FAULT_WINDOW_STEPS + 2 * settling_steps + set_up_steps + _SLACK_STEPS
+    available = [rows.rows for rows in (clean.plant.recording, clean.plant.inputs) if rows and rows.rows > 1]
+    if length > min(available, default=length):
+        raise InputError(
+            f"{scenario.origin}: a campaign takes {length} steps, but the recording or input has only "
+            f"{min(available)} rows. Give it more."
+        )
+    base = clean.varied(run=replace(clean.run, steps=length, tolerance=tolerance))
+    return Arena(base, first, first + _FAULT_WINDOW_STEPS)
+
+
+def _fault_free_run(clean: Scenario, steps: int) -> tuple[list[float], int]:
+    """The worst error at each step, and the step by which every node has its levels."""
+    simulation, limit = Simulation(clean), clean.plant.state_limit
+    errors: list[float] = []
+    set_up_steps = revisions = 0
+    for row in islice(simulation.rows(), min(steps, _ENDLESS_STEPS if not clean.has_truth else steps) + 1):
+        if (latest := sum(actor.node.medag.revision for actor in simulation.actors)) != revisions:
+            set_up_steps, revisions = row.step, latest
+        if (truth := row.true_state()) is not None:
+            errors.append(float(relative_errors(row.estimate_rows(), truth).max()))
+            if np.abs(truth).max() > limit:
+                break
+    if Status.WAITING in row.status:
+        raise InputError(
+            f"{clean.origin}: some nodes find no quorum even with no fault, so there is nothing to break. "
+            "`byzobs check` says why."
+        )
+    return errors, set_up_steps
+
+
+def _tolerance(clean: Scenario, errors: list[float]) -> tuple[float | None, int]:
+    """The bound on a campaign's final error, and how many steps the fault-free run takes to stay within it."""
+    if not errors:
+        return None, 0
+    tolerance = clean.tolerance
+    if tolerance is None:
+        tolerance = _NOISE_MARGIN * max(errors[len(errors) // 2 :])
+    if not errors[-1] <= tolerance:
+        raise InputError(
+            f"{clean.origin}: even with no fault the error is {errors[-1]:.2g} at the last step, above the "
+            f"tolerance of {tolerance:g}. Raise steps or tolerance under [run]."
+        )
+    return tolerance, max((step + 1 for step, error in enumerate(errors) if not error <= tolerance), default=0)

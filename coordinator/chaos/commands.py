@@ -1,0 +1,122 @@
+"""The chaos command."""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import click
+import msgspec
+
+from byzobs.errors import InputError
+from byzobs.output import create_new
+from byzobs.runlog.campaigns import Campaign, ChaosResult, Outcome
+from byzobs.scenario.model import Scenario
+from byzobs.signals import interrupt_on_sigterm
+from byzobs.terminal import plain, print_json, print_table
+from coordinator.chaos.arena import survey
+from coordinator.chaos.campaigns import Plan, as_campaign, attack_table, campaigns, conclude
+from coordinator.chaos.judge import judge
+from coordinator.options import PATH, filter_option, json_option, load_with_filter, new_run_path
+from coordinator.runs import require_no_drivers
+from deploy.specs import require_runnable
+
+_MOST_SHOWN = 5
+
+
+@click.command()
+@click.argument("scenario", type=PATH)
+@click.option("--campaigns", "count", type=click.IntRange(1, 10**6), help="[default: 200, or 10 over sockets]")
+@click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True)
+@click.option("--sockets", is_flag=True, help="Run each campaign over real sockets, with real signals.")
+@click.option(
+    "--beyond", type=click.IntRange(0, 100), default=0, help="Also try up to this many liars more than f."
+)
+@click.option("--table/--no-table", default=True, help="Set each attack against LFRE and plain averaging.")
+@click.option("--replay", is_flag=True, help="Judge the scenario's own faults, as in a saved failure.")
+@click.option("--jobs", type=click.IntRange(1, 1024), help="Worker processes. [default: one a core]")
+@click.option("--out", type=PATH, help="A new folder for result.json and failures. [default: in runs/]")
+@json_option
+@filter_option
+def chaos(
+    scenario: Path,
+    count: int | None,
+    seed: int,
+    sockets: bool,
+    beyond: int,
+    table: bool,
+    replay: bool,
+    jobs: int | None,
+    out: Path | None,
+    as_json: bool,
+    filter_name: str | None,
+) -> None:
+    """Run seeded mixes of random faults on SCENARIO, in place of its own, and judge each history."""
+    interrupt_on_sigterm()
+    loaded = load_with_filter(scenario, filter_name)
+    require_runnable(loaded)
+    require_no_drivers(loaded)
+    out = out or new_run_path(f"{loaded.name}-chaos")
+    if out.exists() and (not out.is_dir() or any(out.iterdir())):
+        raise InputError(f"{out}: is not empty, and is never overwritten. Choose another folder.")
+    interrupted = False
+    if replay:
+        result = _replay(loaded, sockets)
+    else:
+        plan = Plan(survey(loaded), count or (10 if sockets else 200), seed, beyond, sockets, jobs)
+        done: list[Campaign] = []
+        attacks = []
+        try:
+            done.extend(campaigns(plan, out))
+            attacks = attack_table(plan.arena, jobs) if table else []
+        except KeyboardInterrupt:
+            interrupted = True
+        result = conclude(plan.arena.base, done, attacks, seed, sockets)
+    create_new(out / "result.json", msgspec.json.encode(result))
+    _show(result, out, as_json)
+    if as_json:
+        print_json(result)
+    sys.exit(130 if interrupted else 1 if result.verdict == "violated" else 0)
+
+
+def _replay(scenario: Scenario, over_sockets: bool) -> ChaosResult:
+    if scenario.run.steps is None:
+        raise InputError(f"{scenario.origin}: an endless run has no last step to judge. Set steps under [run].")
+    scenario = scenario.varied(run=replace(scenario.run, period_s=0.0))
+    campaign = as_campaign(0, scenario, judge(scenario, over_sockets))
+    result = conclude(scenario, [campaign], [], scenario.run.seed, over_sockets)
+    if not campaign.violations:
+        return msgspec.structs.replace(result, message="Held: the replay broke no rule.")
+    side = "within" if campaign.load <= scenario.f else "beyond"
+    message = f"Violated: the replay broke a rule, with faults {side} f = {scenario.f}."
+    return msgspec.structs.replace(result, verdict="violated", message=message)
+
+
+def _outcome(outcome: Outcome) -> str:
+    error = "" if outcome.worst_error is None else f" ({outcome.worst_error:.1e})"
+    return ("holds" if outcome.held else "BREAKS") + error
+
+
+def _show(result: ChaosResult, out: Path, stderr: bool) -> None:
+    def say(line: str = "") -> None:
+        click.echo(plain(line), err=stderr)
+
+    if result.attacks:
+        header = (f"attack by node {result.attacks[0].node}", "LFRE (final error)", "plain averaging")
+        print_table(
+            header, [(row.kind, _outcome(row.lfre), _outcome(row.mean)) for row in result.attacks], stderr=stderr
+        )
+        say()
+    loads = [
+        (f"{row.load}{' (beyond f)' * (row.load > result.f)}", str(row.campaigns), str(row.broken))
+        for row in result.loads
+    ]
+    print_table(("faulty nodes, as f counts them", "campaigns", "broken"), loads, stderr=stderr)
+    say()
+    failures = sorted((campaign for campaign in result.campaigns if campaign.violations), key=lambda c: c.load)
+    for campaign in failures[:_MOST_SHOWN]:
+        saved = f" Saved as {campaign.replay}" if campaign.replay else ""
+        say(
+            f"Campaign {campaign.number}: {'; '.join(violation.text for violation in campaign.violations)}.{saved}"
+        )
+    say(f"Result: {out / 'result.json'}")
+    say(result.message)
