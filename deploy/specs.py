@@ -9,6 +9,7 @@ from byzobs.bundle.specs import NodeSpec, PlantSensor, PlantSpec, Settings, Shar
 from byzobs.errors import InputError
 from byzobs.faults import LINK_FAULTS, Fault
 from byzobs.feasibility.warnings import guarantee_warnings
+from byzobs.fusion.plan import fusion_spec, fusion_warnings
 from byzobs.limits import MAX_RUN_IN_DEGREE, MAX_RUN_NODES, MAX_STATE
 from byzobs.runlog.records import RunInfo
 from byzobs.scenario.model import Scenario
@@ -45,7 +46,8 @@ def shared_model(scenario: Scenario) -> SharedModel:
         initial_estimate=scenario.run.initial_estimate,
     )
     G = None if plant.B is None else basis.T_inv @ plant.B
-    return SharedModel(settings, basis, noise_floor(scenario), plant.Q, G, plant.inputs)
+    fusion = fusion_spec(scenario) if scenario.fusion else None
+    return SharedModel(settings, basis, noise_floor(scenario), plant.Q, G, plant.inputs, fusion)
 
 
 def node_specs(
@@ -133,6 +135,6 @@ def run_info(scenario: Scenario) -> RunInfo:
         has_truth=scenario.has_truth,
         state_limit=MAX_STATE / max(1.0, float(np.linalg.norm(scenario.plant.A, np.inf))),
         keep_steps=run.keep_steps,
-        warnings=guarantee_warnings(scenario) + numerical_warnings(scenario),
+        warnings=guarantee_warnings(scenario) + numerical_warnings(scenario) + fusion_warnings(scenario),
         scenario=as_toml(scenario_document(scenario)),
     )

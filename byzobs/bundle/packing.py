@@ -12,6 +12,7 @@ from byzobs.bundle.format import Bundle, damaged
 from byzobs.bundle.specs import NodeSpec, PlantSensor, PlantSpec, Settings, SharedModel
 from byzobs.errors import InputError
 from byzobs.faults import Fault
+from byzobs.fusion.spec import FusionSpec, RelayLayout
 from byzobs.numerics.modes import ModalBasis
 from byzobs.series import Series
 
@@ -24,11 +25,12 @@ class Parts:
     scripts: dict[str, bytes] = field(default_factory=dict)
 
 
-class _NodeFields(msgspec.Struct):
+class _NodeFields(msgspec.Struct, omit_defaults=True):
     settings: Settings
     in_neighbours: tuple[str, ...]
     out_neighbours: tuple[str, ...]
     faults: tuple[Fault, ...]
+    relay: RelayLayout | None = None
 
 
 class _PlantFields(msgspec.Struct):
@@ -50,6 +52,9 @@ def pack_node(spec: NodeSpec) -> Parts:
         T=basis.T, T_inv=basis.T_inv, M=basis.M, balance=basis.balance, noise_floor=model.noise_floor
     )
     arrays |= _present(Q=model.Q, G=model.G, C=spec.C, R=spec.R, gain=spec.gain)
+    if fusion := model.fusion:
+        fields.relay = fusion.layout
+        arrays |= {"fused_C": fusion.C, "fused_R": fusion.R, "source_covariance": fusion.source_covariance}
     return Parts(msgspec.to_builtins(fields), arrays, _present(inputs=model.inputs), scripts)
 
 
@@ -73,8 +78,11 @@ def unpack_node(bundle: Bundle) -> NodeSpec:
         fields = msgspec.convert(bundle.manifest.spec, _NodeFields)
         basis = ModalBasis(arrays["T"], arrays["T_inv"], arrays["M"], arrays["balance"], fields.settings.modes)
         inputs = bundle.series["inputs"] if "G" in arrays else None
+        fusion = None
+        if fields.relay:
+            fusion = FusionSpec(fields.relay, arrays["fused_C"], arrays["fused_R"], arrays["source_covariance"])
         model = SharedModel(
-            fields.settings, basis, arrays["noise_floor"], arrays.get("Q"), arrays.get("G"), inputs
+            fields.settings, basis, arrays["noise_floor"], arrays.get("Q"), arrays.get("G"), inputs, fusion
         )
         if model.fingerprint != bundle.fingerprint:
             raise ValueError("its model does not match its fingerprint")

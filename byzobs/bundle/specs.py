@@ -9,6 +9,7 @@ import numpy as np
 
 from byzobs.arrays import Floats
 from byzobs.faults import Fault
+from byzobs.fusion.spec import FusionSpec
 from byzobs.numerics.modes import ModalBasis, Mode
 from byzobs.series import Series
 from byzobs.wire.messages import MessageShape
@@ -36,6 +37,7 @@ class SharedModel:
     Q: Floats | None = None
     G: Floats | None = None
     inputs: Series | None = None
+    fusion: FusionSpec | None = None
 
     @cached_property
     def fingerprint(self) -> bytes:
@@ -44,11 +46,14 @@ class SharedModel:
         for matrix in (self.basis.T, self.basis.M, self.G):
             if matrix is not None:
                 digest.update(np.ascontiguousarray(matrix, dtype="<f8").tobytes())
+        if self.fusion:
+            digest.update(msgspec.json.encode(self.fusion.layout) + self.fusion.C.astype("<f8").tobytes())
         return digest.digest()
 
     @cached_property
     def message_shape(self) -> MessageShape:
-        return MessageShape(len(self.basis.modes), self.basis.states)
+        relay_bytes = self.fusion.layout.size_bytes if self.fusion else 0
+        return MessageShape(len(self.basis.modes), self.basis.states, relay_bytes)
 
     def drive(self, step: int) -> Floats | None:
         """G u[step], or None for a plant with no input."""

@@ -1,0 +1,45 @@
+"""What every node is told about fusion."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import msgspec
+import numpy as np
+
+from byzobs.arrays import Floats, Ints
+
+
+class RelayLayout(msgspec.Struct, frozen=True):
+    """A relay is a table of little-endian float64: a row a step, oldest first, and a column a channel.
+
+    The message of step k holds steps k − lag to k − 1. NaN stands for a reading that the sender lacks.
+    """
+
+    origins: tuple[str, ...]  # the nodes whose sensors are fused
+    channels: tuple[int, ...]  # of each origin
+    lag: int
+
+    @property
+    def size_bytes(self) -> int:
+        return 8 * self.lag * sum(self.channels)
+
+
+@dataclass(frozen=True, eq=False)
+class FusionSpec:
+    layout: RelayLayout
+    C: Floats  # the fused sensors' matrices, stacked
+    R: Floats  # block diagonal, and zero for a sensor with no noise
+    source_covariance: Floats  # of the error in z that the sources' estimates bring into LFRE
+
+    @cached_property
+    def spans(self) -> dict[str, slice]:
+        """Each origin's columns of the relay."""
+        ends = np.cumsum(self.layout.channels).tolist()
+        return {
+            origin: slice(end - channels, end)
+            for origin, channels, end in zip(self.layout.origins, self.layout.channels, ends, strict=True)
+        }
+
+    @cached_property
+    def sensor_of_channel(self) -> Ints:
+        return np.repeat(np.arange(len(self.layout.origins)), self.layout.channels)
