@@ -2,8 +2,8 @@
 
 import inspect
 import runpy
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,8 @@ class AttackView:
     """What a liar knows at one step. Vectors are in the plant's coordinates.
 
     An attack takes this and returns the estimate to send: a vector for everyone, a dict with a
-    vector for each neighbour that should hear one, or None to send nothing.
+    vector for each neighbour that should hear one, or None to send nothing. With fusion, a `Lie`
+    in place of a vector also sets the readings that are relayed.
     """
 
     step: int
@@ -27,6 +28,21 @@ class AttackView:
     truth: Floats | None  # None with a recording or real sensors
     value: Floats | None  # the fault's `value`
     rng: np.random.Generator  # seeded by the run's seed and the step, so colluding liars draw alike
+    # With fusion, what an honest node would relay of each fused sensor, its own included: a row for each
+    # of the last `lag` steps, ending with step − 1, and a column a channel. NaN has not arrived.
+    readings: Mapping[str, Floats] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Lie:
+    """An attack's answer that can also alter the relay. A part left at None is sent honestly.
+
+    >>> def withhold_own(view):
+    ...     return Lie(readings={**view.readings, view.node: None})
+    """
+
+    estimate: Any = None
+    readings: Mapping[Any, Any] | None = None  # as in AttackView; a sensor left out or None is withheld
 
 
 Attack = Callable[[AttackView], Any]

@@ -17,6 +17,14 @@ from sensor_node.faults.misreading import Misreading
 _MAX_COAST_STEPS = 5000  # after a longer sleep, starting afresh is quicker and as good
 
 
+def _node_type(spec: NodeSpec) -> type[Node]:
+    if spec.model.fusion is None:
+        return Node
+    from sensor_node.fusion.node import FusedNode
+
+    return FusedNode
+
+
 class Actor:
     """Each step: `wake`, then `speak`, `claim` and `hear`."""
 
@@ -72,7 +80,7 @@ class Actor:
     def _boot(self, step: int, remembered: Ints | None) -> None:
         """All that a new process would start with."""
         spec = self.spec
-        self.node = Node(spec, self._design, step, remembered)
+        self.node = _node_type(spec)(spec, self._design, step, remembered)
         self._liars = [Liar(fault, spec) for fault in spec.faults if fault.kind in LIES]
         self._misreadings = [Misreading(fault) for fault in spec.faults if fault.kind in SENSOR_FAULTS]
         self._channel = Channel(spec) if any(fault.kind in LINK_FAULTS for fault in spec.faults) else None

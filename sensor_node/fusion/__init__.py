@@ -1,0 +1,1 @@
+"""Fusion of relayed measurements, guarded by LFRE. As pure as the estimator."""
