@@ -1,0 +1,102 @@
+"""The page of a check."""
+
+import shlex
+from dataclasses import replace
+
+import numpy as np
+
+from byzobs.errors import listed
+from byzobs.feasibility.result import CheckResult, ModeCheck
+from byzobs.report.charts.chart import AMBER, PURPLE, VERMILION, Chart, Key
+from byzobs.report.charts.network import Diagram, drawable, network_chart
+from byzobs.report.pages.medags import MAX_MEDAGS, MEDAG_LEAD, Medag, base_marks, medag_charts
+from byzobs.report.pages.model import Page, Section, Table, Tone, Verdict, tolerated, without_verdict
+from byzobs.scenario.model import Scenario
+
+_VERDICTS: dict[str, tuple[str, Tone]] = {
+    "guaranteed": ("Guaranteed", "good"),
+    "honest-setup": ("Safe with an honest set-up", "caution"),
+    "impossible": ("Impossible", "bad"),
+    "unknown": ("Unknown", "bad"),
+}
+_HALVES = Key("one half of the cut", VERMILION, "diamond"), Key("the other half", PURPLE, "diamond")
+_CUT_OFF = Key("cut off", AMBER, "hexagon")
+_MOST_UNFOLDED = 12
+
+
+def check_page(scenario: Scenario, result: CheckResult, warnings: list[str], file_name: str) -> Page:
+    headline, *reasons, next_step = result.sentences()
+    word, tone = _VERDICTS[result.verdict]
+    network = scenario.network
+    facts = [
+        ("Robustness", "any" if result.robustness is None else str(result.robustness)),
+        ("Needed for a guarantee", str(3 * result.f + 1)),
+        tolerated(result.f, result.adversaries),
+        ("Nodes", f"{len(network):,}"),
+        ("Links", f"{len(network.senders):,}"),
+    ]
+    notes = [f"Warning: {warning}" for warning in warnings]
+    charts, left_out = _charts(scenario, result)
+    return Page(
+        kind="Check",
+        title=scenario.name or file_name.removesuffix(".toml"),
+        verdicts=[Verdict(word, tone, without_verdict(headline), facts=facts, notes=notes)],
+        sections=[
+            Section("Why", paragraphs=[*reasons, next_step.replace("SCENARIO", shlex.quote(file_name))]),
+            Section("Network", f"{MEDAG_LEAD} It is drawn as honest nodes would build it.{left_out}", charts),
+            Section("Modes", tables=[_modes_table(scenario, result)]),
+        ],
+        origin=file_name,
+    )
+
+
+def _charts(scenario: Scenario, result: CheckResult) -> tuple[list[Chart], str]:
+    network = scenario.network
+    troubles: dict[str, Key] = {}
+    if result.cut:
+        for half, key in zip(result.cut.halves, _HALVES, strict=True):
+            troubles |= dict.fromkeys(half, key)
+    by_sources: dict[tuple[str, ...], Medag] = {}
+    medags = []
+    for mode, shape in zip(result.modes, scenario.basis.modes, strict=True):
+        if mode.sources not in by_sources:
+            by_sources[mode.sources] = _medag(scenario, mode)
+        medags.append(replace(by_sources[mode.sources], eigenvalue=shape.eigenvalue_text, unstable=mode.unstable))
+    charts, left_out = medag_charts(network.names, medags, troubles, MAX_MEDAGS)
+    if not drawable(len(network), len(network.senders)):
+        return charts, left_out
+    if result.cut:
+        troubles |= dict.fromkeys(result.cut.cut_off, _CUT_OFF)
+    blocked = {node for mode in result.modes if mode.unstable for node in mode.blocked}
+    marks = base_marks(network.names, {node for sources in by_sources for node in sources}, blocked, troubles)
+    links = tuple(zip(network.senders.tolist(), network.receivers.tolist(), strict=True))
+    return [network_chart(Diagram(network.names, marks, links), network.positions), *charts], left_out
+
+
+def _medag(scenario: Scenario, mode: ModeCheck) -> Medag:
+    network = scenario.network
+    levels = np.full(len(network), -1)
+    for level, nodes in enumerate(mode.levels):
+        levels[[network.index[node] for node in nodes]] = level
+    links: tuple[tuple[int, int], ...] = ()
+    if drawable(len(network), len(network.senders)):
+        downhill = (levels[network.senders] >= 0) & (levels[network.senders] < levels[network.receivers])
+        links = tuple(zip(network.senders[downhill].tolist(), network.receivers[downhill].tolist(), strict=True))
+    return Medag("", mode.unstable, tuple(None if level < 0 else level for level in levels.tolist()), links)
+
+
+def _modes_table(scenario: Scenario, result: CheckResult) -> Table:
+    rows = [
+        (
+            str(index + 1),
+            scenario.basis.modes[index].eigenvalue_text + ("" if mode.unstable else ", stable"),
+            listed(mode.states, 4),
+            listed(mode.sources, 6) or "none",
+            "any" if mode.robustness is None else str(mode.robustness),
+            listed(mode.blocked, 6) or "none",
+        )
+        for index, mode in sorted(enumerate(result.modes), key=lambda each: not each[1].decides)
+    ]
+    header = ("Mode", "Eigenvalue", "Moves", "Sources", "Robustness", "No quorum")
+    folded = len(rows) > _MOST_UNFOLDED
+    return Table(header, rows, "All the modes" * folded, "A stable mode dies away, and decides nothing.", folded)

@@ -1,0 +1,88 @@
+"""Pages as HTML."""
+
+from collections.abc import Hashable, Sequence
+from functools import cache
+from importlib.resources import files
+from itertools import count
+from typing import Any, Literal
+
+import jinja2
+from markupsafe import Markup
+
+from byzobs.report.charts.chart import Chart
+from byzobs.report.pages.model import Page, Section, Verdict
+from byzobs.terminal import plain
+
+GENERATOR = '<meta name="generator" content="byzobs">'
+_OFFLINE_POLICY = (
+    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; base-uri 'none'; form-action 'none'"
+)
+LIVE_POLICY = f"{_OFFLINE_POLICY}; script-src 'self'; connect-src 'self'"
+_MOST_KEPT = 16
+
+# A file serves every screen, so it holds a wide chart twice. The live page is told which screen asks.
+Screen = Literal["wide", "narrow", "any"]
+
+
+class Drawings:
+    """Draws charts, and keeps those that may be asked for again."""
+
+    def __init__(self) -> None:
+        self._kept: dict[Hashable, Markup] = {}
+        self._salts = count()
+
+    def svg(self, chart: Chart, wide: bool) -> Markup:
+        from byzobs.report.charts.canvas import inline_svg
+
+        key = chart.name, chart.column, chart.identity, wide
+        drawn = self._kept.get(key) or Markup(inline_svg(chart, wide, str(next(self._salts))))
+        if chart.identity is not None:
+            if len(self._kept) >= _MOST_KEPT:
+                self._kept.clear()
+            self._kept[key] = drawn
+        return drawn
+
+
+def page_html(page: Page) -> str:
+    body = sections_html(page.sections, Drawings(), "any")
+    return _shell(
+        page=page, policy=_OFFLINE_POLICY, status=Markup(verdicts_html(page.verdicts)), views=Markup(body)
+    )
+
+
+def live_shell(status_html: str) -> str:
+    return _shell(page=None, policy=LIVE_POLICY, status=Markup(status_html), views="")
+
+
+def live_script() -> str:
+    return _asset("live.js")
+
+
+def verdicts_html(verdicts: Sequence[Verdict]) -> str:
+    return _templates().get_template("verdicts.html").render(verdicts=verdicts)
+
+
+def sections_html(sections: Sequence[Section], drawings: Drawings, screen: Screen) -> str:
+    return _templates().get_template("sections.html").render(sections=sections, svg=drawings.svg, screen=screen)
+
+
+def _shell(**parts: Any) -> str:
+    template = _templates().get_template("page.html")
+    return template.render(generator=Markup(GENERATOR), style=Markup(_asset("style.css")), **parts)
+
+
+def _asset(name: str) -> str:
+    return (files("byzobs.report") / "templates" / name).read_text(encoding="utf-8")
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    return jinja2.Environment(
+        loader=jinja2.FunctionLoader(_asset),
+        autoescape=True,
+        # Escaping leaves control characters, and one of those can turn the rest of a line around.
+        finalize=lambda value: plain(value) if type(value) is str else value,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )

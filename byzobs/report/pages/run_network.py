@@ -1,0 +1,42 @@
+"""The network of a run as it stood at the last step."""
+
+from byzobs.faults import LIES, SENSOR_FAULTS, faulty_nodes
+from byzobs.report.charts.chart import Chart, Key
+from byzobs.report.charts.network import DEAD, LIAR, MAX_DRAWN_NODES, Diagram, drawable, network_chart
+from byzobs.report.pages.medags import Medag, base_marks, medag_charts
+from byzobs.report.run_view import RunView
+
+
+def network_charts(view: RunView, most_medags: int) -> tuple[list[Chart], str]:
+    """The charts, and a sentence on what they leave out."""
+    info = view.info
+    index = {node: number for number, node in enumerate(info.nodes)}
+    troubles = _troubles(view)
+    charts, left_out = medag_charts(
+        info.nodes, [_medag(view, mode, index) for mode in range(len(info.modes))], troubles, most_medags
+    )
+    if not drawable(len(info.nodes), len(info.edges)):
+        return charts, left_out
+    waiting = {name for name, node in view.summary.nodes.items() if node.status == "waiting"}
+    marks = base_marks(info.nodes, set().union(*info.sources), waiting, troubles)
+    links = tuple((index[sender], index[receiver]) for sender, receiver in info.edges)
+    return [network_chart(Diagram(info.nodes, marks, links), info.positions), *charts], left_out
+
+
+def _troubles(view: RunView) -> dict[str, Key]:
+    lies = [fault for fault in view.info.faults if fault.kind in LIES + SENSOR_FAULTS]
+    troubles = dict.fromkeys(faulty_nodes(lies, view.summary.steps), LIAR)
+    return troubles | {name: DEAD for name, node in view.summary.nodes.items() if node.status == "down"}
+
+
+def _medag(view: RunView, mode: int, index: dict[str, int]) -> Medag:
+    """What the nodes themselves reported. A source that never did is still a source."""
+    info = view.info
+    sources = set(info.sources[mode])
+    told = [view.summary.nodes[node].modes[mode] for node in info.nodes]
+    levels = tuple(0 if node in sources else each.level for node, each in zip(info.nodes, told, strict=True))
+    drawn = told if len(told) <= MAX_DRAWN_NODES else []
+    links = tuple(
+        (index[name], child) for child, each in enumerate(drawn) for name in each.parents if name in index
+    )
+    return Medag(info.modes[mode].eigenvalue_text, info.modes[mode].unstable, levels, links)

@@ -1,0 +1,74 @@
+"""The tables of a run: its suspects, nodes, faults and events."""
+
+from byzobs.errors import listed
+from byzobs.faults import Fault
+from byzobs.report.pages.model import Table, first_rows, number
+from byzobs.report.run_view import RunView
+from byzobs.runlog.summary import NodeSummary
+from byzobs.scenario.network import natural_order
+
+_MOST_SUSPECTS, _MOST_ROWS, _MOST_UNFOLDED = 20, 200, 20
+
+
+def suspects_table(view: RunView, title: str) -> Table:
+    scheduled: dict[str, list[str]] = {}
+    for fault in view.info.faults:
+        for node in fault.nodes:
+            scheduled.setdefault(node, []).append(fault.kind)
+    rows = [
+        (
+            suspect.node,
+            suspect.charge,
+            f"{suspect.score:.2f}",
+            listed(suspect.accusers, 8),
+            listed(dict.fromkeys(scheduled.get(suspect.node, ["none"])), 4),
+        )
+        for suspect in view.summary.suspects
+    ]
+    shown, note = first_rows(rows, _MOST_SUSPECTS, "are suspected.")
+    header = ("Node", "Charge", "Score", "Accused by", "Scheduled fault")
+    return Table(header, shown, title, note if rows else "The nodes accuse nobody.")
+
+
+def detail_tables(view: RunView, run: str) -> list[Table]:
+    """`run` tells two runs apart. Their tables are folded, as are long ones."""
+    events = [(f"{step:,}", text) for step, text in reversed(view.events)]
+    faults = [(fault.kind, listed(fault.nodes, 8) or "all links", _steps(fault)) for fault in view.info.faults]
+    error = "Relative error" if view.info.has_truth else "From the median"
+    tables = []
+    for title, header, rows, rest in (
+        ("Scheduled faults", ("Kind", "Nodes", "Steps"), faults, "are in the scenario."),
+        ("Nodes at the last step", ("Node", "Role", "Status", error, "Parents"), _nodes(view), "fared better."),
+        ("Events, latest first", ("Step", "Event"), events, "came earlier."),
+    ):
+        if rows:
+            shown, note = first_rows(rows, _MOST_ROWS, rest)
+            folded = bool(run) or len(rows) > _MOST_UNFOLDED
+            tables.append(Table(header, shown, f"{run}: {title}" if run else title, note, folded))
+    return tables
+
+
+def fault_text(fault: Fault) -> str:
+    return f"{fault.kind} at {listed(fault.nodes, 4) or 'all links'}, {_steps(fault)}"
+
+
+def _steps(fault: Fault) -> str:
+    return f"from {fault.start:,}" if fault.stop is None else f"{fault.start:,} to {fault.stop - 1:,}"
+
+
+def _nodes(view: RunView) -> list[tuple[str, ...]]:
+    def error(node: NodeSummary) -> float | None:
+        return node.relative_error if view.info.has_truth else node.disagreement
+
+    nodes = list(view.summary.nodes.items())
+    if len(nodes) > _MOST_UNFOLDED:
+        nodes.sort(
+            key=lambda each: (each[1].status == "tracking", each[1].role != "faulty", -(error(each[1]) or 0))
+        )
+    return [(name, node.role, node.status, number(error(node)), _parents(node)) for name, node in nodes]
+
+
+def _parents(node: NodeSummary) -> str:
+    """Over all the modes."""
+    parents = {parent for mode in node.modes for parent in mode.parents}
+    return listed(sorted(parents, key=natural_order), 10) or "–"

@@ -1,0 +1,102 @@
+"""All that a page shows of a run, read from its log."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from byzobs.errors import InputError, suggestion
+from byzobs.faults import faulty_nodes
+from byzobs.report.history import History
+from byzobs.runlog.reader import RunLog
+from byzobs.runlog.records import Row, RunInfo, Timing
+from byzobs.runlog.summary import Summary, summarise
+from byzobs.terminal import progress
+from byzobs.wire.messages import Status
+
+MAX_STATES_SHOWN = 24
+_DEFAULT_STATES, _LIVE_STATES = 8, 4
+# The live page reads a window of the latest steps, so its cost is the same however long the run.
+LIVE_STEPS = 2000
+_LIVE_BYTES = 2**25
+
+
+@dataclass(frozen=True, eq=False)
+class RunView:
+    path: Path
+    info: RunInfo
+    summary: Summary
+    history: History | None  # None: no step was logged
+    events: list[tuple[int, str]]
+
+
+def read_run(path: Path, states: Sequence[str] = ()) -> RunView:
+    """The whole run. `states` are the names, or numbers from 1, of those to plot; by default the first few."""
+    with RunLog(path) as log:
+        chosen = _state_indexes(log, states)
+        last = _last_row(log)
+        summary, span, history = log.summary(), log.span(), None
+        if last and span:
+            first = min(span[0], summary.steps)
+            with progress(f"reading {path.name}", summary.steps - first + 1) as advance:
+                history = _history(log, first, summary.steps, chosen, advance)
+        return RunView(path, log.info, summary, history, log.events())
+
+
+def read_latest(log: RunLog) -> RunView:
+    """The latest steps of a run that may be growing."""
+    info, (summary, last), span, history = log.info, latest_summary(log), log.span(), None
+    if last and span:
+        window = max(2, min(LIVE_STEPS, _LIVE_BYTES // len(last.estimates)))
+        first = min(last.step, max(span[0], last.step - window + 1))
+        history = _history(log, first, last.step, range(min(_LIVE_STATES, len(info.states))), lambda _: None)
+    return RunView(log.path, info, summary, history, log.events())
+
+
+def latest_summary(log: RunLog) -> tuple[Summary, Row | None]:
+    """As RunLog.summary, without its search of the whole log for gaps."""
+    ended = log.state  # read first: a run that has ended has logged its last row
+    last = _last_row(log)
+    return summarise(log.info, last, log.details(), Timing(), ended), last
+
+
+def _history(log: RunLog, first: int, last: int, states: Sequence[int], advance: Callable[[int], None]) -> History:
+    history = History(log.info, first, last, faulty_nodes(log.info.faults, last), states)
+    for batch in log.batches(first, last + 1):
+        _require_whole(log, batch)
+        history.add(batch)
+        advance(batch[-1].step - first + 1)
+    return history
+
+
+def _last_row(log: RunLog) -> Row | None:
+    last = log.last_row()
+    _require_whole(log, [last] if last else [])
+    return last
+
+
+def _require_whole(log: RunLog, rows: Sequence[Row]) -> None:
+    nodes, state_bytes = len(log.info.nodes), 8 * len(log.info.states)
+    statuses = bytes(Status)
+    for row in rows:
+        if not (
+            type(row.status) is type(row.estimates) is type(row.truth) is bytes
+            and len(row.status) == nodes
+            and len(row.estimates) == nodes * state_bytes
+            and len(row.truth) in (0, state_bytes)
+            and not row.status.strip(statuses)
+        ):
+            raise InputError(f"{log.path}: step {row.step} is damaged. Use another copy of the log.")
+
+
+def _state_indexes(log: RunLog, wanted: Sequence[str]) -> list[int]:
+    states = log.info.states
+    known = {str(index + 1): index for index in range(len(states))} | {
+        name: index for index, name in enumerate(states)
+    }
+    for name in wanted:
+        if name not in known:
+            raise InputError(f"{log.path}: the plant has no state '{name}'. {suggestion(name, states)}")
+    chosen = list(dict.fromkeys(known[name] for name in wanted))
+    if len(chosen) > MAX_STATES_SHOWN:
+        raise InputError(f"A page plots at most {MAX_STATES_SHOWN} states. Give --state fewer times.")
+    return chosen or list(range(min(_DEFAULT_STATES, len(states))))
