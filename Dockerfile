@@ -1,0 +1,42 @@
+# Any Debian or Ubuntu image with Python 3.11 or later and its venv module will do as the base.
+ARG BYZOBS_BASE=python:3.11-slim
+
+FROM ${BYZOBS_BASE} AS dependencies
+# Unset, pip uses its default index. Neither value reaches the final image.
+ARG PIP_INDEX_URL
+ARG PIP_EXTRA_INDEX_URL
+ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_CONSTRAINT=/source/constraints.txt
+WORKDIR /source
+COPY pyproject.toml constraints.txt ./
+RUN python3 -c 'import tomllib; project = tomllib.load(open("pyproject.toml", "rb")); \
+print(*project["project"]["dependencies"], sep="\n", file=open("/tmp/run.txt", "w")); \
+print(*project["build-system"]["requires"], sep="\n", file=open("/tmp/build.txt", "w"))' \
+    && python3 -m venv /tools \
+    && /tools/bin/pip install --quiet --requirement /tmp/build.txt \
+    && python3 -m venv --without-pip /opt/byzobs \
+    && /tools/bin/pip --python /opt/byzobs/bin/python install --no-compile --only-binary :all: --requirement /tmp/run.txt \
+    && find /opt/byzobs -type d -name tests -prune -exec rm -r {} + \
+    && find /opt/byzobs -name '*.pyi' -delete \
+    && python3 -m compileall -q -j 0 /opt/byzobs/lib
+
+# The project is a small layer of its own, so a change of source leaves the large one alone.
+FROM dependencies AS project
+COPY . .
+RUN /tools/bin/pip wheel --quiet --no-deps --no-build-isolation --wheel-dir /tmp/wheel . \
+    && /tools/bin/pip --python /opt/byzobs/bin/python install --quiet --no-deps --prefix /project /tmp/wheel/*.whl
+
+FROM ${BYZOBS_BASE}
+# The official base ships no bytecode, and a read-only container would compile it at every start.
+RUN python3 -c 'import compileall, re, sysconfig; \
+compileall.compile_dir(sysconfig.get_path("stdlib"), rx=re.compile("/(test|idlelib|lib2to3|site-packages)/"), quiet=2)' \
+    && useradd --uid 10001 --user-group --no-log-init --home-dir /tmp byzobs \
+    && install -d -o byzobs -g byzobs /state /runs
+COPY --from=dependencies /opt/byzobs /opt/byzobs
+ENV PATH=/opt/byzobs/bin:$PATH HOME=/tmp BYZOBS_HEARTBEAT_FILE=/tmp/alive
+USER 10001:10001
+# Every role touches that file while its loop turns.
+HEALTHCHECK --interval=10s --timeout=20s --start-period=5m \
+    CMD find "$BYZOBS_HEARTBEAT_FILE" -newermt '20 seconds ago' | grep -q .
+ENTRYPOINT ["byzobs"]
+CMD ["--help"]
+COPY --from=project /project /opt/byzobs

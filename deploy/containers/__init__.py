@@ -1,0 +1,1 @@
+"""Docker: the Compose file, the Swarm stack, and the launcher that drives containers."""

@@ -1,0 +1,104 @@
+"""A Compose file: the whole network on one engine. It holds no key, so it can be committed."""
+
+import os
+from pathlib import Path
+
+from byzobs.scenario.model import Scenario
+from deploy.containers.services import PROCESS_LABEL, require_containable, role_command, service_names, slug
+from deploy.containers.writers.confinement import INSIDE, confined
+from deploy.containers.writers.scenario_files import scenario_mounts
+from deploy.containers.writers.yaml_text import MERGE, Block, as_yaml, literal
+
+_COMMENT = """\
+# Written by `byzobs compose`. Change the scenario and write it again, and do not edit it.
+#
+#   docker compose up         start; the live page is on 127.0.0.1:8050, and the log in {logs}
+#   docker compose down -v    remove everything but the log, the keys too
+"""
+_CHECKOUT = Path(__file__).resolve().parents[3]
+_AFTER_PROVISION = {"provision": {"condition": "service_completed_successfully"}}
+_AS_LOG_OWNER = {"user": "0:0", "cap_add": ["SETGID", "SETUID"], "entrypoint": [*INSIDE, "as-owner", "/runs"]}
+_PAGE_ANSWERS = "from urllib.request import *; build_opener(ProxyHandler({})).open('http://127.0.0.1:8050/health')"
+
+
+def compose_text(scenario: Scenario, scenario_file: Path, folder: Path) -> str:
+    """The file's paths are relative to `folder`, where it is to be saved."""
+    require_containable(scenario, one_host=True)
+    names = service_names(scenario)
+    logs = f"runs/{slug(scenario_file.stem)}"
+    shared = confined(pull_policy="never", security_opt=["no-new-privileges:true"], tmpfs=["/tmp"])
+    services = {
+        "provision": _provision(scenario_file, folder.resolve(), logs, list(names.values())),
+        "live": _live(logs),
+        **{service: _process(name, service, logs, scenario.run.steps is None) for name, service in names.items()},
+    }
+    volumes = [f"{service}-bundle" for service in names.values()]
+    volumes += [f"{names[node]}-state" for node in scenario.network.names]
+    document = {
+        "x-confined": shared,
+        "services": {name: {MERGE: shared, **service} for name, service in services.items()},
+        "networks": {"sensors": {"internal": True}, "page": {}},
+        "volumes": {name: {} for name in volumes},
+    }
+    return as_yaml(_COMMENT.format(logs=logs), document)
+
+
+def _provision(scenario_file: Path, folder: Path, logs: str, services: list[str]) -> Block:
+    """The only container that sees every key. It has no network, and ends before the others start."""
+    mounts = scenario_mounts(scenario_file)
+    files = [
+        {"type": "bind", "source": _relative(file, folder), "target": literal(inside), "read_only": True}
+        for inside, file in mounts.items()
+    ]
+    build = {
+        "context": _relative(_CHECKOUT, folder),
+        "args": ["BYZOBS_BASE", "PIP_INDEX_URL", "PIP_EXTRA_INDEX_URL"],
+    }
+    return {
+        **({"build": build} if (_CHECKOUT / "Dockerfile").is_file() else {}),
+        "entrypoint": INSIDE,
+        "command": ["provision", literal(next(iter(mounts))), f"/{logs}"],
+        "user": "0:0",
+        "cap_add": ["CHOWN", "DAC_OVERRIDE"],
+        "network_mode": "none",
+        "healthcheck": {"disable": True},
+        "volumes": [
+            *files,
+            "./:/project:ro",
+            "./runs:/runs",
+            *(f"{service}-bundle:/bundles/{service}" for service in services),
+        ],
+    }
+
+
+def _live(logs: str) -> Block:
+    return {
+        **_AS_LOG_OWNER,
+        "command": ["live", "/runs", "--host", "0.0.0.0", "--port", "8050"],
+        "depends_on": _AFTER_PROVISION,
+        "restart": "unless-stopped",
+        "networks": ["page"],
+        "ports": ["127.0.0.1:${BYZOBS_PORT:-8050}:8050"],
+        "healthcheck": {"test": ["CMD", "python3", "-c", _PAGE_ANSWERS]},
+        "volumes": [f"./{logs}:/runs"],
+    }
+
+
+def _process(name: str, service: str, logs: str, endless: bool) -> Block:
+    own = {"coordinator": [f"./{logs}:/runs"], "plant": []}.get(name, [f"{service}-state:/state"])
+    # A coordinator that exits with a bad verdict has not crashed, and must not begin another run.
+    restart = "unless-stopped" if endless else "no" if name == "coordinator" else "on-failure"
+    return {
+        **(_AS_LOG_OWNER if name == "coordinator" else {}),
+        "command": role_command(name, "/bundle"),
+        "labels": {PROCESS_LABEL: literal(name)},
+        "depends_on": _AFTER_PROVISION,
+        "restart": restart,
+        "networks": ["sensors"],
+        "volumes": [f"{service}-bundle:/bundle:ro", *own],
+    }
+
+
+def _relative(path: Path, folder: Path) -> str:
+    relative = os.path.relpath(path.resolve(), folder)
+    return literal(relative if relative == "." or relative.split("/")[0] == ".." else f"./{relative}")

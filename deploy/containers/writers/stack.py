@@ -1,0 +1,116 @@
+"""A Swarm stack: the network over several hosts, with each bundle as a secret of its own service."""
+
+import hashlib
+import io
+import tempfile
+import zipfile
+from pathlib import Path
+
+from byzobs.bundle.format import Bundle, write_bundle
+from byzobs.errors import InputError
+from byzobs.output import create_new
+from byzobs.scenario.model import Scenario
+from deploy.bundles import make_bundles, new_keys
+from deploy.containers.services import (
+    PROCESS_LABEL,
+    container_addresses,
+    require_containable,
+    role_command,
+    service_names,
+)
+from deploy.containers.users import IMAGE_USER
+from deploy.containers.writers.confinement import INSIDE, confined
+from deploy.containers.writers.yaml_text import MERGE, Block, as_yaml, literal
+from deploy.specs import run_info
+
+STACK_FILE = "stack.yml"
+HOST_LABEL = "byzobs.host"
+SECRET_BYTES = 500_000  # Swarm refuses 500 KiB
+MAX_SECRETS_A_BUNDLE = 64
+
+_COMMENT = f"""\
+# Written by `byzobs compose --swarm`. The folder secrets/ holds every key, so keep it to yourself.
+#
+#   docker stack deploy -c {STACK_FILE} byzobs
+"""
+
+
+def write_stack(scenario: Scenario, folder: Path) -> None:
+    """Write the stack file and its secrets into a new folder. Nothing is written if any bundle is refused."""
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder}: is not an empty folder, and is never overwritten. Choose another.")
+    require_containable(scenario, one_host=False)
+    names = service_names(scenario)
+    bundles = make_bundles(scenario, run_info(scenario), container_addresses(scenario, names), new_keys(scenario))
+    secrets = {bundle.name: _secrets(bundle, names[bundle.name], scenario.origin) for bundle in bundles}
+    shared = confined(entrypoint=[*INSIDE, "unpack", "/tmp/bundle"], networks=["sensors"])
+    document = {
+        "version": "3.8",
+        "x-confined": shared,
+        "services": {
+            service: {MERGE: shared, **_service(scenario, name, service, list(secrets[name]))}
+            for name, service in names.items()
+        },
+        "networks": {"sensors": {"driver": "overlay", "internal": True}},
+        "volumes": {"runs": {}} | {f"{names[node]}-state": {} for node in scenario.network.names},
+        "secrets": {name: {"file": f"./secrets/{name}"} for parts in secrets.values() for name in parts},
+    }
+    create_new(folder / "secrets" / ".gitignore", "*\n")
+    for parts in secrets.values():
+        for name, content in parts.items():
+            create_new(folder / "secrets" / name, content, 0o600)
+    create_new(folder / STACK_FILE, as_yaml(_COMMENT, document))
+
+
+def host_labels(scenario: Scenario) -> list[str]:
+    """The values of HOST_LABEL that the stack asks for."""
+    return sorted({host for name in service_names(scenario) if (host := _host(scenario, name))})
+
+
+def _host(scenario: Scenario, process: str) -> str | None:
+    """A port in [hosts] means nothing on the overlay network."""
+    given = scenario.hosts.get(process)
+    if given and given.startswith("["):
+        return given[1:].partition("]")[0]
+    return given.partition(":")[0] if given and given.count(":") == 1 else given
+
+
+def _service(scenario: Scenario, name: str, service: str, secrets: list[str]) -> Block:
+    # A volume is local to its host, so every service is held to one.
+    host = _host(scenario, name)
+    place = f"node.labels.{HOST_LABEL} == {literal(host)}" if host else "node.role == manager"
+    restart = "any" if scenario.run.steps is None else "none" if name == "coordinator" else "on-failure"
+    kept = {"coordinator": ["runs:/runs"], "plant": []}.get(name, [f"{service}-state:/state"])
+    owner = {"uid": str(IMAGE_USER.uid), "gid": str(IMAGE_USER.gid), "mode": 0o400}
+    return {
+        "command": role_command(name, "/tmp/bundle"),
+        "labels": {PROCESS_LABEL: literal(name)},
+        "secrets": [{"source": part, "target": f"bundle-{n:02}", **owner} for n, part in enumerate(secrets)],
+        "volumes": [{"type": "tmpfs", "target": "/tmp"}, *kept],
+        "deploy": {
+            # A virtual address would need IPVS, and would hide that a sensor is gone.
+            "endpoint_mode": "dnsrr",
+            "placement": {"constraints": [place]},
+            "restart_policy": {"condition": restart, "delay": "2s"},
+        },
+    }
+
+
+def _secrets(bundle: Bundle, service: str, origin: str) -> dict[str, bytes]:
+    """The zipped bundle in pieces. A secret cannot be changed, so its name follows its content."""
+    packed = io.BytesIO()
+    with tempfile.TemporaryDirectory() as scratch, zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
+        write_bundle(bundle, Path(scratch), durable=False)
+        for file in sorted(Path(scratch).iterdir()):
+            archive.write(file, file.name)
+    content = packed.getvalue()
+    if len(content) > MAX_SECRETS_A_BUNDLE * SECRET_BYTES:
+        raise InputError(
+            f"{origin}: the bundle of {bundle.name} packs to {len(content) / 1e6:.0f} MB, and a stack takes "
+            f"{MAX_SECRETS_A_BUNDLE * SECRET_BYTES / 1e6:.0f} MB. Shorten the recording, or use `byzobs provision`."
+        )
+    digest = hashlib.sha256(content).hexdigest()[:8]
+    return {
+        f"{service}.{digest}.{number}": content[start : start + SECRET_BYTES]
+        for number, start in enumerate(range(0, len(content), SECRET_BYTES))
+    }

@@ -1,0 +1,204 @@
+# Written by `byzobs compose`. Change the scenario and write it again, and do not edit it.
+#
+#   docker compose up         start; the live page is on 127.0.0.1:8050, and the log in runs/testbed
+#   docker compose down -v    remove everything but the log, the keys too
+"x-confined": &confined
+  image: "${BYZOBS_IMAGE:-byzobs:local}"
+  init: true
+  read_only: true
+  cap_drop: [ALL]
+  dns: ["127.0.0.1"]
+  dns_search: ["."]
+  logging:
+    driver: json-file
+    options:
+      max-size: "1m"
+      max-file: "3"
+  pull_policy: never
+  security_opt: ['no-new-privileges:true']
+  tmpfs: [/tmp]
+services:
+  provision:
+    <<: *confined
+    build:
+      context: "."
+      args: [BYZOBS_BASE, PIP_INDEX_URL, PIP_EXTRA_INDEX_URL]
+    entrypoint: [python3, "-m", deploy.containers.inside]
+    command: [provision, /scenario/testbed.toml, /runs/testbed]
+    user: "0:0"
+    cap_add: [CHOWN, DAC_OVERRIDE]
+    network_mode: none
+    healthcheck:
+      disable: true
+    volumes:
+      - type: bind
+        source: ./examples/testbed.toml
+        target: /scenario/testbed.toml
+        read_only: true
+      - ./:/project:ro
+      - ./runs:/runs
+      - sensor-1-bundle:/bundles/sensor-1
+      - sensor-2-bundle:/bundles/sensor-2
+      - sensor-3-bundle:/bundles/sensor-3
+      - sensor-4-bundle:/bundles/sensor-4
+      - sensor-5-bundle:/bundles/sensor-5
+      - sensor-6-bundle:/bundles/sensor-6
+      - sensor-7-bundle:/bundles/sensor-7
+      - sensor-8-bundle:/bundles/sensor-8
+      - plant-bundle:/bundles/plant
+      - coordinator-bundle:/bundles/coordinator
+  live:
+    <<: *confined
+    user: "0:0"
+    cap_add: [SETGID, SETUID]
+    entrypoint: [python3, "-m", deploy.containers.inside, as-owner, /runs]
+    command: [live, /runs, --host, "0.0.0.0", --port, "8050"]
+    depends_on:
+      provision:
+        condition: service_completed_successfully
+    restart: unless-stopped
+    networks: [page]
+    ports: ["127.0.0.1:${BYZOBS_PORT:-8050}:8050"]
+    healthcheck:
+      test:
+        - CMD
+        - python3
+        - "-c"
+        - "from urllib.request import *; build_opener(ProxyHandler({})).open('http://127.0.0.1:8050/health')"
+    volumes: ['./runs/testbed:/runs']
+  sensor-1:
+    <<: *confined
+    command: [node, /bundle, --state, /state]
+    labels:
+      byzobs.process: "1"
+    depends_on:
+      provision:
+        condition: service_completed_successfully
+    restart: unless-stopped
+    networks: [sensors]
+    volumes: ['sensor-1-bundle:/bundle:ro', 'sensor-1-state:/state']
+  sensor-2:
+    <<: *confined
+    command: [node, /bundle, --state, /state]
+    labels:
+      byzobs.process: "2"
+    depends_on:
+      provision:
+        condition: service_completed_successfully
+    restart: unless-stopped
+    networks: [sensors]
+    volumes: ['sensor-2-bundle:/bundle:ro', 'sensor-2-state:/state']
+  sensor-3:
+    <<: *confined
+    command: [node, /bundle, --state, /state]
+    labels:
+      byzobs.process: "3"
+    depends_on:
+      provision:
+        condition: service_completed_successfully
+    restart: unless-stopped
+    networks: [sensors]
+    volumes: ['sensor-3-bundle:/bundle:ro', 'sensor-3-state:/state']
+  sensor-4:
+    <<: *confined
+    command: [node, /bundle, --state, /state]
+    labels:
+      byzobs.process: "4"
+    depends_on:
+      provision:
+        condition: service_completed_successfully
+    restart: unless-stopped
+    networks: [sensors]
+    volumes: ['sensor-4-bundle:/bundle:ro', 'sensor-4-state:/state']
+  sensor-5:
+    <<: *confined
+    command: [node, /bundle, --state, /state]
+    labels:
+      byzobs.process: "5"
+    depends_on:
+      provision:
+        condition: service_completed_successfully
+    restart: unless-stopped
+    networks: [sensors]
+    volumes: ['sensor-5-bundle:/bundle:ro', 'sensor-5-state:/state']
+  sensor-6:
+    <<: *confined
+    command: [node, /bundle, --state, /state]
+    labels:
+      byzobs.process: "6"
+    depends_on:
+      provision:
+        condition: service_completed_successfully
+    restart: unless-stopped
+    networks: [sensors]
+    volumes: ['sensor-6-bundle:/bundle:ro', 'sensor-6-state:/state']
+  sensor-7:
+    <<: *confined
+    command: [node, /bundle, --state, /state]
+    labels:
+      byzobs.process: "7"
+    depends_on:
+      provision:
+        condition: service_completed_successfully
+    restart: unless-stopped
+    networks: [sensors]
+    volumes: ['sensor-7-bundle:/bundle:ro', 'sensor-7-state:/state']
+  sensor-8:
+    <<: *confined
+    command: [node, /bundle, --state, /state]
+    labels:
+      byzobs.process: "8"
+    depends_on:
+      provision:
+        condition: service_completed_successfully
+    restart: unless-stopped
+    networks: [sensors]
+    volumes: ['sensor-8-bundle:/bundle:ro', 'sensor-8-state:/state']
+  plant:
+    <<: *confined
+    command: [plant, /bundle]
+    labels:
+      byzobs.process: plant
+    depends_on:
+      provision:
+        condition: service_completed_successfully
+    restart: unless-stopped
+    networks: [sensors]
+    volumes: ['plant-bundle:/bundle:ro']
+  coordinator:
+    <<: *confined
+    user: "0:0"
+    cap_add: [SETGID, SETUID]
+    entrypoint: [python3, "-m", deploy.containers.inside, as-owner, /runs]
+    command: [coordinate, /bundle, --out, /runs]
+    labels:
+      byzobs.process: coordinator
+    depends_on:
+      provision:
+        condition: service_completed_successfully
+    restart: unless-stopped
+    networks: [sensors]
+    volumes: ['coordinator-bundle:/bundle:ro', './runs/testbed:/runs']
+networks:
+  sensors:
+    internal: true
+  page: {}
+volumes:
+  sensor-1-bundle: {}
+  sensor-2-bundle: {}
+  sensor-3-bundle: {}
+  sensor-4-bundle: {}
+  sensor-5-bundle: {}
+  sensor-6-bundle: {}
+  sensor-7-bundle: {}
+  sensor-8-bundle: {}
+  plant-bundle: {}
+  coordinator-bundle: {}
+  sensor-1-state: {}
+  sensor-2-state: {}
+  sensor-3-state: {}
+  sensor-4-state: {}
+  sensor-5-state: {}
+  sensor-6-state: {}
+  sensor-7-state: {}
+  sensor-8-state: {}
