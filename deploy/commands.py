@@ -1,17 +1,35 @@
 """The command that writes bundles."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import click
 
+from byzobs.errors import listed
+from byzobs.scenario.hosts_table import read_hosts
 from byzobs.scenario.load import load_scenario
+from byzobs.signals import interrupt_on_sigterm
+from byzobs.terminal import plain
 from deploy import provision as provisioning
+
+_PATH = click.Path(path_type=Path)
 
 
 @click.command()
-@click.argument("scenario", type=click.Path(path_type=Path))
-@click.option("--out", required=True, type=click.Path(path_type=Path), help="Folder for the bundles.")
-def provision(scenario: Path, out: Path) -> None:
+@click.argument("scenario", type=_PATH)
+@click.option("--out", required=True, type=_PATH, help="Folder for the bundles. Those in it keep their keys.")
+@click.option("--hosts", type=_PATH, help="An inventory with rows of node,host. It replaces the scenario's hosts.")
+@click.option(
+    "--new-key", "new_keys", metavar="ID", multiple=True, help="Replace this one's key. May be repeated."
+)
+def provision(scenario: Path, out: Path, hosts: Path | None, new_keys: tuple[str, ...]) -> None:
     """Write a bundle for each node, the plant and the coordinator. Each is complete and can be moved."""
-    provisioning.provision(load_scenario(scenario), out)
-    click.echo(f"Bundles are in {out}.")
+    interrupt_on_sigterm()
+    loaded = load_scenario(scenario)
+    if hosts:
+        loaded = replace(loaded, hosts=read_hosts(hosts, loaded.network, Path()))
+    outcome = provisioning.provision(loaded, out, new_keys)
+    for title, names in (("New", outcome.new), ("Changed", outcome.changed), ("Unchanged", outcome.unchanged)):
+        if names:
+            click.echo(plain(f"{title}: {listed(names, 30)}."))
+    click.echo(plain(f"Bundles are in {out}."))

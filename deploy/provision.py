@@ -1,22 +1,152 @@
 """Bundles on disk, for processes that are started by hand, Docker or systemd."""
 
+import filecmp
+import logging
+import tempfile
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from byzobs.bundle.format import folder_name, write_bundle
-from byzobs.errors import InputError
+import msgspec
+
+from byzobs.bundle.format import MANIFEST_FILE, Bundle, Manifest, folder_name, read_keys, write_bundle
+from byzobs.errors import InputError, listed, located, suggestion
+from byzobs.runlog.records import RunInfo
 from byzobs.scenario.model import Scenario
-from deploy.bundles import Address, make_bundles, new_keys, publisher_names
-from deploy.local.ports import LOOPBACK, standing_ports
-from deploy.specs import require_runnable, run_info
+from byzobs.terminal import progress
+from byzobs.wire.keys import KeyPair
+from deploy.bundles import make_bundles, process_names
+from deploy.fleet.addresses import assign_addresses
+from deploy.fleet.provisioned import DRAFT_PREFIX, HOST_FILE, Provisioned
+from deploy.specs import require_runnable, run_info, shared_model
+
+_DEADLINE_SLACK_S = 1.0
+
+logger = logging.getLogger("byzobs")
 
 
-def provision(scenario: Scenario, out: Path) -> None:
-    """Write out/<id>, out/plant and out/coordinator."""
-    if out.exists() and (not out.is_dir() or any(out.iterdir())):
-        raise InputError(f"{out}: is not empty, and is never overwritten. Choose another folder.")
+@dataclass(frozen=True)
+class Outcome:
+    """What became of each bundle, by name."""
+
+    new: list[str] = field(default_factory=list)
+    changed: list[str] = field(default_factory=list)
+    unchanged: list[str] = field(default_factory=list)
+
+
+def provision(scenario: Scenario, out: Path, new_keys: Collection[str] = ()) -> Outcome:
+    """Write out/<id>, out/plant and out/coordinator. Bundles that are there keep their keys, ports and state."""
     require_runnable(scenario)
-    names = publisher_names(scenario)
-    ports = standing_ports(len(names))
-    addresses = {name: Address(LOOPBACK, port, LOOPBACK) for name, port in zip(names, ports, strict=True)}
-    for bundle in make_bundles(scenario, run_info(scenario), addresses, new_keys(scenario)):
-        write_bundle(bundle, out / folder_name(bundle.name))
+    try:
+        return _provision(scenario, out, new_keys)
+    except OSError as error:
+        raise InputError(
+            f"{error.filename or out}: cannot be used ({error.strerror}). Choose another folder."
+        ) from None
+
+
+def _provision(scenario: Scenario, out: Path, new_keys: Collection[str]) -> Outcome:
+    names, info, earlier = process_names(scenario), run_info(scenario), Provisioned(out)
+    _require_own_folder(earlier, scenario, names)
+    keys = _keys(earlier, names, new_keys)
+    with located(scenario.origin):
+        addresses = assign_addresses(scenario, earlier.contacts())
+    grown = _has_only_grown(earlier, scenario, info)
+    outcome = Outcome()
+    out.mkdir(parents=True, exist_ok=True)
+    # All are drafted before any is replaced, so that a failure on the way leaves the old ones as they were.
+    with (
+        tempfile.TemporaryDirectory(prefix=DRAFT_PREFIX, dir=out) as drafts,
+        progress("bundles", len(names)) as done,
+    ):
+        for number, bundle in enumerate(make_bundles(scenario, info, addresses, keys)):
+            if grown:
+                bundle = _continuing(bundle, earlier.manifests["coordinator"])
+            host = {HOST_FILE: f"{addresses[bundle.name].host}\n".encode()}
+            draft = Path(drafts, folder_name(bundle.name))
+            draft.mkdir()  # fails where the file system cannot tell two ids apart
+            write_bundle(replace(bundle, scripts={**bundle.scripts, **host}), draft)
+            done(number + 1)
+        for name in names:
+            changed = _move_in(Path(drafts, folder_name(name)), earlier.folder_of(name))
+            known = outcome.changed if changed else outcome.unchanged
+            (known if name in earlier.manifests else outcome.new).append(name)
+    for warning in info.warnings:
+        logger.warning("%s", warning)
+    if retired := [name for name in earlier.manifests if name not in keys]:
+        logger.warning(
+            "%s left the scenario, so no bundle trusts that key now. Take it off its board with "
+            "`byzobs fleet remove %s --only ID`, and then delete its folder.",
+            listed(retired),
+            out,
+        )
+    return outcome
+
+
+def _require_own_folder(earlier: Provisioned, scenario: Scenario, names: list[str]) -> None:
+    out, cure = earlier.folder, "and is never overwritten. Choose another folder."
+    if not earlier.manifests and (earlier.strangers or out.is_file()):
+        raise InputError(f"{out}: holds something other than bundles, {cure}")
+    for name in names:
+        if earlier.folder_of(name) in earlier.strangers:
+            raise InputError(f"{earlier.folder_of(name)}: is not the bundle of {name}, {cure}")
+    title = earlier.info.name if earlier.info else None
+    if earlier.manifests and title != scenario.name and not _same_model(earlier, scenario):
+        raise InputError(
+            f"{out}: holds the bundles of {title or 'a scenario'}, with another name and model, {cure}"
+        )
+
+
+def _same_model(earlier: Provisioned, scenario: Scenario) -> bool:
+    fingerprint = shared_model(scenario).fingerprint.hex()
+    return all(manifest.fingerprint == fingerprint for manifest in earlier.members().values())
+
+
+def _keys(earlier: Provisioned, names: list[str], renewed: Collection[str]) -> dict[str, KeyPair]:
+    for name in renewed:
+        if name not in names:
+            raise InputError(f"--new-key: {name} is not in the scenario. {suggestion(name, names)}")
+    keys, known = {}, earlier.contacts()
+    for name in names:
+        if name in earlier.manifests and name not in renewed:
+            try:
+                keys[name] = read_keys(earlier.folder_of(name))
+            except InputError as error:
+                raise InputError(f"{error} To replace the key, add --new-key {name}.") from None
+        else:
+            keys[name] = KeyPair.generate()
+    if gone := [name for name in names if name in known and name not in earlier.manifests and name not in renewed]:
+        logger.warning("the bundle of %s is no longer in %s, so it gets a new key.", listed(gone), earlier.folder)
+    return keys
+
+
+def _has_only_grown(earlier: Provisioned, scenario: Scenario, info: RunInfo) -> bool:
+    """More links and sources can only lower levels, so those that nodes remember stay valid."""
+    old = earlier.info
+    if old is None or not _same_model(earlier, scenario) or not set(old.edges) <= set(info.edges):
+        return False
+    return all(set(before) <= set(now) for before, now in zip(old.sources, info.sources, strict=True))
+
+
+def _continuing(bundle: Bundle, old: Manifest) -> Bundle:
+    """Keeps what depends on the whole network, so that a new node changes only its neighbours' bundles."""
+    deadline_s = bundle.manifest.deadline_s
+    deadline_s = old.deadline_s if abs(deadline_s - old.deadline_s) < _DEADLINE_SLACK_S else deadline_s
+    return replace(
+        bundle, manifest=msgspec.structs.replace(bundle.manifest, layout=old.layout, deadline_s=deadline_s)
+    )
+
+
+def _move_in(draft: Path, folder: Path) -> bool:
+    """True if any content changed. What a process has saved in the folder stays."""
+    if not folder.exists():
+        draft.rename(folder)
+        return True
+    changed = False
+    for file in sorted(draft.iterdir(), key=lambda file: file.name == MANIFEST_FILE):
+        target = folder / file.name
+        same = target.is_file() and filecmp.cmp(file, target, shallow=False)
+        if not same or target.stat().st_mode != file.stat().st_mode:
+            file.replace(target)
+        changed |= not same
+    return changed

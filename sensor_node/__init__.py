@@ -1,1 +1,6 @@
-"""One sensor: the estimator, the faults that it can act out, and its process."""
+"""One sensor: the estimator, its drivers, the faults that it can act out, and its process."""
+
+from sensor_node.outputs.client import estimates
+from sensor_node.outputs.records import Estimate
+
+__all__ = ["Estimate", "estimates"]

@@ -1,14 +1,155 @@
 """The `driver` key of a [[sensor]] table."""
 
-from collections.abc import Sequence
+import ast
+import json
+import re
+import shlex
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from byzobs.errors import InputError
+import numpy as np
+
+from byzobs.errors import InputError, located
+from byzobs.files.text import read_text
+from byzobs.limits import MAX_CHANNELS, MAX_PERIOD_S
+from byzobs.scenario.table import Table, shown
+
+_MAX_DRIVERS = 64  # each is a thread
+_MAX_SOURCE_BYTES = 2**18
+_SHARED_KEYS = ("kind", "scale", "offset", "timeout")
+_ENTRY = re.compile(r"[\w.-]+|[\w.]+:[\w.]+|.+\.py:\w+")
+
+Settings = dict[str, Any]
 
 
-def read_drivers(entries: Sequence[object], channels: int, base: Path) -> tuple[dict[str, Any], ...]:
-    """The sensor's drivers as plain data, which travels in the bundle."""
-    if entries:
-        raise InputError("no drivers are available. Remove driver.")
-    return ()
+def read_drivers(entries: Sequence[object], channels: int, base: Path) -> tuple[Settings, ...]:
+    """The sensor's drivers as plain data, which travels in the bundle. In order, they fill the rows of C."""
+    if len(entries) > _MAX_DRIVERS:
+        raise InputError(f"there are {len(entries):,}; the limit is {_MAX_DRIVERS}. Spread them over more nodes.")
+    drivers = []
+    for number, entry in enumerate(entries, 1):
+        with located(f"entry {number}") if len(entries) > 1 else nullcontext():
+            drivers.append(_driver(entry, channels if len(entries) == 1 else 1, base))
+    given = sum(len(driver["scale"]) for driver in drivers)
+    if drivers and given != channels:
+        raise InputError(
+            f"gives {given} values a step, but C has {channels} rows. "
+            "List a driver, or a field of a line, for each row."
+        )
+    return tuple(drivers)
+
+
+def _driver(entry: object, default_fields: int, base: Path) -> Settings:
+    entry = {"kind": entry} if isinstance(entry, str) else entry
+    if not isinstance(entry, Mapping) or entry.get("kind") is None:
+        raise InputError(f'kind is missing. Write, for one of {", ".join(_KINDS)}: {{ kind = "ds18b20" }}')
+    kind = Table({"kind": entry["kind"]}, ["kind"], base).choice("kind", list(_KINDS))
+    keys, read_own = _KINDS[kind]
+    table = Table(entry, (*_SHARED_KEYS, *keys), base)
+    fields = _fields(table)
+    count = len(fields) if fields else default_fields if "fields" in keys else 1
+    settings = {
+        "kind": kind,
+        **read_own(table),
+        "fields": fields,
+        "scale": _for_each_value(table, "scale", 1.0, count),
+        "offset": _for_each_value(table, "offset", 0.0, count),
+        "timeout": table.number("timeout", 0.01, MAX_PERIOD_S),
+    }
+    return {key: value for key, value in settings.items() if value is not None}
+
+
+def _fields(table: Table) -> list[int] | None:
+    fields = table.items("fields")
+    if "fields" in table and not (fields and all(type(at) is int and 0 < at <= MAX_CHANNELS for at in fields)):
+        raise InputError(f"fields is {shown(fields)}. Give positions in the line, from 1, as in: fields = [1, 3]")
+    return fields or None
+
+
+def _for_each_value(table: Table, key: str, default: float, count: int) -> list[float]:
+    if key not in table:
+        return [default] * count
+    if isinstance(table.get(key), str):
+        raise InputError(f"{key} is {shown(table.get(key))}. Give a number, without quotes.")
+    numbers = table.vector(key, 1 if table.matrix(key).size == 1 else count, "for each value, or one for all")
+    return [float(number) for number in np.broadcast_to(numbers, count)]
+
+
+def _text(table: Table, key: str, example: str, pattern: re.Pattern[str] | None = None) -> str:
+    table.require(key, f'{key} = "{example}"')
+    text = (table.text(key) or "").strip()
+    if not text or not text.isprintable() or (pattern and not pattern.fullmatch(text)):
+        raise InputError(f'{key} is {shown(text)}. Write it as in: {key} = "{example}"')
+    return text
+
+
+def _device(table: Table, example: str) -> str:
+    """A name that the board looks up, or a path."""
+    device = _text(table, "device", example)
+    return str((table.base / device).absolute()) if "/" in device else device
+
+
+def _one_wire(table: Table) -> Settings:
+    return {"device": _device(table, "28-00000a1b2c3d") if "device" in table else None}
+
+
+def _hwmon(table: Table) -> Settings:
+    channel = _text(table, "channel", "temp1", re.compile(r"[a-z]+[0-9]+(_input)?"))
+    return {"device": _device(table, "lm75"), "channel": channel.removesuffix("_input")}
+
+
+def _iio(table: Table) -> Settings:
+    channel = _text(table, "channel", "temp", re.compile(r"[a-z][\w&+^()-]*", re.ASCII))
+    return {"device": _device(table, "bme280"), "channel": re.sub(r"^in_|_(raw|input)$", "", channel)}
+
+
+def _serial(table: Table) -> Settings:
+    device = _device(table, "/dev/ttyUSB0")
+    return {"device": str(Path("/dev", device)), "baud": table.integer("baud", 50, 4_000_000) or 9600}
+
+
+def _command(table: Table) -> Settings:
+    table.require("run", 'run = ["read-probe", "--celsius"]')
+    try:
+        words = shlex.split(table.get("run")) if isinstance(table.get("run"), str) else table.items("run")
+    except ValueError:
+        words = []
+    if not words or not words[0] or not all(isinstance(word, str) and "\0" not in word for word in words):
+        raise InputError(
+            f'run is {shown(table.get("run"))}. Give words in quotes, as in: ["read-probe", "-n", "1"]'
+        )
+    return {"run": [str((table.base / w).absolute()) if w.startswith(("./", "../")) else w for w in words]}
+
+
+def _python(table: Table) -> Settings:
+    """A file's source is taken along, so that the bundle is complete. Nothing is run here."""
+    entry, source = _text(table, "entry", "probe.py:read", _ENTRY), table.text("source")
+    file, _, function = entry.rpartition(":")
+    if entry.endswith(".py"):
+        raise InputError(f'entry names no function. Write it as in: entry = "{entry}:read"')
+    if file.endswith(".py"):
+        source = read_text(table.base / file, _MAX_SOURCE_BYTES) if source is None else source
+        entry = f"{Path(file).name}:{function}"
+        try:
+            ast.parse(source)
+        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+            raise InputError(f"{file} is not valid Python: {error}. Correct it.") from None
+    elif source is not None:
+        raise InputError('source needs an entry that names a file, as in: entry = "probe.py:read"')
+    try:
+        options = json.loads(json.dumps(dict(table.get("options", {}).items()), allow_nan=False))
+    except (AttributeError, TypeError, ValueError, RecursionError):
+        raise InputError("options must be a table of text, numbers and lists, as in: { pin = 4 }") from None
+    return {"entry": entry, "source": source, "options": options or None}
+
+
+_KINDS: dict[str, tuple[tuple[str, ...], Callable[[Table], Settings]]] = {
+    "ds18b20": (("device",), _one_wire),
+    "hwmon": (("device", "channel"), _hwmon),
+    "iio": (("device", "channel"), _iio),
+    "serial": (("device", "baud", "fields"), _serial),
+    "command": (("run", "fields"), _command),
+    "python": (("entry", "source", "options", "fields"), _python),
+}

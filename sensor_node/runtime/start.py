@@ -1,14 +1,63 @@
 """From a bundle to a running node."""
 
+import os
+from contextlib import ExitStack, closing
 from pathlib import Path
 
-from byzobs.bundle.format import read_bundle
+from byzobs.arrays import Floats
+from byzobs.bundle.format import Manifest, read_bundle
+from byzobs.signals import until_terminated
+from byzobs.wire.link import Links
 from byzobs.wire.station import Station
+from sensor_node.board import BUNDLES
+from sensor_node.drivers.bank import DriverBank
+from sensor_node.outputs.feed import Feed, Vitals
+from sensor_node.outputs.watchdog import notify_systemd
 from sensor_node.runtime.process import NodeProcess
 
+_LOCK_STEP_DEADLINES = 0.9  # the share of a lock-step's deadline that a driver may take
 
-def serve_node(folder: Path, state_folder: Path | None = None) -> None:
+
+def serve_node(folder: Path, state_folder: Path | None = None, metrics: tuple[str, int] | None = None) -> None:
     """Run the node until its run ends. Its state goes in `state_folder`, by default inside the bundle."""
     bundle = read_bundle(folder, "node")
-    with Station(bundle.keys, bundle.peer_count) as station:
-        NodeProcess(bundle, station, state_folder or folder / "state").serve()
+    state_folder = state_folder or folder / "state"
+    with ExitStack() as stack:
+        if bundle.manifest.drivers:
+            stack.enter_context(until_terminated())  # so that their commands are ended too
+        station = stack.enter_context(Station(bundle.keys, bundle.peer_count))
+        process = NodeProcess(bundle, station, state_folder)
+        bank = stack.enter_context(closing(DriverBank(bundle)))
+        vitals = Vitals(bundle, process, bank.pollers)
+        feed = stack.enter_context(closing(Feed(_socket_folder(folder, state_folder), vitals)))
+        process.after_step.append(feed.publish)
+        station.links.on_patrol.append(feed.answer_callers)
+        if metrics:
+            from sensor_node.outputs.metrics import Metrics
+
+            station.links.on_patrol.append(Metrics(*metrics, vitals).refresh)
+        notify_systemd(station.links)
+        if bank.pollers:
+            _read_from(bank, process, bundle.manifest, station.links)
+        process.serve()
+        feed.announce_end()
+
+
+def _socket_folder(folder: Path, state_folder: Path) -> Path:
+    """A service of `byzobs fleet` keeps its sockets in memory, where every local user can reach them."""
+    runtime = os.environ.get("RUNTIME_DIRECTORY")
+    return Path(runtime) if runtime and folder.parent == BUNDLES else state_folder
+
+
+def _read_from(bank: DriverBank, process: NodeProcess, manifest: Manifest, links: Links) -> None:
+    """In real time no step waits for a device. Lock-step has no beat to keep, so there the devices set it."""
+
+    def read() -> Floats:
+        if manifest.period_s:
+            reading = bank.take_ready(manifest.period_s)
+        else:
+            reading = bank.read_now(_LOCK_STEP_DEADLINES * manifest.deadline_s, links.patrol)
+        process.counters["missing_readings"] = bank.missing
+        return reading
+
+    process.read_sensor = read

@@ -1,0 +1,1 @@
+"""Processes on hosts of their own: addresses, systemd units, and installation over SSH."""

@@ -1,0 +1,72 @@
+"""Runs the playbooks. Ansible reads {{ }} in any text, so only names that byzobs made are given to it."""
+
+import importlib.util
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from byzobs.errors import InputError
+
+_PLAYBOOKS = Path(__file__).with_name("playbooks")
+_MAX_ANSWER_BYTES = 2**24
+# Defaults, which the user's own environment overrides.
+_SETTINGS = {
+    "ANSIBLE_PIPELINING": "true",
+    "ANSIBLE_FORKS": "10",
+    "ANSIBLE_DISPLAY_SKIPPED_HOSTS": "false",
+    "ANSIBLE_INJECT_FACT_VARS": "false",
+}
+
+
+class Ansible:
+    def __init__(self, folder: Path, arguments: Sequence[str]) -> None:
+        """`folder` is private, and holds the playbooks and whatever they send."""
+        self.folder = folder
+        self._arguments = arguments
+
+    def play(
+        self, playbook: str, hosts: Mapping[str, Mapping[str, Any]], flags: Sequence[str] = (), **shared: Any
+    ) -> dict[str, bytes]:
+        """Each host is given its variables. Returns the answer of each that came to the end of the play."""
+        answers = self.folder / "answers"
+        shutil.rmtree(answers, ignore_errors=True)
+        answers.mkdir()
+        numbered = {host: {"board": number, **own} for number, (host, own) in enumerate(hosts.items())}
+        inventory = {"boards": {"hosts": numbered, "vars": {"ansible_python_interpreter": "python3", **shared}}}
+        (self.folder / "inventory.json").write_text(json.dumps(inventory))
+        command = [sys.executable, "-P", "-m", "ansible", "playbook", "-i", str(self.folder / "inventory.json")]
+        with subprocess.Popen(
+            [*command, str(self.folder / f"{playbook}.yml"), *flags, *self._arguments],
+            stdout=2,
+            env=_SETTINGS
+            | dict(os.environ)
+            | {"LC_ALL": "en_US.UTF-8" if sys.platform == "darwin" else "C.UTF-8"},
+        ) as process:
+            try:
+                process.wait()
+            finally:
+                process.terminate()
+        found = {host: answers / str(own["board"]) for host, own in numbered.items()}
+        return {
+            host: path.read_bytes()
+            for host, path in found.items()
+            if path.exists() and path.stat().st_size < _MAX_ANSWER_BYTES
+        }
+
+
+@contextmanager
+def open_ansible(arguments: Sequence[str]) -> Iterator[Ansible]:
+    if importlib.util.find_spec("ansible") is None:
+        raise InputError("`byzobs fleet` needs Ansible. Install it: pip install 'byzobs[fleet]'")
+    with tempfile.TemporaryDirectory(prefix="byzobs-fleet-") as folder:
+        for file in _PLAYBOOKS.iterdir():
+            if file.is_file():
+                shutil.copy(file, folder)
+        yield Ansible(Path(folder), arguments)

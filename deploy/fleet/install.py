@@ -1,0 +1,147 @@
+"""Brings boards into line with a folder of bundles and with the byzobs that is running."""
+
+import hashlib
+import io
+import re
+import shutil
+import tarfile
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from byzobs.bundle.format import KEY_FILE
+from byzobs.errors import InputError, listed
+from deploy.fleet.ansible import Ansible
+from deploy.fleet.boards import Boards, Service, digest
+from deploy.fleet.survey import Survey, survey_boards
+from deploy.fleet.units import USER, unit_name, unit_text
+from deploy.fleet.wheels import Platform, download, pack_byzobs
+
+_REJOIN_S = 30
+FAILED = "failed: "
+NO_ANSWER = f"{FAILED}Ansible's reason is above"
+
+
+@dataclass(frozen=True)
+class Options:
+    wheelhouse: Path | None = None
+    packages: Sequence[str] = ()  # for drivers
+    metrics: tuple[str, int] | None = None
+    rolling: bool = False  # an upgrade: fresh dependencies, and one board at a time
+
+
+class Releases:
+    """A release is named `<byzobs and the extra packages>-<all its wheels>`, each part by a digest."""
+
+    def __init__(self, folder: Path, options: Options) -> None:
+        self._folder, self._options = folder, options
+        self._own_wheel = pack_byzobs(folder)
+        extras = [digest(Path(name)) if Path(name).is_file() else name for name in sorted(options.packages)]
+        self._code = [digest(self._own_wheel), *extras]
+        self._gathered: dict[Platform, str] = {}
+
+    def choose(self, survey: Survey) -> tuple[str, str]:
+        """The release for a board, and the archive of its wheels unless the board has it."""
+        platform = survey.platform()
+        code = _short_digest([*self._code, str(platform)])
+        present = [name for name in survey.releases if re.fullmatch(code + "-[0-9a-f]{12}", name)]
+        if present and not self._options.rolling:
+            in_use = [name for name in present if any(name in own.unit for own in survey.services.values())]
+            return (in_use or present)[0], ""
+        if platform not in self._gathered:
+            self._gathered[platform] = self._gather(platform)
+        release = f"{code}-{self._gathered[platform]}"
+        return release, "" if release in present else f"{platform}.tar"
+
+    def _gather(self, platform: Platform) -> str:
+        folder = self._folder / str(platform)
+        download(platform, self._options.packages, folder, self._options.wheelhouse)
+        shutil.copy(self._own_wheel, folder)
+        wheels = sorted(folder.glob("*.whl"))
+        with tarfile.open(self._folder / f"{platform}.tar", "w") as archive:
+            for wheel in wheels:
+                _add(archive, wheel.name, wheel.read_bytes())
+        return _short_digest(map(digest, wheels))
+
+
+def install_boards(ansible: Ansible, boards: Boards, options: Options) -> dict[str, str]:
+    """What became of each host, in words. Those of a failure start with FAILED."""
+    surveys = survey_boards(ansible, boards)
+    releases = Releases(ansible.folder, options)
+    outcomes = dict.fromkeys(boards, NO_ANSWER)
+    plans: dict[str, dict[str, Any]] = {}
+    for number, (host, survey) in enumerate(surveys.items()):
+        if unfit := survey.unfitness():
+            outcomes[host] = FAILED + unfit
+            continue
+        if options.rolling:
+            _require_same_bundles(boards[host], survey)
+        plan = _plan(boards[host], survey, releases, options, ansible.folder / f"services-{number}.tar")
+        if plan["to_start"]:
+            plans[host] = plan
+        else:
+            outcomes[host] = "up to date"
+    if plans:
+        rejoin_s = _REJOIN_S + 2 * max(service.manifest.period_s for own in boards.values() for service in own)
+        batch = ["--extra-vars", f"at_a_time={1 if options.rolling else '100%'}"]
+        for host in ansible.play("install", plans, batch, rejoin_s=rejoin_s):
+            started = [
+                service.manifest.name for service in boards[host] if service.name in plans[host]["to_start"]
+            ]
+            outcomes[host] = f"started {listed(started)}"
+    return outcomes
+
+
+def _require_same_bundles(services: list[Service], survey: Survey) -> None:
+    for service in services:
+        if survey.of(service).files != service.digests():
+            raise InputError(
+                f"{service.folder}: its board has another bundle or none, and an upgrade changes only the "
+                "software. Run `byzobs fleet install`."
+            )
+
+
+def _plan(
+    services: list[Service], survey: Survey, releases: Releases, options: Options, archive_path: Path
+) -> dict[str, Any]:
+    """The variables of install.yml for one board."""
+    release, wheels = releases.choose(survey)
+    changed = []
+    with tarfile.open(archive_path, "w") as archive:
+        for service in services:
+            metrics = options.metrics and (options.metrics[0], options.metrics[1] + service.position)
+            unit, installed = unit_text(service.manifest, release, metrics), survey.of(service)
+            if wheels or installed.unit != unit or installed.files != service.digests():
+                changed.append(service)
+                _add_service(archive, service, unit)
+    running = [service for service in services if survey.of(service).state == "active"]
+    rejoining = [s for s in changed if options.rolling and s in running and s.manifest.role == "node"]
+    return {
+        "release": release,
+        "wheels": wheels,
+        "archive": archive_path.name,
+        "changed": [service.name for service in changed],
+        "to_stop": [service.name for service in changed if survey.of(service).unit],
+        "to_start": [service.name for service in services if service in changed or service not in running],
+        "to_await": [service.name for service in rejoining],
+    }
+
+
+def _add_service(archive: tarfile.TarFile, service: Service, unit: str) -> None:
+    """Paths are relative to /etc. The secret key is the one file that is the service's own."""
+    for path in service.files():
+        secret = path.name == KEY_FILE
+        _add(archive, f"byzobs/{service.name}/{path.name}", path.read_bytes(), secret)
+    _add(archive, f"systemd/system/{unit_name(service.manifest.name)}", unit.encode())
+
+
+def _add(archive: tarfile.TarFile, name: str, content: bytes, secret: bool = False) -> None:
+    entry = tarfile.TarInfo(name)
+    entry.size, entry.mode = len(content), 0o600 if secret else 0o644
+    entry.uname = entry.gname = USER if secret else "root"
+    archive.addfile(entry, io.BytesIO(content))
+
+
+def _short_digest(parts: Iterable[str]) -> str:
+    return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:12]

@@ -1,0 +1,57 @@
+"""Runs on a board, with its own Python and nothing installed. Prints what is there, as JSON."""
+
+import glob
+import hashlib
+import json
+import os
+import platform
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+
+def output(*command: str) -> str:
+    try:
+        return subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=90).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        return ""
+
+
+def content(path: str) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            return file.read()
+    except OSError:
+        return b""
+
+
+def service(name: str) -> "dict[str, object]":
+    bundle, unit = f"/etc/byzobs/{name}", f"byzobs-{name}.service"
+    state = output("systemctl", "is-active", unit).strip()
+    examined = sys.argv[1] == "doctor" and name not in ("plant", "coordinator")
+    return {
+        "unit": content(f"/etc/systemd/system/{unit}").decode(errors="replace"),
+        "files": {os.path.basename(f): hashlib.sha256(content(f)).hexdigest() for f in glob.glob(f"{bundle}/*")},
+        "state": state,
+        "doctor": output("runuser", "-u", "byzobs", "--", "/usr/local/bin/byzobs", "doctor", bundle, "--json")
+        if examined
+        else "",
+    }
+
+
+def survey() -> "dict[str, object]":
+    with ThreadPoolExecutor() as pool:
+        services = dict(zip(sys.argv[2:], pool.map(service, sys.argv[2:])))  # noqa: B905 (any Python 3)
+    return {
+        # A 32-bit system often runs on a 64-bit kernel, which is what machine() tells of.
+        "machine": platform.machine() if sys.maxsize > 2**32 else "32-bit",
+        "python": sys.version_info[:2],
+        "glibc": platform.libc_ver()[1],
+        "systemd": os.path.isdir("/run/systemd/system"),
+        "releases": [path.split("/")[-2] for path in sorted(glob.glob("/opt/byzobs/releases/*/complete"))],
+        "services": services,
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(survey()))

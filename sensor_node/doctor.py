@@ -1,0 +1,172 @@
+"""Finds what is wrong with a node: its bundle, its process, its sensors and its links."""
+
+import socket
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from time import monotonic, sleep
+
+import msgspec
+
+from byzobs.bundle.format import KEY_FILE, TRUTH_FEED, Bundle, read_bundle
+from byzobs.bundle.packing import unpack_node
+from byzobs.wire.frames import EVERYONE, Envelope, PeerError, tag
+from byzobs.wire.keys import Contact
+from byzobs.wire.link import PATROL_S, Link
+from byzobs.wire.station import Station
+from sensor_node.board import NodePlace
+from sensor_node.drivers.bank import DriverBank
+from sensor_node.outputs.client import ask_health
+from sensor_node.outputs.feed import driver_health
+from sensor_node.outputs.records import Health
+
+_MAX_FRAME_BYTES = 2**22
+_KNOCK_S = 2.0
+_REINSTALL = "Install both bundles from one provisioning."
+_STATUS_CURES = {
+    "waiting": "Fewer than 2f+1 in-neighbours offer some unstable mode. Mend their links, or run `byzobs check`.",
+    "degraded": "More than f of its parents are silent. Mend their links.",
+}
+
+
+class Finding(msgspec.Struct, frozen=True):
+    subject: str
+    ok: bool
+    text: str
+    cure: str = ""
+
+
+def examine(place: NodePlace, wait_s: float) -> list[Finding]:
+    """Safe beside the running node: it opens links of its own, and leaves the node's devices alone."""
+    bundle = read_bundle(place.bundle, "node")
+    unpack_node(bundle)
+    try:
+        health = ask_health(place.sockets, wait_s + _KNOCK_S)
+    except TimeoutError:
+        process, sensors = Finding("process", False, "runs, but does not answer", "Restart it."), []
+    else:
+        process, sensors = _process(bundle, health), list(_sensors(bundle, health))
+    return [_key_file(bundle), process, *sensors, *_links(bundle, wait_s)]
+
+
+def _key_file(bundle: Bundle) -> Finding:
+    path = bundle.folder / KEY_FILE
+    if path.stat().st_mode & 0o077:
+        return Finding("bundle", False, f"others can read {path}", "Set its mode to 600, or give it a new key.")
+    return Finding("bundle", True, f"node {bundle.name}, model {bundle.manifest.fingerprint}")
+
+
+def _process(bundle: Bundle, health: Health | None) -> Finding:
+    if health is None:
+        return _absent_process(bundle)
+    if (health.public_key, health.fingerprint) != (bundle.keys.public, bundle.manifest.fingerprint):
+        return Finding("process", False, "runs with another key or model than the bundle has now", "Restart it.")
+    if health.latest is None:
+        cure = "A run starts with the coordinator's first tick, so start it or mend the links."
+        return Finding("process", False, "runs, but has had no tick", cure)
+    step, status = health.latest.step, health.latest.status
+    if health.idle_s > 3 * max(bundle.manifest.period_s, bundle.manifest.deadline_s):
+        return Finding(
+            "process", False, f"has stood at step {step} for {health.idle_s:.0f} s", "Start the coordinator."
+        )
+    return Finding("process", status == "tracking", f"{status} at step {step}", _STATUS_CURES.get(status, ""))
+
+
+def _absent_process(bundle: Bundle) -> Finding:
+    door = bundle.manifest.listeners[0]
+    try:
+        family = socket.AF_INET6 if ":" in door.address else socket.AF_INET
+        socket.create_server((door.address, door.port), family=family).close()
+    except OSError as error:
+        reason = str(error.strerror).partition(" (")[0]
+        return Finding(
+            "process",
+            False,
+            f"is not found, and {door.address}:{door.port} cannot be listened on ({reason})",
+            "If the node runs, give the same --state here. If not, free the port or correct its host.",
+        )
+    return Finding("process", False, "is not running", "Start it, or read its log with journalctl -u 'byzobs-*'.")
+
+
+def _sensors(bundle: Bundle, health: Health | None) -> Iterator[Finding]:
+    drivers = health.drivers if health else []
+    # A node opens its devices at its first step, so until then they are free.
+    if bundle.manifest.drivers and not (health and health.latest):
+        with closing(DriverBank(bundle)) as bank:
+            for poller in bank.pollers:
+                poller.tally.silence()
+            bank.read_now(max(poller.spec.timeout_s for poller in bank.pollers) + 1)
+            drivers = [driver_health(poller) for poller in bank.pollers]
+    for driver in drivers:
+        subject = f"sensor {driver.label}"
+        if driver.trouble:
+            yield Finding(subject, False, driver.trouble, "Check the device, and its driver in the scenario.")
+        elif driver.latest is None:
+            yield Finding(subject, True, "is taking its first reading")
+        else:
+            values = ", ".join(f"{value:g}" for value in driver.latest if value is not None)
+            yield Finding(subject, True, f"reads {values}; missing readings so far: {driver.missing}")
+
+
+class _Probe:
+    """A link like the node's own, that keeps what its first frame showed."""
+
+    def __init__(self, name: str, link: Link, fingerprint: bytes) -> None:
+        self.name, self.link = name, link
+        self.heard = False
+        self.complaint = ""
+        self._open = Envelope("plant" if name == TRUTH_FEED else name, fingerprint).open
+
+    def listen(self) -> None:
+        if not self.heard and (frame := self.link.receive(0.0)) is not None:
+            self.heard = True
+            try:
+                self._open(frame)
+            except PeerError as error:
+                self.complaint = str(error)
+
+    def finding(self, frames_expected: bool) -> Finding:
+        contact, trouble = self.link.contact, self.link.trouble
+        role = {TRUTH_FEED: "true state", "plant": "plant", "coordinator": "coordinator"}.get(self.name)
+        subject = f"{role or 'neighbour ' + self.name} at {contact.host}:{contact.port}"
+        if self.heard:
+            return Finding(
+                subject, not self.complaint, self.complaint or "is heard", _REINSTALL * bool(self.complaint)
+            )
+        if self.link.up and frames_expected:
+            cure = "It may have another model's fingerprint, or no ticks. Run `byzobs doctor` there."
+            return Finding(subject, False, "is connected, but sends nothing", cure)
+        if self.link.up:
+            return Finding(subject, True, "is connected, and has sent nothing yet")
+        if "key" in trouble:
+            return Finding(subject, False, trouble, f"One of the two has a wrong key. {_REINSTALL}")
+        return Finding(subject, False, *_knock(contact))
+
+
+def _links(bundle: Bundle, wait_s: float) -> list[Finding]:
+    topics, deadline_s = [tag(bundle.name), EVERYONE], monotonic() + wait_s
+    with Station(bundle.keys, bundle.peer_count) as station:
+        probes = [
+            _Probe(name, station.links.dial(contact, topics, _MAX_FRAME_BYTES), bundle.fingerprint)
+            for name, contact in bundle.manifest.contacts.items()
+        ]
+        while monotonic() < deadline_s and not all(probe.heard for probe in probes):
+            sleep(PATROL_S)
+            for probe in probes:
+                probe.listen()
+        expected = any(probe.heard for probe in probes) and 2 * bundle.manifest.period_s < wait_s
+        with ThreadPoolExecutor(32) as pool:
+            return list(pool.map(lambda probe: probe.finding(expected), probes))
+
+
+def _knock(contact: Contact) -> tuple[str, str]:
+    """What a plain connection says about a link that is down, and the cure."""
+    try:
+        socket.create_connection((contact.host, contact.port), _KNOCK_S).close()
+    except socket.gaierror:
+        return "is unreachable: its name does not resolve", "Correct the name, or give its IP address."
+    except ConnectionRefusedError:
+        return "is unreachable: the host is up, but nothing listens on that port", "Start it there."
+    except OSError as error:
+        return f"is unreachable ({error.strerror or 'no answer'})", "Check its power, network and firewall."
+    return "takes a connection, but no handshake", f"It has a wrong key, or is another program. {_REINSTALL}"

@@ -1,0 +1,1 @@
+"""Real devices in place of the simulated plant."""

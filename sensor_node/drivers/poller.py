@@ -1,0 +1,119 @@
+"""One driver on a thread of its own, so that a slow or hung device never holds up a tick."""
+
+import logging
+import threading
+from time import monotonic
+
+import numpy as np
+
+from byzobs.arrays import Floats
+from sensor_node.drivers.source import Missing, Source
+
+_DRAIN_EVERY_S = 0.02  # a terminal's buffer of 4 KiB lasts this long at 2 Mbit/s
+_FIRST_QUIET_S, _LAST_QUIET_S = 60.0, 3600.0
+
+logger = logging.getLogger("byzobs")
+
+
+class Tally:
+    """Counts missing readings, and logs them ever more rarely: at first at once, in the end hourly."""
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+        self.missing = 0
+        self.trouble = ""  # why the latest reading is missing
+        self._warned = False
+        self._next_warning_s = 0.0
+        self._quiet_s = _FIRST_QUIET_S
+
+    def silence(self) -> None:
+        self._next_warning_s = float("inf")
+
+    def note(self, trouble: str, now: float) -> None:
+        self.trouble = trouble
+        self.missing += bool(trouble)
+        if trouble and now >= self._next_warning_s:
+            logger.warning("%s %s. Missing readings so far: %d.", self.label, trouble, self.missing)
+            self._warned, self._next_warning_s = True, now + self._quiet_s
+            self._quiet_s = min(2 * self._quiet_s, _LAST_QUIET_S)
+        elif not trouble and self._warned:
+            logger.info("%s reads again. Missing readings so far: %d.", self.label, self.missing)
+            self._warned = False
+
+
+class Poller:
+    """`request` asks for one reading, and `take` hands it over once. Both are for the main thread."""
+
+    def __init__(self, source: Source, in_order: bool) -> None:
+        """`in_order`: give every line of a stream in turn, in place of the newest."""
+        self.spec = source.spec
+        self.tally = Tally(source.spec.label)
+        self.latest: Floats | None = None
+        self._source = source
+        self._drains = source.streams and not in_order
+        self._nothing = np.full(len(self.spec.scale), np.nan)
+        self._outcome = self._nothing, ""
+        self._asked, self.answered, self._closed = threading.Event(), threading.Event(), threading.Event()
+        self._start_s: float | None = None  # of the read that is asked for and not yet taken
+        self._duration_s = float("inf")
+        self._thread = threading.Thread(target=self._serve, name="driver", daemon=True)
+        self._thread.start()
+
+    def request(self, within_s: float = 0.0) -> None:
+        """The read starts as late as it can and still be ready `within_s` from now, to keep it fresh."""
+        if self._start_s is None:
+            self._start_s = monotonic() + max(0.0, 0.8 * within_s - 1.5 * self._duration_s - 0.02)
+            self._asked.set()
+
+    def take(self, due: bool = False) -> Floats:
+        """NaN where there is nothing new. That is a fault only if the reading is `due`, or past its timeout."""
+        now = monotonic()
+        if self.answered.is_set():
+            self.answered.clear()
+            self._start_s = None
+            self.latest, trouble = self._outcome
+            self.tally.note(trouble, now)
+            return self.latest
+        if self._start_s is not None and (due or now - self._start_s > self.spec.timeout_s):
+            self.tally.note(f"has given no reading for {now - self._start_s:.1f} s", now)
+        return self._nothing
+
+    def close(self) -> None:
+        self._closed.set()
+        self._asked.set()
+        self._source.close()
+
+    def _serve(self) -> None:
+        while True:
+            while not self._asked.wait(_DRAIN_EVERY_S if self._drains else None):
+                self._source.skip_to_newest()
+            self._asked.clear()
+            self._await_start()
+            if self._closed.is_set():
+                return
+            started_s = monotonic()
+            self._outcome = self._attempt()
+            self._duration_s = monotonic() - started_s
+            if self._duration_s > self.spec.timeout_s and not self._outcome[1]:
+                self._outcome = self._nothing, f"took {self._duration_s:.1f} s, which is past its timeout"
+            self.answered.set()
+
+    def _await_start(self) -> None:
+        while True:
+            if self._drains:
+                self._source.skip_to_newest()
+            left_s = (self._start_s or 0.0) - monotonic()
+            if left_s <= 0 or self._closed.wait(min(left_s, _DRAIN_EVERY_S) if self._drains else left_s):
+                return
+
+    def _attempt(self) -> tuple[Floats, str]:
+        try:
+            raw = np.array(self._source.read(), dtype=float)
+        except Missing as error:
+            return self._nothing, str(error)
+        except BaseException as error:  # a user's function may raise anything, SystemExit included
+            return self._nothing, f"raised {type(error).__name__}: {str(error)[:200]}"
+        with np.errstate(all="ignore"):
+            values = raw * self.spec.scale + self.spec.offset
+        finite = np.isfinite(values)
+        return np.where(finite, values, np.nan), "" if finite.all() else "gave a value that is blank or not finite"

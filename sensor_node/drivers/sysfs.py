@@ -1,0 +1,128 @@
+"""Sensors that the Linux kernel shows as files: 1-Wire thermometers, hwmon and IIO."""
+
+import glob
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from byzobs.errors import listed
+from sensor_node.drivers.source import Missing, Source, parse_number
+
+ONE_WIRE_DEVICES = Path("/sys/bus/w1/devices")
+HWMON_DEVICES = Path("/sys/class/hwmon")
+IIO_DEVICES = Path("/sys/bus/iio/devices")
+
+_PAGE_BYTES = 4096  # no sysfs attribute is longer
+_W1_SLAVE = re.compile(r"((?:[0-9a-f]{2} ){9}): crc=[0-9a-f]{2} (YES|NO)\n.*t=(-?[0-9]+)")
+_POWER_ON_MILLIDEGREES, _POWER_ON_BYTE_6 = 85_000, 0x0C
+# How many of the kernel's units make a °C, V, A, W, J or %. Other quantities stay as the kernel gives them.
+_HWMON_UNITS = {"temp": 1e3, "in": 1e3, "curr": 1e3, "humidity": 1e3, "power": 1e6, "energy": 1e6}
+_IIO_UNITS = {
+    "temp": 1e3,
+    "voltage": 1e3,
+    "altvoltage": 1e3,
+    "current": 1e3,
+    "power": 1e3,
+    "humidityrelative": 1e3,
+}
+
+
+class DS18B20(Source):
+    """Each read of w1_slave starts a conversion, and so takes most of a second or more."""
+
+    def read(self) -> Sequence[float]:
+        device = self.spec.device.removesuffix("/w1_slave") or "28-*"
+        found = _matching(ONE_WIRE_DEVICES / device)
+        if not found:
+            raise Missing(
+                f"found no probe at {ONE_WIRE_DEVICES / device}; check the wiring, and that 1-Wire is on"
+            )
+        return [celsius(_attribute(_only(found) / "w1_slave"))]
+
+
+def celsius(w1_slave: str) -> float:
+    if not (match := _W1_SLAVE.fullmatch(w1_slave)):
+        raise Missing(f"gave {w1_slave[:40]!r}, which is not a scratchpad")
+    scratchpad, millidegrees = bytes.fromhex(match[1]), int(match[3])
+    if match[2] == "NO":
+        raise Missing("failed its CRC; check the cable and the pull-up resistor")
+    if not any(scratchpad):  # nine zeros have a right CRC
+        raise Missing("gave only zeros; check the data line for a short")
+    # A conversion that really ends at 85 °C leaves 0x10 in byte 6.
+    if millidegrees == _POWER_ON_MILLIDEGREES and scratchpad[6] == _POWER_ON_BYTE_6:
+        raise Missing("gave its power-on value of 85 °C; check its supply")
+    if not -55_000 <= millidegrees <= 125_000:
+        raise Missing(f"gave {millidegrees / 1000:g} °C, which is outside its range; check its supply")
+    return millidegrees / 1000
+
+
+class Hwmon(Source):
+    def read(self) -> Sequence[float]:
+        folder, channel = _find(HWMON_DEVICES, self.spec.device), self.spec.channel
+        fault = folder / f"{channel}_fault"
+        if fault.exists() and _number(fault):
+            raise Missing(f"has {fault.name} set")
+        return [_number(folder / f"{channel}_input") / _HWMON_UNITS.get(_quantity(channel), 1)]
+
+
+class Iio(Source):
+    """The processed value if the device has one, or else (raw + offset) × scale."""
+
+    def read(self) -> Sequence[float]:
+        folder, channel = _find(IIO_DEVICES, self.spec.device), self.spec.channel
+        if (processed := folder / f"in_{channel}_input").exists():
+            value = _number(processed)
+        else:
+            raw = _number(folder / f"in_{channel}_raw")
+            value = (raw + self._setting(folder, "offset", 0)) * self._setting(folder, "scale", 1)
+        return [value / _IIO_UNITS.get(_quantity(channel), 1)]
+
+    def _setting(self, folder: Path, name: str, default: float) -> float:
+        """The channel's own, or the one that it shares with its type, its direction or the whole device."""
+        channel = self.spec.channel
+        channel_type = "-".join(map(_quantity, channel.split("-")))  # voltage0-voltage1 is a voltage-voltage
+        for prefix in (f"in_{channel}_", f"in_{channel_type}_", f"in_{_quantity(channel)}_", "in_", ""):
+            if (path := folder / f"{prefix}{name}").exists():
+                return _number(path)
+        return default
+
+
+def _quantity(channel: str) -> str:
+    return re.split("[^a-z]", channel)[0]
+
+
+def _find(devices: Path, device: str) -> Path:
+    """By path, folder or name. The name is the safe one, since folders are numbered anew at each boot."""
+    if found := _matching(devices / device):
+        return _only(found)
+    if "/" in device:
+        raise Missing(f"found nothing at {device}")
+    names = {path.parent: _attribute(path) for path in sorted(devices.glob("*/name"))}
+    if found := [folder for folder, name in names.items() if name == device]:
+        return _only(found)
+    raise Missing(f"found no device of that name in {devices}, which has: {listed(names.values()) or 'none'}")
+
+
+def _matching(pattern: Path) -> list[Path]:
+    return [pattern] if pattern.exists() else sorted(map(Path, glob.glob(str(pattern))))
+
+
+def _only(found: list[Path]) -> Path:
+    if len(found) > 1:
+        raise Missing(f"matches {listed(path.name for path in found)}; set device to one of them")
+    return found[0]
+
+
+def _attribute(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            text = file.read(_PAGE_BYTES).decode(errors="replace").strip()
+    except OSError as error:
+        raise Missing(f"cannot read {path} ({error.strerror})") from None
+    if not text:
+        raise Missing(f"found {path} empty")
+    return text
+
+
+def _number(path: Path) -> float:
+    return parse_number(_attribute(path))

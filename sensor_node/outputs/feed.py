@@ -1,0 +1,170 @@
+"""The node's end of its Unix sockets. Nothing that a reader does, or fails to do, can hold the node up."""
+
+import logging
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from time import monotonic
+
+import msgspec
+
+from byzobs.bundle.format import Bundle
+from byzobs.wire.messages import STATUS_NAMES
+from sensor_node.drivers.poller import Poller
+from sensor_node.estimator.node import Node
+from sensor_node.outputs.records import (
+    ESTIMATES_SOCKET,
+    FEED_VERSION,
+    HEALTH_SOCKET,
+    DriverHealth,
+    Estimate,
+    Health,
+    socket_address,
+)
+from sensor_node.runtime.process import NodeProcess
+
+MAX_READERS = 32
+_ANSWER_EVERY_S = 0.2
+
+
+class Vitals:
+    """Puts a running node into words. Nothing is worked out until someone asks."""
+
+    def __init__(self, bundle: Bundle, process: NodeProcess, pollers: list[Poller]) -> None:
+        self._bundle, self._process, self._pollers = bundle, process, pollers
+        self._node: Node | None = None
+        self._stepped_s = monotonic()
+        process.after_step.append(self._note)
+
+    def _note(self, node: Node) -> None:
+        self._node, self._stepped_s = node, monotonic()
+
+    def estimate(self, node: Node) -> Estimate:
+        return Estimate(
+            version=FEED_VERSION,
+            node=node.spec.name,
+            step=node.step,
+            time=time.time() - (monotonic() - self._stepped_s),
+            status=STATUS_NAMES[node.status],
+            states=node.spec.model.settings.states,
+            estimate=node.estimate().tolist(),
+            missing_readings=sum(poller.tally.missing for poller in self._pollers),
+        )
+
+    def health(self) -> Health:
+        bundle, neighbours = self._bundle, self._process.inbox.neighbours
+        return Health(
+            node=bundle.name,
+            public_key=bundle.keys.public,
+            fingerprint=bundle.manifest.fingerprint,
+            latest=self.estimate(self._node) if self._node else None,
+            idle_s=monotonic() - self._stepped_s,
+            coordinated=self._process.follower.coordinated,
+            links_up={peer.name: peer.link.up for peer in neighbours},
+            rejected_frames={peer.name: peer.rejected for peer in neighbours},
+            drivers=[driver_health(poller) for poller in self._pollers],
+        )
+
+
+def driver_health(poller: Poller) -> DriverHealth:
+    tally, latest = poller.tally, poller.latest
+    return DriverHealth(tally.label, tally.missing, tally.trouble, None if latest is None else latest.tolist())
+
+
+class Feed:
+    def __init__(self, folder: Path, vitals: Vitals) -> None:
+        self._vitals = vitals
+        self._listeners: dict[Path, socket.socket] = {}
+        self._readers: dict[socket.socket, bytes] = {}  # each with the rest of a line that did not fit
+        self._next_answer_s = 0.0
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            for name in (ESTIMATES_SOCKET, HEALTH_SOCKET):
+                self._listeners[folder / name] = _listen(folder / name)
+        except OSError as error:
+            logging.getLogger("byzobs").warning(
+                "%s cannot hold a socket (%s), so `byzobs watch` will not work. Give --state a writable folder.",
+                folder,
+                error.strerror or error,
+            )
+
+    def publish(self, node: Node) -> None:
+        if self._readers:
+            self._send(msgspec.json.encode(self._vitals.estimate(node)) + b"\n")
+
+    def answer_callers(self, now: float) -> None:
+        if now < self._next_answer_s:
+            return
+        self._next_answer_s = now + _ANSWER_EVERY_S
+        for path, listener in self._listeners.items():
+            for caller in _callers(listener):
+                if path.name == HEALTH_SOCKET:
+                    with caller, suppress(OSError):
+                        caller.send(msgspec.json.encode(self._vitals.health()) + b"\n")
+                elif len(self._readers) < MAX_READERS or self._forget_departed():
+                    self._readers[caller] = b""
+                else:
+                    caller.close()
+
+    def announce_end(self) -> None:
+        self._next_answer_s = 0.0
+        self.answer_callers(monotonic())
+        for reader in self._readers:
+            with suppress(OSError):  # make room for the last word to one that has fallen behind
+                reader.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2**20)
+        self._send(b"\n")
+
+    def close(self) -> None:
+        for connection in (*self._readers, *self._listeners.values()):
+            connection.close()
+        for path in self._listeners:
+            with suppress(OSError):
+                path.unlink()
+
+    def _send(self, line: bytes) -> None:
+        """A reader whose buffer is full misses this line, but never gets half of one."""
+        for reader, rest in list(self._readers.items()):
+            try:
+                if rest:
+                    self._readers[reader] = rest = rest[reader.send(rest) :]
+                if not rest:
+                    self._readers[reader] = line[reader.send(line) :]
+            except BlockingIOError:
+                continue
+            except OSError:
+                reader.close()
+                del self._readers[reader]
+
+    def _forget_departed(self) -> bool:
+        """An idle node sends nothing, and so would not notice them. True if there is room now."""
+        self._send(b"")
+        return len(self._readers) < MAX_READERS
+
+
+def _listen(path: Path) -> socket.socket:
+    """Whoever can reach the folder may read."""
+    if path.is_socket():  # left by a node that was killed
+        path.unlink()
+    listener = socket.socket(socket.AF_UNIX)
+    try:
+        with socket_address(path) as address:
+            listener.bind(address)
+        path.chmod(0o666)
+    except OSError:
+        listener.close()
+        raise
+    listener.listen(MAX_READERS)
+    listener.setblocking(False)
+    return listener
+
+
+def _callers(listener: socket.socket) -> Iterator[socket.socket]:
+    for _ in range(MAX_READERS):
+        try:
+            caller, _ = listener.accept()
+        except OSError:
+            return
+        caller.setblocking(False)
+        yield caller

@@ -1,0 +1,61 @@
+"""The JSON that a node writes to its two Unix sockets, and how they are addressed."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import msgspec
+
+FEED_VERSION = 1
+ESTIMATES_SOCKET = "estimates.sock"  # a line a step, and an empty line when the run has ended
+HEALTH_SOCKET = "health.sock"  # one line to each caller
+_MAX_ADDRESS_BYTES = 100
+
+
+class Estimate(msgspec.Struct, frozen=True):
+    """What a node believes about one step."""
+
+    version: int
+    node: str
+    step: int
+    time: float  # seconds since 1970 on the board's clock, which may jump; `step` does not
+    status: str  # "waiting", "tracking" or "degraded"
+    states: tuple[str, ...]
+    estimate: list[float | None]  # x̂[step]; None where it has overflowed
+    missing_readings: int  # since the node started
+
+
+class DriverHealth(msgspec.Struct, frozen=True):
+    label: str
+    missing: int
+    trouble: str
+    latest: list[float | None] | None
+
+
+class Health(msgspec.Struct, frozen=True):
+    """For `byzobs doctor` and the metrics."""
+
+    node: str
+    public_key: str
+    fingerprint: str
+    latest: Estimate | None
+    idle_s: float  # since the last step, or since the start
+    coordinated: bool
+    links_up: dict[str, bool]
+    rejected_frames: dict[str, int]
+    drivers: list[DriverHealth]
+
+
+@contextmanager
+def socket_address(path: Path) -> Iterator[str]:
+    """A socket's address holds about 100 bytes, so a longer path goes by way of its open folder."""
+    if len(os.fsencode(path)) <= _MAX_ADDRESS_BYTES or sys.platform != "linux":
+        yield str(path)
+        return
+    folder = os.open(path.parent, os.O_PATH)
+    try:
+        yield f"/proc/self/fd/{folder}/{path.name}"
+    finally:
+        os.close(folder)
