@@ -11,13 +11,14 @@ from typing import Literal
 import numpy as np
 
 from byzobs.arrays import Bools, Floats, Ints, norms, relative_errors
+from byzobs.faults import faulty_nodes
 from byzobs.runlog.records import Row, RunInfo
 from byzobs.wire.messages import Status
 
 MAX_BINS = 700
 MAX_LANES_A_GROUP = 12
 
-Group = Literal["source", "listener", "faulty"]
+Group = Literal["source", "listener", "suspect", "faulty"]
 
 
 @dataclass(frozen=True)
@@ -43,14 +44,15 @@ class Envelope:
 
 class History:
     def __init__(
-        self, info: RunInfo, first: int, last: int, faulty: Collection[str], states: Sequence[int]
+        self, info: RunInfo, first: int, last: int, states: Sequence[int], suspects: Collection[str] = ()
     ) -> None:
         """Takes the steps from `first` to `last`, and follows the states with these indexes."""
+        faulty = faulty_nodes(info.faults, last)
         self.first, self.last, self.states = first, last, list(states)
         self.steps_a_bin = -(-(last - first + 1) // MAX_BINS)
         self.bin_edges = np.r_[np.arange(first, last + 1, self.steps_a_bin), last + 1]
         bins = len(self.bin_edges) - 1
-        self.lanes = _lanes(info, faulty)
+        self.lanes = _lanes(info, faulty, suspects)
         # With no true state, the error is the distance from the regular nodes' median.
         self.errors = Envelope(bins, len(self.lanes))
         self.estimates = Envelope(bins, len(self.lanes), len(states))
@@ -105,11 +107,14 @@ class History:
         )
 
 
-def _lanes(info: RunInfo, faulty: Collection[str]) -> list[Lane]:
-    sources = set().union(*info.sources)
-    groups: dict[Group, list[int]] = {"faulty": [], "source": [], "listener": []}
+def _lanes(info: RunInfo, faulty: Collection[str], suspects: Collection[str]) -> list[Lane]:
+    """In the order of painting."""
+    group_of: dict[str, Group] = {node: "source" for sources in info.sources for node in sources}
+    group_of |= dict.fromkeys(suspects, "suspect")
+    group_of |= dict.fromkeys(faulty, "faulty")
+    groups: dict[Group, list[int]] = {"faulty": [], "suspect": [], "source": [], "listener": []}
     for index, node in enumerate(info.nodes):
-        groups["faulty" if node in faulty else "source" if node in sources else "listener"].append(index)
+        groups[group_of.get(node, "listener")].append(index)
     return [
         Lane(group, np.array(members))
         for group, indexes in groups.items()

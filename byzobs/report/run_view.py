@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from byzobs.errors import InputError, suggestion
-from byzobs.faults import faulty_nodes
 from byzobs.report.history import History
 from byzobs.runlog.reader import RunLog
 from byzobs.runlog.records import Row, RunInfo, Timing
@@ -38,7 +37,7 @@ def read_run(path: Path, states: Sequence[str] = ()) -> RunView:
         if last and span:
             first = min(span[0], summary.steps)
             with progress(f"reading {path.name}", summary.steps - first + 1) as advance:
-                history = _history(log, first, summary.steps, chosen, advance)
+                history = _history(log, summary, first, chosen, advance)
         return RunView(path, log.info, summary, history, log.events())
 
 
@@ -48,7 +47,7 @@ def read_latest(log: RunLog) -> RunView:
     if last and span:
         window = max(2, min(LIVE_STEPS, _LIVE_BYTES // len(last.estimates)))
         first = min(last.step, max(span[0], last.step - window + 1))
-        history = _history(log, first, last.step, range(min(_LIVE_STATES, len(info.states))), lambda _: None)
+        history = _history(log, summary, first, range(min(_LIVE_STATES, len(info.states))), lambda _: None)
     return RunView(log.path, info, summary, history, log.events())
 
 
@@ -59,9 +58,16 @@ def latest_summary(log: RunLog) -> tuple[Summary, Row | None]:
     return summarise(log.info, last, log.details(), Timing(), ended), last
 
 
-def _history(log: RunLog, first: int, last: int, states: Sequence[int], advance: Callable[[int], None]) -> History:
-    history = History(log.info, first, last, faulty_nodes(log.info.faults, last), states)
-    for batch in log.batches(first, last + 1):
+def suspected_liars(summary: Summary) -> set[str]:
+    """Silence is left out: it shows as a node that is down, or is a link's fault."""
+    return {suspect.node for suspect in summary.suspects if suspect.reason != "silent"}
+
+
+def _history(
+    log: RunLog, summary: Summary, first: int, states: Sequence[int], advance: Callable[[int], None]
+) -> History:
+    history = History(log.info, first, summary.steps, states, suspected_liars(summary))
+    for batch in log.batches(first, summary.steps + 1):
         _require_whole(log, batch)
         history.add(batch)
         advance(batch[-1].step - first + 1)

@@ -11,6 +11,7 @@ from typing import Any
 import matplotlib.style
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
@@ -35,6 +36,9 @@ _STYLE: dict[str, Any] = {
     "axes.spines.right": False,
     "axes.spines.left": False,
     "axes.formatter.limits": (-4, 6),
+    "legend.columnspacing": 1.3,
+    "legend.handlelength": 1.7,
+    "legend.handletextpad": 0.5,
     "grid.color": RULE,
     "grid.linewidth": 0.6,
     "axes.axisbelow": True,
@@ -63,15 +67,16 @@ def figure_file(rows: Sequence[Sequence[Chart]], file_format: str) -> bytes:
     width_in = _WIDE_FILE_IN if columns == 1 and rows[0][0].wide else _NARROW_IN * columns
     heights_in = [max(chart.height_in for chart in row) + 0.25 for row in rows]
     keys = list(dict.fromkeys(key for row in rows for chart in row for key in chart.keys))
-    key_in = 0.6 + 0.068 * max((len(key.label) for key in keys), default=0)
-    keys_a_line = max(1, int(width_in / key_in))
+    keys_in = [0.5 + 0.066 * len(key.label) for key in keys]
+    keys_a_line = max(1, len(keys) if sum(keys_in) < width_in else int(width_in / max(keys_in)))
     with _styled(CREATOR):
-        figure = Figure((width_in, sum(heights_in) + 0.2 * -(-len(keys) // keys_a_line)), layout="constrained")
+        height_in = sum(heights_in) + 0.2 + 0.2 * -(-len(keys) // keys_a_line)
+        figure = Figure((width_in, height_in), layout=ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.08))
         grid = figure.add_gridspec(len(rows), columns, height_ratios=heights_in, wspace=0.04, hspace=0.04)
         for row_number, row in enumerate(rows):
             for column, chart in enumerate(row):
                 axes = figure.add_subplot(grid[row_number, column])
-                title = shortened(f"{chart.run}: {chart.title}" if chart.run else chart.title, 130)
+                title = shortened(f"{chart.run} · {chart.title}" if chart.run else chart.title, 130)
                 axes.set_title(textwrap.fill(title, int(10 * width_in / columns)))
                 chart.draw(axes)
         if keys:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 # Hues from Okabe and Ito's palette for colour-blind readers. Shape or lightness repeats what a hue says.
 BLUE, SKY, VERMILION, AMBER, PURPLE = "#0b5d99", "#56b4e9", "#d55e00", "#e69f00", "#a8518a"
 INK, MUTED, RULE = "#1c2530", "#5b6673", "#e3e7eb"
-PALE_BLUE, PALE_VERMILION, PALE_GREY = "#d3e6f3", "#fcefe4", "#d9dde2"
+PALE_BLUE, PALE_VERMILION, PALE_GREY = "#d3e6f3", "#fdf4ec", "#d9dde2"
 
 Shape = Literal["line", "dashes", "dots", "area", "circle", "square", "diamond", "hexagon", "cross", "triangle"]
 MARKERS = {"circle": "o", "square": "s", "diamond": "D", "hexagon": "H", "cross": "X", "triangle": "^"}

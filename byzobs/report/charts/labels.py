@@ -20,17 +20,17 @@ class SparseLabels(Artist):
 
     zorder = 10
 
-    def __init__(self, axes: Axes, transform: Transform, places: Sequence[Place]) -> None:
+    def __init__(self, axes: Axes, transform: Transform) -> None:
         super().__init__()
-        self._anchor, self._places = transform, places
-        self._texts: list[Text] = []
+        self._anchor = transform
+        self._texts: list[tuple[Text, Sequence[Place]]] = []
         self._obstacles: list[tuple[float, float, float]] = []
         self.set_in_layout(False)
         axes.add_artist(self)
 
-    def add(self, x: float, y: float, text: str, **style: Any) -> None:
+    def add(self, x: float, y: float, text: str, places: Sequence[Place], **style: Any) -> None:
         """Earlier labels win."""
-        self._texts.append(Text(x, y, text, figure=self.figure, **style))
+        self._texts.append((Text(x, y, text, figure=self.figure, **style), places))
 
     def avoid(self, x: float, y: float, size_pt: float) -> None:
         self._obstacles.append((x, y, size_pt))
@@ -43,8 +43,8 @@ class SparseLabels(Artist):
             for *point, size_pt in self._obstacles
             for centre in [self._anchor.transform(point)]
         ]
-        for text in self._texts:
-            for right_pt, up_pt, across, along in self._places:
+        for text, places in self._texts:
+            for right_pt, up_pt, across, along in places:
                 shifted = offset_copy(self._anchor, figure, right_pt, up_pt, units="points")
                 text.set(transform=shifted, horizontalalignment=across, verticalalignment=along)
                 box = text.get_window_extent(renderer)

@@ -12,18 +12,30 @@ from matplotlib.patches import FancyArrowPatch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from byzobs.arrays import Floats
-from byzobs.report.charts.chart import AMBER, BLUE, INK, MARKERS, PALE_BLUE, VERMILION, Chart, Key, shortened
+from byzobs.report.charts.chart import (
+    AMBER,
+    BLUE,
+    INK,
+    MARKERS,
+    PALE_BLUE,
+    PURPLE,
+    VERMILION,
+    Chart,
+    Key,
+    shortened,
+)
 from byzobs.report.charts.labels import SparseLabels
 
 SOURCE = Key("source", BLUE, "square")
 REGULAR = Key("other node", PALE_BLUE, "circle")
 LIAR = Key("liar or bad sensor", VERMILION, "diamond")
+SUSPECT = Key("suspect", PURPLE, "diamond")
 DEAD = Key("down", INK, "cross")
 NO_QUORUM = Key("no quorum", AMBER, "hexagon")
 
 MAX_DRAWN_NODES = 1000
 MAX_DRAWN_LINKS = 20_000
-_MOST_ON_A_CIRCLE, _MOST_NAMED, _MOST_ARROWS, _MOST_LABELS = 30, 60, 90, 60
+_MOST_ON_A_CIRCLE, _MOST_NAMED, _MOST_ARROWS, _MOST_LABELS = 30, 60, 90, 15
 _LINK_COLOUR = "#8794a1"
 _WIDTH_PT = 290
 
@@ -50,7 +62,7 @@ def drawable(nodes: int, links: int) -> bool:
 def network_chart(diagram: Diagram, places: Mapping[str, tuple[float, float]]) -> Chart:
     """For a drawable network. It is drawn to scale if `places` has every node."""
     positions = [places[name] for name in diagram.names] if places.keys() >= set(diagram.names) else None
-    height_in = 2.7 if len(diagram.names) <= 12 else 3.5
+    height_in = 2.7 if len(diagram.names) <= 8 else 3.5
     draw = partial(_draw_network, diagram, positions, height_in)
     identity = diagram, positions and tuple(positions)
     return Chart("network", "Who hears whom", height_in, draw, diagram.keys, identity=identity)
@@ -59,7 +71,7 @@ def network_chart(diagram: Diagram, places: Mapping[str, tuple[float, float]]) -
 def medag_chart(name: str, title: str, diagram: Diagram, levels: tuple[int | None, ...]) -> Chart:
     """`diagram.links` run from parent to child. A node with no level has no quorum."""
     crowd = max(Counter(levels).values())
-    height_in = 2.7 if crowd <= 9 and len(levels) <= 12 else 3.5
+    height_in = 2.7 if crowd <= 6 and len(levels) <= 8 else 3.5
     if len(levels) > MAX_DRAWN_NODES:
         draw = partial(_draw_level_sizes, diagram, levels)
     else:
@@ -162,7 +174,7 @@ def _long_names(diagram: Diagram) -> bool:
 
 def _draw_graph(axes: Axes, diagram: Diagram, points: Floats, spacing_pt: float) -> None:
     size_pt = float(np.clip(0.86 * spacing_pt, 3.5, 19))
-    names_inside = size_pt >= 10 + 1.2 * max(map(len, diagram.names)) and not _long_names(diagram)
+    names_inside = size_pt >= 8 + 2.5 * max(map(len, diagram.names)) and not _long_names(diagram)
     if not names_inside:
         size_pt = min(size_pt, 9 if len(points) <= _MOST_NAMED else 6)
     _draw_links(axes, diagram.links, points, size_pt)
@@ -210,16 +222,19 @@ def _draw_links(axes: Axes, links: Sequence[Link], points: Floats, size_pt: floa
 def _label_beside(axes: Axes, diagram: Diagram, points: Floats, size_pt: float) -> None:
     """In a small network every name that fits; in a large one, only those of nodes in trouble."""
     gap = max(size_pt, 7.5) / 2 + 3
-    places = [(0, gap, "center", "bottom"), (gap, 0, "left", "center"), (-gap, 0, "right", "center")]
-    labels = SparseLabels(axes, axes.transData, [*places, (0, -gap, "center", "top")])
+    left, right = (-gap, 0, "right", "center"), (gap, 0, "left", "center")
+    above, below = (0, gap, "center", "bottom"), (0, -gap, "center", "top")
+    middle = sum(axes.get_xlim()) / 2
+    labels = SparseLabels(axes, axes.transData)
     plain_marks = (SOURCE, REGULAR)
     nodes = sorted(
         range(len(points)), key=lambda n: (diagram.marks[n] not in (LIAR, DEAD), diagram.marks[n] in plain_marks)
     )
     if len(points) > _MOST_NAMED:
-        nodes = [node for node in nodes if diagram.marks[node] not in plain_marks][: _MOST_LABELS // 4]
+        nodes = [node for node in nodes if diagram.marks[node] not in plain_marks][:_MOST_LABELS]
     backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 0.6}
     for node in nodes:
         x, y = points[node]
         labels.avoid(x, y, size_pt)
-        labels.add(x, y, shortened(diagram.names[node], 12), fontsize=7.5, bbox=backing)
+        places = [left, above, below, right] if x < middle else [right, above, below, left]
+        labels.add(x, y, shortened(diagram.names[node], 12), places, fontsize=7.5, bbox=backing)

@@ -59,11 +59,13 @@ def caption_faults(axes: Axes, history: History, faults: Sequence[Fault]) -> Non
     for fault in faults:
         if fault.start <= history.last and (fault.stop is None or fault.stop > history.first):
             by_start.setdefault(max(fault.start, history.first), []).append(fault)
-    labels = SparseLabels(axes, axes.get_xaxis_transform(), [(3, -2, "left", "top"), (-3, -2, "right", "top")])
+    labels = SparseLabels(axes, axes.get_xaxis_transform())
     for start, starting in sorted(by_start.items())[:_MOST_CAPTIONS]:
         text = _caption(starting[0]) + (f" and {len(starting) - 1} more" if len(starting) > 1 else "")
         axes.axvline(start - 0.5, color="#e9bd9b", linewidth=0.7, zorder=0.4)
-        labels.add(start - 0.5, 1, text, color="#9c4500", fontsize=8)
+        labels.add(
+            start - 0.5, 1, text, [(3, -2, "left", "top"), (-3, -2, "right", "top")], color="#9c4500", fontsize=8
+        )
 
 
 def _caption(fault: Fault) -> str:

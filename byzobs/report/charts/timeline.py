@@ -38,7 +38,9 @@ def timeline_chart(info: RunInfo, history: History) -> Chart:
     rows = timeline_rows(info, history)
     keys = [key for bit, key in _KEYS.items() if any((row.bits & bit).any() for row in rows)]
     keys += [GAP_KEY] * bool(history.gaps.any())
-    return Chart("status", "Status", 0.6 + 0.185 * len(rows), partial(_draw, history, rows), keys, wide=True)
+    return Chart(
+        "status", "Status at each step", 0.6 + 0.185 * len(rows), partial(_draw, history, rows), keys, wide=True
+    )
 
 
 def timeline_rows(info: RunInfo, history: History) -> list[TimelineRow]:
@@ -72,8 +74,7 @@ def _trouble(bits: Ints) -> list[int]:
 
 
 def _label(nodes: list[str]) -> str:
-    names = ", ".join(nodes[:8])
-    return shortened(names, 16) if len(nodes) == 1 or len(names) <= 16 else f"{len(nodes):,} nodes"
+    return f"node {shortened(nodes[0], 14)}" if len(nodes) == 1 else f"{len(nodes):,} nodes"
 
 
 def _draw(history: History, rows: list[TimelineRow], axes: Axes) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from byzobs.arrays import Floats
-from byzobs.report.charts.chart import BLUE, INK, MUTED, SKY, VERMILION, Chart, Key
+from byzobs.report.charts.chart import BLUE, INK, MUTED, PURPLE, SKY, VERMILION, Chart, Key
 from byzobs.report.charts.scales import Scale
 from byzobs.report.charts.steps import caption_faults, shade, shading_keys, step_axis
 from byzobs.report.history import Group, History
@@ -16,12 +16,13 @@ from byzobs.runlog.records import RunInfo
 _GROUP_KEYS: dict[Group, Key] = {
     "source": Key("sources", SKY, "line"),
     "listener": Key("other regular nodes", BLUE, "line"),
+    "suspect": Key("suspects", PURPLE, "line"),
     "faulty": Key("faulty nodes", VERMILION, "line"),
 }
 _TRUTH_KEY = Key("true state", INK, "dashes")
 _TOLERANCE_KEY = Key("tolerance", MUTED, "dots")
 _BEYOND_KEY = Key("off the scale", MUTED, "triangle")
-_MOST_EDGE_MARKS = 40
+_MOST_EDGE_MARKS = 14
 _ROOM_FOR_CAPTIONS = 0.09
 
 Run = tuple[RunInfo, History]
@@ -29,7 +30,7 @@ Run = tuple[RunInfo, History]
 
 def error_scale(runs: Sequence[Run]) -> Scale:
     """One scale for all the runs, so that they compare at a glance."""
-    regular, faulty = _by_role([(history, history.errors.low, history.errors.high) for _, history in runs])
+    regular, faulty = _by_role([(history, *_error_ranges(history)) for _, history in runs])
     tolerances = [tolerance for info, _ in runs if (tolerance := _tolerance(info))]
     return Scale.for_errors([*regular, np.array(tolerances)], faulty, min(tolerances, default=None))
 
@@ -50,7 +51,7 @@ def state_slots(info: RunInfo, history: History) -> dict[str, int]:
 
 
 def error_chart(info: RunInfo, history: History, scale: Scale) -> Chart:
-    keys = _lane_keys(history, scale, history.errors.low, history.errors.high)
+    keys = _lane_keys(history, scale, *_error_ranges(history))
     keys += [_TOLERANCE_KEY] * bool(_tolerance(info)) + shading_keys(history, info.faults)
     title = "Relative error" if info.has_truth else "Distance from the median"
     return Chart("error", title, 2.9, partial(_draw_errors, info, history, scale), keys, wide=True)
@@ -74,6 +75,12 @@ def _tolerance(info: RunInfo) -> float | None:
     return info.tolerance if info.has_truth else None
 
 
+def _error_ranges(history: History) -> tuple[Floats, Floats]:
+    """A single node shows only its worst: on a log scale its dips would drown all else."""
+    single = np.array([len(lane.members) == 1 for lane in history.lanes])
+    return np.where(single, history.errors.high, history.errors.low), history.errors.high
+
+
 def _by_role(ranges: Sequence[tuple[History, Floats, Floats]]) -> tuple[list[Floats], list[Floats]]:
     regular, faulty = [], []
     for history, low, high in ranges:
@@ -90,7 +97,7 @@ def _lane_keys(history: History, scale: Scale, low: Floats, high: Floats) -> lis
 
 
 def _draw_errors(info: RunInfo, history: History, scale: Scale, axes: Axes) -> None:
-    _draw_lanes(axes, info, history, scale, history.errors.low, history.errors.high)
+    _draw_lanes(axes, info, history, scale, *_error_ranges(history))
     if tolerance := _tolerance(info):
         axes.axhline(scale.positions(np.array(tolerance)).item(), color=MUTED, linestyle=":", linewidth=1)
     if info.faults:
@@ -118,6 +125,8 @@ def _draw_lanes(axes: Axes, info: RunInfo, history: History, scale: Scale, lows:
         _mark_edge(axes, steps[above], scale.high, "^", colour, history)
         _mark_edge(axes, steps[below], scale.low, "v", colour, history)
         shown = (low <= scale.high) & (high >= scale.low)
+        # A line runs on to the edge, so that it is seen to leave.
+        shown |= (above | below) & (np.r_[False, shown[:-1]] | np.r_[shown[1:], False])
         low, high = (np.where(shown, np.clip(edge, scale.low, scale.high), np.nan) for edge in (low, high))
         if np.array_equal(low, high, equal_nan=True):
             axes.plot(steps, high, color=colour, linewidth=1.2, zorder=2)

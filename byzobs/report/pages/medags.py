@@ -20,7 +20,8 @@ from byzobs.report.charts.network import (
 MAX_MEDAGS = 11
 MEDAG_LEAD = (
     "A mode is one independent motion of the plant. Its sources measure it, and stand at level 0. Every other "
-    "node learns it from parents at lower levels; these links are the mode's MEDAG."
+    "node learns it from parents at lower levels; these links are the mode's MEDAG. "
+    "A plain line is a link both ways."
 )
 
 
@@ -46,8 +47,12 @@ def medag_charts(
 ) -> tuple[list[Chart], str]:
     """The charts, with unstable modes that miss a node first, and a sentence on what they leave out."""
     alike: dict[object, list[int]] = {}
+    unseen = []
     for mode, medag in enumerate(medags):
-        alike.setdefault((medag.levels, medag.links, medag.unstable), []).append(mode)
+        if medag.unstable or 0 in medag.levels:
+            alike.setdefault((medag.levels, medag.links, medag.unstable), []).append(mode)
+        else:
+            unseen.append(mode + 1)
     groups = sorted(alike.values(), key=lambda modes: _rank(medags[modes[0]]))
     charts = []
     for modes in groups[:most]:
@@ -59,7 +64,7 @@ def medag_charts(
         links = medag.links if len(medag.links) <= MAX_DRAWN_LINKS else ()
         diagram = Diagram(names, base_marks(names, sources, blocked, troubles), links)
         charts.append(medag_chart(f"medag-mode-{modes[0] + 1}", _title(modes, medags), diagram, medag.levels))
-    left_out = ""
+    left_out = f" Stable modes with no source: {listed(unseen, 6)}." if unseen else ""
     if len(names) > MAX_DRAWN_NODES:
         left_out += f" With more than {MAX_DRAWN_NODES:,} nodes, the levels are counted and not drawn."
     if hidden := sum(map(len, groups[most:])):

@@ -2,9 +2,9 @@
 
 from byzobs.faults import LIES, SENSOR_FAULTS, faulty_nodes
 from byzobs.report.charts.chart import Chart, Key
-from byzobs.report.charts.network import DEAD, LIAR, MAX_DRAWN_NODES, Diagram, drawable, network_chart
+from byzobs.report.charts.network import DEAD, LIAR, MAX_DRAWN_NODES, SUSPECT, Diagram, drawable, network_chart
 from byzobs.report.pages.medags import Medag, base_marks, medag_charts
-from byzobs.report.run_view import RunView
+from byzobs.report.run_view import RunView, suspected_liars
 
 
 def network_charts(view: RunView, most_medags: int) -> tuple[list[Chart], str]:
@@ -25,7 +25,8 @@ def network_charts(view: RunView, most_medags: int) -> tuple[list[Chart], str]:
 
 def _troubles(view: RunView) -> dict[str, Key]:
     lies = [fault for fault in view.info.faults if fault.kind in LIES + SENSOR_FAULTS]
-    troubles = dict.fromkeys(faulty_nodes(lies, view.summary.steps), LIAR)
+    troubles = dict.fromkeys(suspected_liars(view.summary), SUSPECT)
+    troubles |= dict.fromkeys(faulty_nodes(lies, view.summary.steps), LIAR)
     return troubles | {name: DEAD for name, node in view.summary.nodes.items() if node.status == "down"}
 
 

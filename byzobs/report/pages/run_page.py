@@ -129,7 +129,7 @@ def _thinning(histories: Sequence[History]) -> str:
     if first := max((history.first for history in histories), default=0):
         text += f" Steps before {first:,} are not shown."
     if (steps := max((history.steps_a_bin for history in histories), default=1)) > 1:
-        text += f" Each point spans the lowest to the highest value of up to {steps:,} steps, so no spike is lost."
+        text += f" Each point keeps the extremes of {steps:,} steps, so no spike is lost."
     if any(len(lane.members) > 1 for history in histories for lane in history.lanes):
         text += f" A group of more than {MAX_LANES_A_GROUP} nodes is one band, from its lowest to its highest."
     return text
