@@ -66,12 +66,13 @@ class History:
 
     @property
     def centres(self) -> Floats:
-        return (self.bin_edges[:-1] + self.bin_edges[1:] - 1) / 2
+        centres: Floats = (self.bin_edges[:-1] + self.bin_edges[1:] - 1) / 2
+        return centres
 
     @property
     def gaps(self) -> Bools:
         """The bins that lack a step."""
-        return self._rows < np.diff(self.bin_edges)
+        return np.less(self._rows, np.diff(self.bin_edges))
 
     def add(self, rows: Sequence[Row]) -> None:
         """`rows` are in the order of their steps."""

@@ -16,7 +16,7 @@ PALE_BLUE, PALE_VERMILION, PALE_GREY = "#d3e6f3", "#fdf4ec", "#d9dde2"
 
 Shape = Literal["line", "dashes", "dots", "area", "circle", "square", "diamond", "hexagon", "cross", "triangle"]
 MARKERS = {"circle": "o", "square": "s", "diamond": "D", "hexagon": "H", "cross": "X", "triangle": "^"}
-LINE_STYLES = {"line": "-", "dashes": "--", "dots": ":"}
+LINE_STYLES: dict[str, Literal["-", "--", ":"]] = {"line": "-", "dashes": "--", "dots": ":"}
 
 
 @dataclass(frozen=True)

@@ -61,11 +61,10 @@ def drawable(nodes: int, links: int) -> bool:
 
 def network_chart(diagram: Diagram, places: Mapping[str, tuple[float, float]]) -> Chart:
     """For a drawable network. It is drawn to scale if `places` has every node."""
-    positions = [places[name] for name in diagram.names] if places.keys() >= set(diagram.names) else None
+    positions = tuple(places[name] for name in diagram.names) if places.keys() >= set(diagram.names) else None
     height_in = 2.7 if len(diagram.names) <= 8 else 3.5
     draw = partial(_draw_network, diagram, positions, height_in)
-    identity = diagram, positions and tuple(positions)
-    return Chart("network", "Who hears whom", height_in, draw, diagram.keys, identity=identity)
+    return Chart("network", "Who hears whom", height_in, draw, diagram.keys, identity=(diagram, positions))
 
 
 def medag_chart(name: str, title: str, diagram: Diagram, levels: tuple[int | None, ...]) -> Chart:
@@ -98,7 +97,7 @@ def _layout(diagram: Diagram) -> Floats:
     count = len(diagram.names)
     if count <= _MOST_ON_A_CIRCLE:
         angles = 2 * np.pi * np.arange(count) / count
-        return np.c_[np.sin(angles), np.cos(angles)].round(9)
+        return np.stack([np.sin(angles), np.cos(angles)], axis=1).round(9)
     graph: nx.Graph[int] = nx.empty_graph(count)
     graph.add_edges_from(diagram.links)
     if count <= 300 and nx.is_connected(graph):

@@ -52,7 +52,7 @@ class Scale:
         mapping = cls("signed log" if grows else "linear", 0, 0)
         values, lies = mapping.positions(values), mapping.positions(lies)
         low, high = float(values.min()), float(values.max())
-        span = max(high - low, 1e-9 * abs(high), 1e-200) if high > low else abs(high) or 1.0
+        span = max(high - low or abs(high) or 1.0, 1e-9 * abs(high), 1e-200)
         near = lies[(lies >= low - 1.5 * span) & (lies <= high + 1.5 * span)]
         low, high = float(near.min(initial=low)), float(near.max(initial=high))
         margin = 0.04 * max(span, high - low)
@@ -100,4 +100,5 @@ def _power_of_ten(exponent: int) -> str:
 
 def _finite(arrays: Sequence[Floats]) -> Floats:
     values = np.concatenate([np.zeros(0), *(array.ravel() for array in arrays)])
-    return np.clip(values[np.isfinite(values)], -_LARGEST, _LARGEST)
+    finite: Floats = np.clip(values[np.isfinite(values)], -_LARGEST, _LARGEST)
+    return finite
