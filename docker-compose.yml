@@ -2,7 +2,7 @@
 #
 #   docker compose up         start; the live page is on 127.0.0.1:8050, and the log in runs/testbed
 #   docker compose down -v    remove everything but the log, the keys too
-"x-confined": &confined
+x-confined: &confined
   image: "${BYZOBS_IMAGE:-byzobs:local}"
   init: true
   read_only: true
@@ -15,7 +15,7 @@
       max-size: "1m"
       max-file: "3"
   pull_policy: never
-  security_opt: ['no-new-privileges:true']
+  security_opt: ["no-new-privileges:true"]
   tmpfs: [/tmp]
 services:
   provision:
@@ -35,18 +35,18 @@ services:
         source: ./examples/testbed.toml
         target: /scenario/testbed.toml
         read_only: true
-      - ./:/project:ro
-      - ./runs:/runs
-      - sensor-1-bundle:/bundles/sensor-1
-      - sensor-2-bundle:/bundles/sensor-2
-      - sensor-3-bundle:/bundles/sensor-3
-      - sensor-4-bundle:/bundles/sensor-4
-      - sensor-5-bundle:/bundles/sensor-5
-      - sensor-6-bundle:/bundles/sensor-6
-      - sensor-7-bundle:/bundles/sensor-7
-      - sensor-8-bundle:/bundles/sensor-8
-      - plant-bundle:/bundles/plant
-      - coordinator-bundle:/bundles/coordinator
+      - "./:/project:ro"
+      - "./runs:/runs"
+      - "sensor-1-bundle:/bundles/sensor-1"
+      - "sensor-2-bundle:/bundles/sensor-2"
+      - "sensor-3-bundle:/bundles/sensor-3"
+      - "sensor-4-bundle:/bundles/sensor-4"
+      - "sensor-5-bundle:/bundles/sensor-5"
+      - "sensor-6-bundle:/bundles/sensor-6"
+      - "sensor-7-bundle:/bundles/sensor-7"
+      - "sensor-8-bundle:/bundles/sensor-8"
+      - "plant-bundle:/bundles/plant"
+      - "coordinator-bundle:/bundles/coordinator"
   live:
     <<: *confined
     user: "0:0"
@@ -65,7 +65,7 @@ services:
         - python3
         - "-c"
         - "from urllib.request import *; build_opener(ProxyHandler({})).open('http://127.0.0.1:8050/health')"
-    volumes: ['./runs/testbed:/runs']
+    volumes: ["./runs/testbed:/runs"]
   sensor-1:
     <<: *confined
     command: [node, /bundle, --state, /state]
@@ -76,7 +76,7 @@ services:
         condition: service_completed_successfully
     restart: unless-stopped
     networks: [sensors]
-    volumes: ['sensor-1-bundle:/bundle:ro', 'sensor-1-state:/state']
+    volumes: ["sensor-1-bundle:/bundle:ro", "sensor-1-state:/state"]
   sensor-2:
     <<: *confined
     command: [node, /bundle, --state, /state]
@@ -87,7 +87,7 @@ services:
         condition: service_completed_successfully
     restart: unless-stopped
     networks: [sensors]
-    volumes: ['sensor-2-bundle:/bundle:ro', 'sensor-2-state:/state']
+    volumes: ["sensor-2-bundle:/bundle:ro", "sensor-2-state:/state"]
   sensor-3:
     <<: *confined
     command: [node, /bundle, --state, /state]
@@ -98,7 +98,7 @@ services:
         condition: service_completed_successfully
     restart: unless-stopped
     networks: [sensors]
-    volumes: ['sensor-3-bundle:/bundle:ro', 'sensor-3-state:/state']
+    volumes: ["sensor-3-bundle:/bundle:ro", "sensor-3-state:/state"]
   sensor-4:
     <<: *confined
     command: [node, /bundle, --state, /state]
@@ -109,7 +109,7 @@ services:
         condition: service_completed_successfully
     restart: unless-stopped
     networks: [sensors]
-    volumes: ['sensor-4-bundle:/bundle:ro', 'sensor-4-state:/state']
+    volumes: ["sensor-4-bundle:/bundle:ro", "sensor-4-state:/state"]
   sensor-5:
     <<: *confined
     command: [node, /bundle, --state, /state]
@@ -120,7 +120,7 @@ services:
         condition: service_completed_successfully
     restart: unless-stopped
     networks: [sensors]
-    volumes: ['sensor-5-bundle:/bundle:ro', 'sensor-5-state:/state']
+    volumes: ["sensor-5-bundle:/bundle:ro", "sensor-5-state:/state"]
   sensor-6:
     <<: *confined
     command: [node, /bundle, --state, /state]
@@ -131,7 +131,7 @@ services:
         condition: service_completed_successfully
     restart: unless-stopped
     networks: [sensors]
-    volumes: ['sensor-6-bundle:/bundle:ro', 'sensor-6-state:/state']
+    volumes: ["sensor-6-bundle:/bundle:ro", "sensor-6-state:/state"]
   sensor-7:
     <<: *confined
     command: [node, /bundle, --state, /state]
@@ -142,7 +142,7 @@ services:
         condition: service_completed_successfully
     restart: unless-stopped
     networks: [sensors]
-    volumes: ['sensor-7-bundle:/bundle:ro', 'sensor-7-state:/state']
+    volumes: ["sensor-7-bundle:/bundle:ro", "sensor-7-state:/state"]
   sensor-8:
     <<: *confined
     command: [node, /bundle, --state, /state]
@@ -153,7 +153,7 @@ services:
         condition: service_completed_successfully
     restart: unless-stopped
     networks: [sensors]
-    volumes: ['sensor-8-bundle:/bundle:ro', 'sensor-8-state:/state']
+    volumes: ["sensor-8-bundle:/bundle:ro", "sensor-8-state:/state"]
   plant:
     <<: *confined
     command: [plant, /bundle]
@@ -164,7 +164,7 @@ services:
         condition: service_completed_successfully
     restart: unless-stopped
     networks: [sensors]
-    volumes: ['plant-bundle:/bundle:ro']
+    volumes: ["plant-bundle:/bundle:ro"]
   coordinator:
     <<: *confined
     user: "0:0"
@@ -178,7 +178,7 @@ services:
         condition: service_completed_successfully
     restart: unless-stopped
     networks: [sensors]
-    volumes: ['coordinator-bundle:/bundle:ro', './runs/testbed:/runs']
+    volumes: ["coordinator-bundle:/bundle:ro", "./runs/testbed:/runs"]
 networks:
   sensors:
     internal: true

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import docker
-from docker.errors import APIError, DockerException, ImageNotFound
+from docker.errors import APIError, DockerException
 from docker.types import IPAMConfig, IPAMPool
 
 from byzobs.errors import InputError, RunError
@@ -31,8 +31,8 @@ def connect() -> docker.DockerClient:
 def find_image(client: docker.DockerClient, name: str) -> str:
     """The image's id, so that a rebuild during the run changes nothing."""
     try:
-        return str(client.api.inspect_image(name)["Id"])
-    except (ImageNotFound, APIError):
+        return str(client.images.get(name).id)
+    except APIError:
         raise InputError(
             f"Docker has no image {name}: build it with `make image` in the byzobs source folder, "
             "or name yours in BYZOBS_IMAGE."

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import docker
 from docker.errors import APIError
-from docker.types import LogConfig, Mount
+from docker.types import LogConfig, Mount, NetworkingConfig
 
 from byzobs.faults import Fault
 from byzobs.terminal import plain
@@ -98,7 +98,7 @@ class Container:
             labels={**setting.labels, PROCESS_LABEL: self.process},
             healthcheck={"test": ["NONE"]},  # the coordinator hears from it at every step
             host_config=host,
-            networking_config=api.create_networking_config(
+            networking_config=NetworkingConfig(
                 {setting.network: api.create_endpoint_config(ipv4_address=self._address)}
             ),
         )["Id"]

@@ -34,6 +34,7 @@ def _mentioned_files(scenario_file: Path) -> list[Path]:
         for key, value in table.items()
         if isinstance(value, str) and key not in _KEYS_WITH_NAMES
     ]
+    texts += [hosts] if isinstance(hosts := document.get("hosts"), str) else []
     # "model.mat:A" and "attack.py:lie" name something inside a file.
-    names = [name for text in texts for name in (text, text.strip(), text.rpartition(":")[0])]
+    names = [name for text in texts for name in (text, text.rpartition(":")[0])]
     return [Path(name) for name in names if os.path.isfile(scenario_file.parent / name)]

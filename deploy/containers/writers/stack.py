@@ -9,6 +9,7 @@ from pathlib import Path
 from byzobs.bundle.format import Bundle, write_bundle
 from byzobs.errors import InputError
 from byzobs.output import create_new
+from byzobs.scenario.hosts_table import split_address
 from byzobs.scenario.model import Scenario
 from deploy.bundles import make_bundles, new_keys
 from deploy.containers.services import (
@@ -70,15 +71,13 @@ def host_labels(scenario: Scenario) -> list[str]:
 def _host(scenario: Scenario, process: str) -> str | None:
     """A port in [hosts] means nothing on the overlay network."""
     given = scenario.hosts.get(process)
-    if given and given.startswith("["):
-        return given[1:].partition("]")[0]
-    return given.partition(":")[0] if given and given.count(":") == 1 else given
+    return split_address(given)[0] if given else None
 
 
 def _service(scenario: Scenario, name: str, service: str, secrets: list[str]) -> Block:
     # A volume is local to its host, so every service is held to one.
     host = _host(scenario, name)
-    place = f"node.labels.{HOST_LABEL} == {literal(host)}" if host else "node.role == manager"
+    place = f"node.labels.{HOST_LABEL} == {host}" if host else "node.role == manager"
     restart = "any" if scenario.run.steps is None else "none" if name == "coordinator" else "on-failure"
     kept = {"coordinator": ["runs:/runs"], "plant": []}.get(name, [f"{service}-state:/state"])
     owner = {"uid": str(IMAGE_USER.uid), "gid": str(IMAGE_USER.gid), "mode": 0o400}
@@ -107,7 +106,7 @@ def _secrets(bundle: Bundle, service: str, origin: str) -> dict[str, bytes]:
     if len(content) > MAX_SECRETS_A_BUNDLE * SECRET_BYTES:
         raise InputError(
             f"{origin}: the bundle of {bundle.name} packs to {len(content) / 1e6:.0f} MB, and a stack takes "
-            f"{MAX_SECRETS_A_BUNDLE * SECRET_BYTES / 1e6:.0f} MB. Shorten the recording, or use `byzobs provision`."
+            f"{MAX_SECRETS_A_BUNDLE * SECRET_BYTES / 1e6:.0f} MB. Shorten the data, or use `byzobs provision`."
         )
     digest = hashlib.sha256(content).hexdigest()[:8]
     return {

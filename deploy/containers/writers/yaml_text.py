@@ -32,7 +32,7 @@ class _Dumper(yaml.SafeDumper):
 
 def _represent_text(dumper: _Dumper, text: str) -> yaml.Node:
     # Compose v2 reads YAML 1.2, where 1e3 and 0o7 are numbers and PyYAML would leave them bare.
-    bare = re.fullmatch(r"(\.?/|--|[A-Za-z]{2})[\w./:-]*", text, re.ASCII)
+    bare = re.fullmatch(r"(\.?/|--|x-|[A-Za-z]{2})[\w./-]*", text, re.ASCII)
     return dumper.represent_scalar("tag:yaml.org,2002:str", text, None if bare else '"')
 
 

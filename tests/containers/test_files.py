@@ -1,0 +1,209 @@
+"""What `byzobs compose` writes, and what is refused. None of this needs an engine."""
+
+import io
+import os
+import re
+import subprocess
+import tomllib
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tomli_w
+import yaml
+from hypothesis import given
+from hypothesis import strategies as st
+
+from byzobs.bundle.format import read_bundle
+from byzobs.errors import InputError
+from byzobs.faults import Fault
+from byzobs.scenario.load import load_scenario
+from deploy.containers import first_start
+from deploy.containers.launcher import is_unplugging
+from deploy.containers.services import service_names
+from deploy.containers.users import User
+from deploy.containers.writers import stack
+from deploy.containers.writers.compose_file import compose_text
+from deploy.containers.writers.yaml_text import as_yaml
+from tests.containers.support import call, compose_command
+from tests.support import CASES, ROOT, byzobs
+
+SEVEN_NODES = CASES / "seven-nodes.toml"
+ODD_IDS = ["<script>", "$X", "a/b", "A B", "a-b", "${HOME}", "1e3", "no", "{{.Node.ID}}", "é: #", "live", "~"]
+
+
+def saved(path, **changes):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(tomli_w.dumps(tomllib.loads(SEVEN_NODES.read_text()) | changes))
+    return path
+
+
+@pytest.fixture
+def odd_scenario(tmp_path):
+    edges = [[sender, receiver] for sender in ODD_IDS[:4] for receiver in ODD_IDS if sender != receiver]
+    sensor = {"nodes": ODD_IDS[:4], "C": [[1.0]]}
+    return saved(tmp_path / "a $B: c/$odd.toml", network={"edges": edges}, sensor=[sensor], fault=[])
+
+
+def written_stack(scenario_file, folder):
+    stack.write_stack(load_scenario(scenario_file), folder)
+    return yaml.safe_load((folder / "stack.yml").read_text())
+
+
+def unpacked(service, stack_folder, into):
+    parts = [(stack_folder / "secrets" / secret["source"]).read_bytes() for secret in service["secrets"]]
+    zipfile.ZipFile(io.BytesIO(b"".join(parts))).extractall(into)
+    return read_bundle(into)
+
+
+def test_the_committed_file_is_the_commands_output():
+    done = byzobs("compose", "examples/testbed.toml", cwd=ROOT)
+    cure = "write it again: byzobs compose examples/testbed.toml > docker-compose.yml"
+    assert done.stdout == (ROOT / "docker-compose.yml").read_text(), cure
+
+
+def test_any_id_gets_a_host_name_of_its_own(odd_scenario):
+    names = service_names(load_scenario(odd_scenario))
+    assert len(set(names.values())) == len(ODD_IDS) + 2
+    assert all(re.fullmatch(r"[a-z][a-z0-9-]{0,40}[a-z0-9]", name) for name in names.values())
+    assert (names["a-b"], names["live"]) == ("sensor-a-b", "sensor-live")
+
+
+@given(st.text())
+def test_any_text_comes_back_from_yaml(text):
+    assert yaml.safe_load(as_yaml("", {"key": text, "list": [text]})) == {"key": text, "list": [text]}
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("swarm", [False, True])
+def test_dockers_own_parsers_keep_ids_and_paths_as_text(engine, odd_scenario, tmp_path, swarm):
+    if swarm:
+        byzobs("compose", odd_scenario, "--swarm", "--out", tmp_path / "stack")
+        parsed = call("docker", "stack", "config", "-c", tmp_path / "stack/stack.yml", X="gone", B="gone")
+    else:
+        byzobs("compose", odd_scenario, "--out", tmp_path / "odd.yml")
+        parsed = call(*compose_command(), "-f", tmp_path / "odd.yml", "config", X="gone", B="gone")
+    services = yaml.safe_load(parsed.replace("$$", "$"))["services"]
+    labels = {str(service["labels"]["byzobs.process"]) for service in services.values() if "labels" in service}
+    assert labels == {*ODD_IDS, "plant", "coordinator"}
+    assert swarm or str(odd_scenario) in str(services["provision"]["volumes"])
+
+
+def test_provision_is_shown_the_files_that_the_scenario_reads_and_no_other(tmp_path):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data/unrelated.csv").write_text("1")
+    np.savez(tmp_path / "data/model.npz", A=[[2.0]])
+    scenario = saved(
+        tmp_path / "study/s.toml",
+        plant={"A": "../data/model.npz:A", "x0": str(tmp_path / "data/x0.csv"), "states": "names.txt"},
+        fault=[{"nodes": [1], "attack": "lie.py:lie"}],
+        hosts="hosts.csv",
+    )
+    (tmp_path / "data/x0.csv").write_text("0.5")
+    for name, text in {"names.txt": "level", "lie.py": "", "hosts.csv": "1,shed.example"}.items():
+        (tmp_path / "study" / name).write_text(text)
+    provision = yaml.safe_load(compose_text(load_scenario(scenario), scenario, tmp_path))["services"]["provision"]
+    assert provision["command"][1] == "/scenario/study/s.toml"
+    assert {mount["source"]: mount["target"] for mount in provision["volumes"] if isinstance(mount, dict)} == {
+        **{
+            f"./study/{name}": f"/scenario/study/{name}" for name in ("s.toml", "names.txt", "lie.py", "hosts.csv")
+        },
+        "./data/model.npz": "/scenario/data/model.npz",
+        "./data/x0.csv": str(tmp_path / "data/x0.csv"),
+    }
+
+
+def test_a_run_with_an_end_is_not_begun_again():
+    services = yaml.safe_load(compose_text(load_scenario(SEVEN_NODES), SEVEN_NODES, ROOT))["services"]
+    assert (services["coordinator"]["restart"], services["sensor-1"]["restart"]) == ("no", "on-failure")
+
+
+def test_a_stack_gives_each_service_its_own_bundle_and_its_host(tmp_path):
+    scenario = saved(tmp_path / "s.toml", hosts={"1": "shed.example:7400", "2": "[2001:db8::7]:7400"})
+    services = written_stack(scenario, tmp_path / "stack")["services"]
+    bundles = {name: unpacked(service, tmp_path / "stack", tmp_path / name) for name, service in services.items()}
+    assert [bundle.name for bundle in bundles.values()] == [*"1234567", "plant", "coordinator"]
+    for bundle in bundles.values():
+        for contact in bundle.manifest.contacts.values():
+            assert bundles[contact.host].keys.public == contact.public_key
+    assert [services[f"sensor-{node}"]["deploy"]["placement"]["constraints"] for node in "123"] == [
+        ["node.labels.byzobs.host == shed.example"],
+        ["node.labels.byzobs.host == 2001:db8::7"],
+        ["node.role == manager"],
+    ]
+    assert {file.stat().st_mode & 0o077 for file in (tmp_path / "stack/secrets").glob("[!.]*")} == {0}
+
+
+def test_a_large_bundle_is_split_and_one_past_the_limit_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(stack, "SECRET_BYTES", 200)
+    service = written_stack(SEVEN_NODES, tmp_path / "stack")["services"]["sensor-4"]
+    assert len(service["secrets"]) > 3
+    assert unpacked(service, tmp_path / "stack", tmp_path / "bundle").name == "4"
+    monkeypatch.setattr(stack, "MAX_SECRETS_A_BUNDLE", 3)
+    with pytest.raises(InputError, match="the bundle of 1 packs to"):
+        written_stack(SEVEN_NODES, tmp_path / "refused")
+    assert not (tmp_path / "refused").exists()
+
+
+@pytest.mark.parametrize("options", [["--out", "mine/file"], ["--swarm", "--out", "mine"], ["--swarm"]])
+def test_nothing_is_overwritten(tmp_path, options):
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine/file").write_text("mine")
+    done = byzobs("compose", SEVEN_NODES, *options, cwd=tmp_path)
+    assert (done.returncode, done.stdout) == (2, "")
+    assert [file.read_text() for file in tmp_path.rglob("*") if file.is_file()] == ["mine"]
+
+
+def test_the_first_start_makes_keys_and_later_ones_keep_them(tmp_path, monkeypatch):
+    def start():
+        first_start.prepare_testbed(SEVEN_NODES, volumes, tmp_path / "logs", tmp_path)
+        return {folder.name: read_bundle(folder).keys for folder in volumes.iterdir()}
+
+    monkeypatch.setattr(first_start, "IMAGE_USER", User(os.getuid(), os.getgid()))
+    volumes = tmp_path / "volumes"
+    for service in service_names(load_scenario(SEVEN_NODES)).values():
+        (volumes / service).mkdir(parents=True)
+    keys = start()
+    assert len(set(keys.values())) == 9
+    assert start() == keys
+    (volumes / "sensor-9").mkdir()
+    with pytest.raises(InputError, match=r"differ in sensor-9\. Write the file again"):
+        start()
+
+
+@pytest.mark.parametrize(
+    ("fault", "expected"),
+    [
+        (Fault("partition", ("7",), 5, 10), True),
+        (Fault("partition", ("2", "7"), 5, 40), True),
+        (Fault("partition", ("6", "7"), 5, 10), False),
+        (Fault("partition", ("7",), 5, 41), False),
+        (Fault("partition", ("7",), 5), False),
+        (Fault("partition", (), 5, 10), False),
+        (Fault("loss", ("7",), 5, 10), False),
+    ],
+)
+def test_only_a_partition_that_unplugging_equals_is_left_to_docker(fault, expected):
+    assert is_unplugging(fault, load_scenario(SEVEN_NODES)) is expected
+
+
+def test_no_engine_is_one_sentence(tmp_path, monkeypatch):
+    monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/absent.sock")
+    run = byzobs("run", SEVEN_NODES, "--launcher", "docker", cwd=tmp_path)
+    build = subprocess.run(["sh", ROOT / "deploy/containers/build-image.sh"], capture_output=True, text=True)
+    for done in (run, build):
+        [sentence] = done.stderr.splitlines()
+        assert done.returncode and "start Docker" in sentence and ". " not in sentence
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(not Path("/etc/ssl/certs/ca-certificates.crt").exists(), reason="a local base needs Debian")
+@pytest.mark.parametrize(("pull", "base"), [("true", "python:3.11-slim"), ("false", "byzobs-base:")])
+def test_the_build_turns_to_a_local_base_only_where_none_can_be_pulled(tmp_path, pull, base):
+    stand_in = f'case "$*" in pull*) {pull};; *inspect\\ python*) false;; build*) echo "$*";; esac'
+    (tmp_path / "docker").write_text(f"#!/bin/sh\n{stand_in}\n")
+    (tmp_path / "docker").chmod(0o755)
+    path = f"{tmp_path}:{os.environ['PATH']}"
+    built = call("sh", ROOT / "deploy/containers/build-image.sh", PATH=path, BYZOBS_BASE="")
+    assert f"--build-arg BYZOBS_BASE={base}" in built
