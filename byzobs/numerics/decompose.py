@@ -105,7 +105,8 @@ def _split_off_cluster(S: Floats, T: Floats, start: int, scale: float, probe: Fl
     end = _block_end(S, start)
     while end < size:
         head, tail = slice(start, end), slice(end, size)
-        if _nearest(S, start, end)[1] > _SAME_EIGENVALUE * max(1.0, scale):
+        gap = _nearest(S, start, end)[1]
+        if gap > _SAME_EIGENVALUE * max(1.0, scale):
             coupling = _sylvester(S[head, head], S[tail, tail], -S[head, tail])
             response = _sylvester(S[head, head], S[tail, tail], probe[head, tail])
             separated = np.abs(response).max() * _MIN_SEPARATION * scale < 1
@@ -113,12 +114,13 @@ def _split_off_cluster(S: Floats, T: Floats, start: int, scale: float, probe: Fl
                 T[:, tail] += T[:, head] @ coupling
                 S[head, tail] = 0
                 break
-        # Large clusters grow in strides, or the Sylvester solves would cost n⁴.
+        # Large clusters grow in strides, or the Sylvester solves would cost n⁴. A stride never jumps a gap.
         for _ in range(1 + (end - start) // 16):
-            if end < size:
-                position = _nearest(S, start, end)[0]
-                S[:], T[:], _ = lapack.dtrexc(S, T, position + 1, end + 1, overwrite_a=1, overwrite_q=1)
-                end = _block_end(S, end)
+            position, distance = _nearest(S, start, end) if end < size else (end, np.inf)
+            if distance > 2 * gap:
+                break
+            S[:], T[:], _ = lapack.dtrexc(S, T, position + 1, end + 1, overwrite_a=1, overwrite_q=1)
+            end = _block_end(S, end)
     return end
 
 

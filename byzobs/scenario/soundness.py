@@ -11,6 +11,7 @@ from byzobs.scenario.model import Scenario, sensor_place
 _ILL_CONDITIONED = 1e7
 _LOOSE_SUBSPACE = 1e-5
 _WEAK = 1e-4
+_DISTINCT = 3e-4  # rounding scatters a defective eigenvalue less widely than this
 
 
 def require_detectable(scenario: Scenario) -> None:
@@ -60,9 +61,19 @@ def numerical_warnings(scenario: Scenario) -> list[str]:
     loosest = max((mode.subspace_error for mode in basis.modes if mode.unstable), default=0.0)
     if condition > _ILL_CONDITIONED or loosest > _LOOSE_SUBSPACE:
         floor = max(condition * 1e-15, loosest / 30)
+        cause = (
+            f"condition number {condition:.1e}" if condition > _ILL_CONDITIONED else "close, defective eigenvalues"
+        )
         warnings.append(
-            f"the modal basis is ill-conditioned (condition number {condition:.1e}), so rounding alone may "
+            f"the modal basis is ill-conditioned ({cause}), so rounding alone may "
             f"leave relative errors near {floor:.0e}. Rescale the states, or raise tolerance under [run]."
+        )
+    if merged := [
+        j for j, mode in enumerate(basis.modes) if mode.unstable and _is_merged(basis.M[mode.span, mode.span])
+    ]:
+        warnings.append(
+            f"{listed(map(basis.describe, merged), 3)} joins different eigenvalues, because a basis that split them "
+            "would be ill-conditioned. Only a sensor that sees all of them is a source for it."
         )
     for index, sensor in enumerate(scenario.sensors):
         if weak := _weak_modes(scenario, index):
@@ -72,6 +83,11 @@ def numerical_warnings(scenario: Scenario) -> list[str]:
                 f"{scenario.sights[index].strength[weak].max():.1e} to take it from neighbours."
             )
     return warnings
+
+
+def _is_merged(block: Floats) -> bool:
+    eigenvalues = np.linalg.eigvals(block)
+    return bool(np.ptp(eigenvalues.real) + np.ptp(np.abs(eigenvalues.imag)) > _DISTINCT)
 
 
 def _weak_modes(scenario: Scenario, index: int) -> list[int]:
