@@ -50,7 +50,8 @@ def make_bundles(
     launcher_does: Callable[[Fault], bool] = lambda _: False,
 ) -> Iterator[Bundle]:
     """The nodes' bundles, then the plant's, and last the coordinator's."""
-    specs = node_specs(scenario, launcher_does)
+    # A paused node also knows of its pause, so that it skips the ticks that queued up meanwhile.
+    specs = node_specs(scenario, lambda fault: fault.kind != "pause" and launcher_does(fault))
     fingerprint = next(iter(specs.values())).model.fingerprint.hex()
     layout = hashlib.blake2b(
         msgspec.json.encode([fingerprint, info.edges, info.sources]), digest_size=8

@@ -19,6 +19,7 @@ from byzobs.wire.station import Station
 _MAX_TICK_BYTES = 64 + TAG_BYTES * (MAX_RUN_NODES + 1)
 _GRACE_PERIODS = 0.5  # how late a tick may be before the process ticks by itself
 _ORPHANED_AFTER_S = 0.5
+_PROTEST_EVERY_S = 1.0
 _LINGER_S = 10.0  # after the last step, how long to wait for the coordinator's stop
 
 logger = logging.getLogger("byzobs")
@@ -51,6 +52,7 @@ class Follower:
         self._step_zero_s: float | None = None  # when step 0 was due, on the monotonic clock
         self._ticked_s = -math.inf
         self._stopped = False
+        self._next_protest_s = 0.0
         self.complaint = ""  # about the last frame from the coordinator that was rejected
 
     def ticks(self) -> Iterator[Tick]:
@@ -86,14 +88,22 @@ class Follower:
             if kind == Kind.TICK:
                 return self._fall_in(Tick.decode(step, body))
         except PeerError as error:
-            if str(error) != self.complaint:
-                self.complaint = str(error)
-                logger.warning("The coordinator %s. Install bundles from one provisioning.", error)
+            self._protest(error)
             return None
         if kind == Kind.ROLL_CALL:
             self._answer_roll_call(step)
         self._stopped |= kind == Kind.STOP
         return None
+
+    def _protest(self, error: PeerError) -> None:
+        """With no tick obeyed nothing is sent, so send a hello, from which others can tell what is wrong."""
+        if str(error) != self.complaint:
+            self.complaint = str(error)
+            logger.warning("The coordinator %s. Install bundles from one provisioning.", error)
+        if monotonic() >= self._next_protest_s:
+            self._next_protest_s = monotonic() + _PROTEST_EVERY_S
+            for topic in (EVERYONE, TO_COORDINATOR):
+                self._publishers[0].send(self._envelope.seal(topic, Kind.HELLO, 0))
 
     def _fall_in(self, tick: Tick) -> Tick | None:
         if self._period_s:

@@ -103,7 +103,8 @@ def conclude(
     if beyond := [load for load in loads if load.load > f]:
         first = next((load for load in beyond if load.broken), None)
         message += (
-            f" Beyond f, the network first broke at {first.load} faulty nodes, in {first.broken} of {first.campaigns} campaigns."
+            f" Beyond f, the network first broke at {first.load} faulty nodes, "
+            f"in {first.broken} of {first.campaigns} campaigns."
             if first
             else f" Nor did any beyond f, with up to {beyond[-1].load} faulty nodes."
         )

@@ -15,7 +15,7 @@ _MOST_TRIES = 200
 
 
 def fault_load(scenario: Scenario, faulty: Collection[str]) -> int:
-    """What f bounds: the most faulty nodes that a regular node hears, or with adversaries = "total" their number."""
+    """What f bounds: the most faulty nodes that a regular node hears, or under "total" their number."""
     if scenario.adversaries == "total":
         return len(faulty)
     network = scenario.network
