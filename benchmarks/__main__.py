@@ -1,0 +1,27 @@
+"""`make bench`, or `make bench ONLY="speed hostile"`. Each benchmark gets a fresh interpreter."""
+
+import os
+import subprocess
+import sys
+
+ALL = [
+    "speed",
+    "real_time",
+    "hostile",
+    "suspicion",
+    "run_length",
+    "node_memory",
+    "check_scale",
+    "repair_gap",
+    "fusion",
+    "report_size",
+]
+
+failed = []
+for name in sys.argv[1:] or ALL:
+    print(f"\n== {name}", flush=True)
+    if subprocess.run(
+        [sys.executable, "-m", f"benchmarks.{name}"], env=os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    ).returncode:
+        failed.append(name)
+sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)

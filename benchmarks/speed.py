@@ -1,0 +1,87 @@
+"""Lock-step against the bare loop and DISROPT, start-up, scale, and the cost of `simulate`."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+
+from benchmarks import disropt_peer
+from benchmarks.networks import in_neighbours, ring_scenario
+from byzobs import Scenario
+from byzobs.runlog.summary import Summary
+from coordinator import Result, run, simulate
+
+REPEATS = 3
+ROUNDS = {7: 2000, 50: 300, 200: 150}
+
+
+def bare_loop(nodes: int, rounds: int, how: str = "fork") -> tuple[float, float]:
+    """Seconds of start-up, and rounds a second."""
+    launched_s = time.monotonic()
+    command = [sys.executable, "-m", "benchmarks.bare_loop", str(rounds), how]
+    done = subprocess.run(
+        command, input=json.dumps(in_neighbours(nodes)), capture_output=True, text=True, check=True
+    )
+    first_tick_s, rate = json.loads(done.stdout)
+    return first_tick_s - launched_s, rate
+
+
+def logged(carry_out: Callable[..., Result], scenario: Scenario) -> Summary:
+    with tempfile.TemporaryDirectory() as folder:
+        return carry_out(scenario, out=Path(folder) / "run.db", history=False).summary
+
+
+def lock_step(nodes: int) -> float:
+    """Runs take turns with the baseline, and each figure is the median of its repeats."""
+    rounds = ROUNDS[nodes]
+    pairs = [(bare_loop(nodes, rounds), logged(run, ring_scenario(nodes, rounds))) for _ in range(REPEATS)]
+    assert all(ours.verdict == "tracking" for _, ours in pairs)
+    rate = median(ours.steps_per_second for _, ours in pairs)
+    ratio = median(ours.steps_per_second / bare[1] for bare, ours in pairs)
+    peer = disropt_peer.rounds_per_second(in_neighbours(nodes), rounds)
+    against_peer = f"{rate / peer:.2f} × DISROPT ({peer:.0f}/s)" if peer else "DISROPT is not installed"
+    print(
+        f"{nodes} nodes: {rate:.0f} steps/s = {ratio:.2f} × the bare loop ({rate / ratio:.0f}/s); {against_peer}"
+    )
+    if nodes == 50:
+        startup_s = median(ours.startup_seconds for _, ours in pairs)
+        for how, bare_s in (
+            ("forked", median(bare[0] for bare, _ in pairs)),
+            ("spawned", bare_loop(nodes, 1, "exec")[0]),
+        ):
+            print(
+                f"50 nodes start in {startup_s:.2f} s = {startup_s / bare_s:.2f} × the {how} bare loop ({bare_s:.2f} s)"
+            )
+    return rate
+
+
+def simulated_cost_s(nodes: int, steps: int, states: int = 8) -> float:
+    """Seconds a node-step."""
+    scenario = ring_scenario(nodes, steps, states)
+    return median(1 / nodes / logged(simulate, scenario).steps_per_second for _ in range(REPEATS))
+
+
+def main() -> None:
+    lock_step(7)
+    rate_50 = lock_step(50)
+    large = logged(run, ring_scenario(200, ROUNDS[200]))
+    print(
+        f"200 nodes: {large.verdict}, {large.steps_per_second:.1f} steps/s, started in {large.startup_seconds:.1f} s; "
+        f"a node-step costs {50 * rate_50 / (200 * large.steps_per_second):.2f} × that at 50"
+    )
+    small_s = simulated_cost_s(50, 600)
+    print(
+        f"simulate, 50 nodes: {1e6 * small_s:.0f} µs a node-step = {1 / (50 * small_s * rate_50):.1f} × as fast as run"
+    )
+    print(
+        f"simulate, 5,000 nodes: {simulated_cost_s(5000, 60) / simulated_cost_s(500, 60):.2f} × the node-step at 500"
+    )
+    print(f"simulate, 200 states in 100 modes: {simulated_cost_s(50, 600, 200) / small_s:.2f} × the step with 8")
+
+
+if __name__ == "__main__":
+    main()
