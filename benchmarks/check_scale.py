@@ -55,6 +55,12 @@ def links_of(shape: str, nodes: int) -> Ints:
     return np.column_stack([senders, receivers])
 
 
+def build_in_networkx(links: list[tuple[int, int]]) -> object:
+    graph: nx.DiGraph[int] = nx.DiGraph()
+    graph.add_edges_from(links)
+    return graph
+
+
 def least_time_s(job: Callable[[], object]) -> float:
     times = []
     for _ in range(REPEATS):
@@ -83,7 +89,7 @@ def main() -> int:
     with progress("Shapes", len(shapes)) as advance:
         for done, shape in enumerate(shapes, 1):
             links = links_of(shape, NODES)
-            networkx_s = least_time_s(partial(nx.DiGraph, list(map(tuple, links.tolist()))))
+            networkx_s = least_time_s(partial(build_in_networkx, [(a, b) for a, b in links.tolist()]))
             tenth_s, _ = load_and_check(links_of(shape, NODES // 10))
             full_s, verdict = load_and_check(links)
             ratios = full_s / networkx_s, full_s / tenth_s

@@ -17,8 +17,7 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from byzobs.arrays import Floats, norms, relative_errors
-from byzobs.feasibility.check import check
-from byzobs.feasibility.commands import budget_option, json_option, say, scenario_argument
+from byzobs.feasibility.commands import budget_option, check_in_terminal, json_option, say, scenario_argument
 from byzobs.feasibility.explain import counted, nodes_text, pair_cut_text
 from byzobs.feasibility.impossible.critical import joint_outputs, restricted
 from byzobs.feasibility.impossible.cuts import PairCut
@@ -138,7 +137,7 @@ def prove(file: Path, steps: int, budget: float, as_json: bool) -> None:
     Exits with 0 when the proof holds, and 1 when there is no pair cut to build it from.
     """
     scenario = load_scenario(file)
-    result = check(scenario, budget_s=budget)
+    result = check_in_terminal(scenario, budget)
     answer = {"proved": False, "verdict": result.verdict, "cut": result.to_json()["cut"]}
     if result.cut is None:
         say([f"Nothing to prove: no pair cut was found. The verdict is {result.sentences()[0]}"], stderr=as_json)

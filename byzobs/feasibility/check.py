@@ -11,6 +11,7 @@ from byzobs.feasibility.impossible.budget import DEFAULT_BUDGET_S
 from byzobs.feasibility.impossible.search import Limits, find_limits
 from byzobs.feasibility.result import CheckResult, LargestF, ModeCheck, Verdict
 from byzobs.feasibility.robustness import largest_r, medag_levels, named
+from byzobs.fusion.plan import fusion_summary
 from byzobs.numerics.modes import ModalBasis
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.network import Network
@@ -48,6 +49,7 @@ def check(scenario: Scenario, *, budget_s: float = DEFAULT_BUDGET_S) -> CheckRes
         smallest_cut=limits.smallest_cut,
         cut_short=limits.cut_short,
         budget_s=budget_s,
+        fusion=fusion_summary(scenario) if scenario.fusion else None,
     )
 
 

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import click
+import numpy as np
 
 from byzobs.errors import InputError, listed
 from byzobs.feasibility.check import check as check_scenario
@@ -24,8 +25,10 @@ from byzobs.feasibility.impossible.budget import DEFAULT_BUDGET_S
 from byzobs.feasibility.result import CheckResult
 from byzobs.feasibility.robustness import robustness
 from byzobs.feasibility.warnings import guarantee_warnings
+from byzobs.limits import MAX_SCENARIO_BYTES
 from byzobs.output import create_new
 from byzobs.scenario.load import load_scenario
+from byzobs.scenario.model import Scenario
 from byzobs.scenario.soundness import numerical_warnings
 from byzobs.scenario.write import write_scenario
 from byzobs.terminal import plain, print_json, print_table, progress
@@ -61,6 +64,31 @@ def say(paragraphs: Iterable[str], *, stderr: bool = False) -> None:
         click.echo(paragraph + "\n", err=stderr)
 
 
+def check_in_terminal(scenario: Scenario, budget_s: float) -> CheckResult:
+    """The solver can print stray lines, which would spoil the JSON."""
+    sys.stdout.flush()
+    stdout = os.dup(1)
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+        return check_scenario(scenario, budget_s=budget_s)
+    finally:
+        os.dup2(stdout, 1)
+        os.close(stdout)
+
+
+def _save(scenario: Scenario, out: Path, comment: str) -> None:
+    network = scenario.network
+    id_bytes = np.array([len(name) + (3 if name.isdecimal() else 5) for name in network.names])
+    link_bytes = id_bytes[network.senders].sum() + id_bytes[network.receivers].sum()
+    if 1.05 * (link_bytes + id_bytes.sum()) + 40 * len(network.positions) > MAX_SCENARIO_BYTES:
+        raise InputError(
+            f"{out}: {len(network.senders):,} links do not fit in a file of {MAX_SCENARIO_BYTES >> 20} MiB. "
+            "Use a smaller network, or take a repair's links from --json and add them to your edge list."
+        )
+    write_scenario(scenario, out, comment)
+
+
 def _warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
         logging.getLogger("byzobs").warning("%s", warning)
@@ -77,7 +105,7 @@ def check(file: Path, budget: float, as_json: bool) -> None:
     """
     scenario = load_scenario(file)
     _warn(numerical_warnings(scenario))
-    result = check_scenario(scenario, budget_s=budget)
+    result = check_in_terminal(scenario, budget)
     headline, *reasons, next_step = result.sentences()
     say([headline], stderr=as_json)
     if as_json:
@@ -127,8 +155,9 @@ def generate(
     seed: int,
 ) -> None:
     """Write a scenario with a generated network. growth and attachment are always guaranteed."""
+    _require_new(out)
     scenario = generate_scenario(nodes, f=f, model=model, sources=sources, degree=degree, liars=liars, seed=seed)
-    write_scenario(scenario, out, f"Made by byzobs generate, with seed {seed}.")
+    _save(scenario, out, f"Made by byzobs generate, with seed {seed}.")
     r = robustness(scenario)
     sizes = (nodes, "node"), (len(scenario.network.senders), "link"), (len(scenario.sensor_index), "source")
     verdict = "guaranteed" if r is None or r > 3 * f else f"not guaranteed (robustness {r} of {3 * f + 1})"
@@ -155,7 +184,7 @@ def repair(file: Path, out: Path | None, guarantee: str, sensors_only: bool, as_
     with progress("Additions tried", None) as advance:
         found = repair_scenario(scenario, guarantee, sensors_only=sensors_only, on_progress=advance)
     if out:
-        write_scenario(found.scenario, out, plain(f"{file.name}, mended by byzobs repair."))
+        _save(found.scenario, out, plain(f"{file.name}, mended by byzobs repair."))
     _warn([*found.notes, *guarantee_warnings(found.scenario)])
     say(_repair_text(found, guarantee, out), stderr=as_json)
     if as_json:
@@ -225,7 +254,7 @@ def sweep(
     summary = (
         f"Of {counted(trials, f'{model} network')} of {nodes:,} nodes and mean degree {family.degree:g}, half "
         f"are {guarantee} for f = {f} with {counted(result.sources_for(0.5), 'random source')}, and 95 % with "
-        f"{result.sources_for(0.95):,}. The Erdős–Rényi threshold is {result.threshold:.1f}."
+        f"{result.sources_for(0.95):,}. The Erdős–Rényi threshold is {result.threshold:.3g}."
     )
     say([summary + (f" Wrote {out}." if out else "")], stderr=as_json)
     if as_json:

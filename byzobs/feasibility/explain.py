@@ -27,7 +27,8 @@ def explain(result: CheckResult) -> list[str]:
     if result.cut:
         sentences.append(pair_cut_text(result.cut, [mode.name for mode in result.modes]))
     sentences += [*_small_critical_sets(result), _largest_f(result), _bottleneck(result), _cut_short(result)]
-    return [sentence for sentence in (*sentences, _next_step(result)) if sentence]
+    fusion = result.fusion["text"] if result.fusion else ""
+    return [sentence for sentence in (*sentences, fusion, _next_step(result)) if sentence]
 
 
 def pair_cut_text(cut: PairCut, mode_names: Sequence[str]) -> str:

@@ -1,7 +1,7 @@
 """The paper's definitions, read literally and searched by brute force. Sets of nodes are bit masks."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.linalg
@@ -9,6 +9,7 @@ import scipy.linalg
 from byzobs.scenario.load import parse_scenario
 
 
+@cache
 def members(mask):
     return [node for node in range(mask.bit_length()) if mask >> node & 1]
 
@@ -71,7 +72,7 @@ class Case:
 
     def unreached(self, critical, cut):
         reached = critical & ~cut
-        while more := mask_of(i for i in members(self.everyone & ~cut & ~reached) if self.hears[i] & reached):
+        while more := sum(1 << i for i in members(self.everyone & ~cut & ~reached) if self.hears[i] & reached):
             reached |= more
         return self.everyone & ~cut & ~reached
 

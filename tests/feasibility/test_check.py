@@ -11,6 +11,7 @@ import pytest
 from byzobs.errors import InputError
 from byzobs.faults import Fault
 from byzobs.feasibility.check import check
+from byzobs.feasibility.impossible import solver
 from byzobs.feasibility.warnings import guarantee_warnings
 from byzobs.scenario.build import make_scenario
 from byzobs.scenario.load import load_scenario
@@ -62,6 +63,15 @@ def test_grenoble():
     assert check(replace(scenario, sensors=(odd,))).robustness == 4
 
 
+def test_the_cost_of_fusion_is_told_only_where_it_is_on():
+    sensors = [{"nodes": [0, 1, 2, 3], "C": [[1.0]], "R": 0.01}]
+    scenario = make_scenario([[1.0]], nx.complete_graph(6), sensors, f=1, Q=1e-4)
+    assert "fusion" not in check(scenario).to_json()
+    fused = check(replace(scenario, fusion=True))
+    assert fused.to_json()["fusion"]["sensors"] == ["0", "1", "2", "3"]
+    assert fused.fusion["text"] in fused.sentences()
+
+
 def test_a_stable_plant_needs_no_sharing():
     result = check(make_scenario([[0.5]], [(1, 2)], {1: [[1.0]]}, f=5))
     assert (result.verdict, result.robustness, result.largest_f) == ("guaranteed", None, None)
@@ -104,6 +114,21 @@ def test_a_bottleneck_deep_in_a_large_network_is_found():
     graph.add_edges_from((gate, node) for gate in (500, 600) for node in range(1000, 1010))
     result = check(make_scenario([[1.1]], graph, {node: [[1.0]] for node in range(10)}, f=1))
     assert result.cut.halves == (("500",), ("600",)) and len(result.cut.cut_off) == 1000
+
+
+def test_a_local_cut_is_found_in_front_of_a_long_corridor():
+    corridor = [(node - back, node) for node in range(11, 4000) for back in (1, 2, 3)]
+    links = [*case("pair-cut").network.edges(), *corridor]
+    result = check(make_scenario([[1.2]], links, {node: [[1.0]] for node in (1, 2, 3)}, f=1), budget_s=200)
+    assert result.cut.halves == (("4", "5"), ("6", "7")) and len(result.cut.cut_off) == 3992
+
+
+def test_the_solver_answers_from_a_child_process_or_says_that_it_could_not(monkeypatch):
+    monkeypatch.setattr(solver, "_QUICK_VARIABLES", 0)
+    assert check(case("pair-cut"), budget_s=200).cut.halves == (("4", "5"), ("6", "7"))
+    monkeypatch.setattr(solver, "_CHILD", "import signal; signal.pause()")
+    result = check(case("pair-cut"), budget_s=0.3)
+    assert (result.verdict, result.cut_short) == ("unknown", ("pair_cut",))
 
 
 @pytest.mark.parametrize("budget_s", [0, -1, float("nan"), float("inf")])

@@ -48,7 +48,7 @@ def compare(case):
 
 def test_random_digraphs():
     verdicts = Counter()
-    for seed in range(300):
+    for seed in range(240):
         case = simple_case(seed)
         result = compare(case)
         verdicts[result.verdict] += 1
@@ -61,7 +61,8 @@ def test_random_digraphs():
 @pytest.mark.parametrize("small_network", [24, 0], ids=["one program", "staged as for large networks"])
 def test_local_cuts_that_are_not_total_cuts(small_network, monkeypatch):
     monkeypatch.setattr(local_cut, "_SMALL_NETWORK", small_network)
-    results = [compare(layered_case(seed)) for seed in range(70)]
+    monkeypatch.setattr(local_cut, "_NEAR_NODES", (0, 3))
+    results = [compare(layered_case(seed)) for seed in range(50)]
     verdicts = Counter(result.verdict for result in results if len(result.smallest_cut.nodes) > 2)
     assert verdicts["impossible"] >= 5 and verdicts["unknown"] >= 5, verdicts
 

@@ -78,7 +78,7 @@ def plot(result: Sweep, file_format: str) -> bytes:
     axes = figure.subplots()
     label = f"{len(result.needed):,} {family.model} networks"
     axes.step([*range(len(shares)), family.nodes], [*shares, 1], where="post", color=_BLUE, lw=2, label=label)
-    label = f"Erdős–Rényi threshold $A_c$ = {result.threshold:.1f}"
+    label = f"Erdős–Rényi threshold $A_c$ = {result.threshold:.3g}"
     axes.axvline(result.threshold, color=_VERMILION, linestyle="--", label=label)
     axes.set(
         title=f"{family.nodes:,} nodes, mean degree {family.degree:g}",

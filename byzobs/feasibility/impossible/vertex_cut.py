@@ -14,7 +14,7 @@ from byzobs.feasibility.impossible.budget import Budget
 from byzobs.feasibility.robustness import Percolation
 from byzobs.scenario.network import Network
 
-_SCAN_NODES_PER_VISIT = 200  # a numpy pass over this many nodes costs about one link visit
+_NUMPY_ITEMS_PER_VISIT = 100  # a numpy pass over this many items costs about one link visit
 
 
 def obvious_cut(network: Network, critical: Bools) -> Bools:
@@ -31,10 +31,13 @@ def obvious_cut(network: Network, critical: Bools) -> Bools:
 def cut_under(network: Network, critical: Bools, size: int, budget: Budget) -> tuple[Bools | None, bool]:
     """The smallest cut of fewer than `size` nodes, if any, and whether the search ran to its end."""
     best = None
+    if budget.link_visits < 0:
+        return best, False
     safe = Percolation(network, critical, size)
+    budget.link_visits -= len(network.senders) / _NUMPY_ITEMS_PER_VISIT
     turn = 0
     while safe.r and (blocked := safe.blocked).any():
-        budget.link_visits -= len(network) / _SCAN_NODES_PER_VISIT
+        budget.link_visits -= len(network) / _NUMPY_ITEMS_PER_VISIT
         if budget.link_visits < 0:
             return best, False
         # The best-placed node restarts the percolation soonest. Now and then try one that is far away.
