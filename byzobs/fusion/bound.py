@@ -9,6 +9,7 @@ from byzobs.wire.messages import NO_LEVEL
 
 GUARD_DEVIATIONS = 5.0
 _MOST_HOPS = 64
+_SCATTERED = 0.25  # of a component's variance; the median of three adds about this much that is its own
 _COAST_DOUBLINGS = 14  # a mode that nobody corrects gathers noise for 2^14 steps
 
 
@@ -38,7 +39,7 @@ def lfre_covariance(
         M = np.where(on_its_way[:, None], basis.M, np.eye(basis.states))
         covariance = M @ covariance @ M.T + _part(modal_Q, on_its_way)
     # Trimming treats each component alone, so errors that cancel at a source need not cancel here.
-    covariance += np.diag(np.diag(covariance))
+    covariance += _SCATTERED * np.diag(np.diag(covariance))
     if design:
         covariance += _part(error_covariance(design, basis, Q, R), local)
     coasting = stable & ~shared & ~local

@@ -1,8 +1,10 @@
 """LFRE as the guard: it holds under any number of f-local liars, and fusion may not stray far from it."""
 
+import math
+
 import numpy as np
 
-from byzobs.arrays import Bools, Floats, Ints, norms
+from byzobs.arrays import Bools, Floats, Ints
 from byzobs.bundle.specs import NodeSpec
 from byzobs.fusion.bound import guard_bound, lfre_covariance
 from byzobs.numerics.gain import ObserverDesign
@@ -32,5 +34,7 @@ class Guard:
 
     def admits(self, fused: Floats, lfre: Floats) -> bool:
         """False also if anything is not finite."""
-        distance, size = norms(np.array([fused - lfre, lfre]) @ self._T.T).tolist()
-        return bool(distance <= self.bound + _ROUNDING * size < np.inf)
+        distance = math.hypot(*self._T.dot(fused - lfre).tolist())
+        if distance <= self.bound:
+            return True
+        return distance <= self.bound + _ROUNDING * math.hypot(*self._T.dot(lfre).tolist()) < math.inf

@@ -99,7 +99,8 @@ class FusedNode(Node):
     def _enough_sensors(self, plausible: Bools) -> bool:
         """2f+1 must reach the node at all, and more than f must be plausible now."""
         sensor = self._fusion.sensor_of_channel
-        self._ever_heard[sensor[~np.isnan(self.relay.accepted[0])]] = True
+        if np.count_nonzero(self._ever_heard) <= 2 * self._f:
+            self._ever_heard[sensor[~np.isnan(self.relay.accepted[0])]] = True
         self._plausible_until[sensor[plausible]] = self.step + _QUIET_STEPS
         live = np.count_nonzero(self._plausible_until > self.step)
         return bool(live > self._f and np.count_nonzero(self._ever_heard) > 2 * self._f)

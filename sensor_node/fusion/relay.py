@@ -60,11 +60,16 @@ class Relay:
         return malformed
 
     def _listen(self, step: int, inbox: Sequence[Message | None]) -> list[int]:
-        lag, malformed = self._lag, []
+        lag, size_bytes = self._lag, self._size_bytes
+        current = [sent.relay for sent in inbox if sent and sent.step == step and len(sent.relay) == size_bytes]
+        if len(current) == len(inbox):
+            self._said[:] = np.ndarray(self._said.shape, "<f8", b"".join(current))
+            return []
+        malformed = []
         for neighbour, message in enumerate(inbox):
             if message is None or not message.relay:
                 continue
-            if len(message.relay) != self._size_bytes:
+            if len(message.relay) != size_bytes:
                 malformed.append(neighbour)
             elif 0 <= (age := step - message.step) < lag:
                 self._said[neighbour, : lag - age] = np.ndarray(self._said.shape[1:], "<f8", message.relay)[age:]

@@ -14,6 +14,8 @@ import numpy as np
 from byzobs.arrays import Bools, Floats
 
 MEMORY_STEPS = 256
+_MEMORY_A_STEP = 0.25  # the memory grows this fast after a start, so that luck in the transient is forgotten
+_SURPRISE_FADING = 0.5
 _SURPRISE = 4.5**2  # a squared residual that noise hardly ever gives
 _LARGEST_SQUARE = 1e12
 
@@ -27,6 +29,7 @@ class Scores:
         self._squares = np.zeros((filters, len(channels)))
         self._surprises = np.zeros(filters)
         self._barred = np.zeros(filters)
+        self._memory_steps = 1.0
 
     def enter(self, index: int, variances: Floats | None) -> None:
         """The residual variances of a filter's new design, or None if it has none."""
@@ -37,15 +40,16 @@ class Scores:
 
     def forget(self) -> None:
         self._squares[:] = self._surprises[:] = 0.0
+        self._memory_steps = 1.0
 
     def choose(self, residuals: Floats, used: Bools) -> int:
         """`residuals` has a row a filter and a column a channel, with zeros for a missing reading."""
         squares = np.fmin(residuals * residuals, _LARGEST_SQUARE)
-        fading = 1 - 1 / MEMORY_STEPS
-        self._squares *= fading
+        self._memory_steps = min(self._memory_steps + _MEMORY_A_STEP, MEMORY_STEPS)
+        self._squares *= 1 - 1 / self._memory_steps
         self._squares += np.add.reduceat(squares * self._weights, self._first_channels, axis=1)
         # Regret shows a step after the harm. A sudden lie counts at once against the filters that use it.
-        self._surprises *= fading
+        self._surprises *= _SURPRISE_FADING
         self._surprises += (np.maximum(squares / self._variances - _SURPRISE, 0.0) * used).sum(axis=1)
         regrets = np.sort(self._squares - self._squares.min(axis=0), axis=1)
         return int((regrets[:, : self._kept].sum(axis=1) + self._surprises + self._barred).argmin())
