@@ -1,5 +1,7 @@
 import os
+from contextlib import closing
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -8,3 +10,11 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def processes(tmp_path):
+    from tests.processes import Processes
+
+    with closing(Processes(tmp_path)) as started:
+        yield started
