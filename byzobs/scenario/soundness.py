@@ -72,8 +72,8 @@ def numerical_warnings(scenario: Scenario) -> list[str]:
         j for j, mode in enumerate(basis.modes) if mode.unstable and _is_merged(basis.M[mode.span, mode.span])
     ]:
         warnings.append(
-            f"{listed(map(basis.describe, merged), 3)} joins different eigenvalues, because a basis that split them "
-            "would be ill-conditioned. Only a sensor that sees all of them is a source for it."
+            f"{listed(map(basis.describe, merged), 3)} joins different eigenvalues, because a basis that "
+            "split them would be ill-conditioned. Only a sensor that sees all of them is a source for it."
         )
     for index, sensor in enumerate(scenario.sensors):
         if weak := _weak_modes(scenario, index):

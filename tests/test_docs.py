@@ -1,0 +1,74 @@
+"""The commands and code in the docs are run, and their links lead somewhere."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support import EXAMPLES, ROOT
+
+BLOCK = re.compile(r"^```(\w+)(?: title=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_BYZOBS = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+
+
+def follow(page, folder, languages):
+    """Save each titled block as that file, and run the others in order. Returns what each printed."""
+    printed = []
+    for language, title, text in BLOCK.findall((ROOT / page).read_text()):
+        if title:
+            (folder / title).write_text(text)
+        elif language in languages and not text.startswith("make "):
+            command = ["sh", "-ec", text] if language == "sh" else [sys.executable, "-c", text]
+            done = subprocess.run(command, cwd=folder, env=WITH_BYZOBS, capture_output=True, text=True)
+            assert done.returncode == 0, f"{text}\n{done.stdout}\n{done.stderr}"
+            printed.append(done.stdout)
+    return printed
+
+
+def test_the_getting_started_page(tmp_path):
+    printed = follow("docs/getting-started.md", tmp_path, ("sh", "python"))
+    assert len(printed) == 5
+    assert "honest-setup" in printed[1].lower()
+    assert (tmp_path / "pendulum.csv").read_text().startswith("step,node,status,error,angle,rate\n")
+
+
+def test_the_readme(tmp_path):
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    assert follow("README.md", tmp_path, ("sh", "python"))
+
+
+@pytest.mark.system
+@pytest.mark.timeout(900)
+def test_make_demo_sets_up_a_fresh_clone(tmp_path):
+    """The README's other make command is the one that runs these tests."""
+    assert re.search(r"```sh\nmake demo\b.*\nmake test\b", (ROOT / "README.md").read_text())
+    subprocess.run(["git", "clone", "--quiet", ROOT, tmp_path], check=True)
+    done = subprocess.run(["make", "demo"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    [page] = (tmp_path / "runs").rglob("*.html")
+    assert page.name in done.stdout
+
+
+@pytest.mark.parametrize("page", ["docs/python-api.md", "docs/chaos.md"])
+def test_the_python_in_a_reference_page(tmp_path, page):
+    assert follow(page, tmp_path, ("python",))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_named_files_exist(page):
+    text = BLOCK.sub("", page.read_text())
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+    for path in re.findall(
+        r"`((?:byzobs|sensor_node|plant_sim|deploy|coordinator|tests|examples|benchmarks)/[\w/.-]*)`", text
+    ):
+        assert (ROOT / path).exists(), path
