@@ -14,7 +14,7 @@ from coordinator.commands import PACKAGED_SCENARIO
 from coordinator.options import PATH, new_run_path
 from coordinator.runs import run_scenario
 
-_STATES = ("east", "north")
+_STATES = ("east", "east_speed")
 # The filter, how it is told, and the verdict that the story needs.
 _ACTS = (
     ("mean", "1. Plain averaging: each node takes the mean of what its parents say.", "failed"),

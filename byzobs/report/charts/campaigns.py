@@ -1,5 +1,6 @@
 """The charts of a chaos result."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -34,9 +35,10 @@ def campaign_charts(result: ChaosResult) -> list[Chart]:
 
 
 def _positions(errors: list[float | None], tolerance: float | None) -> tuple[Scale, Floats]:
-    """An error that overflowed is drawn at the end of the scale."""
+    """A huge error is drawn at the end of the scale, where it does not flatten the others."""
     values = np.array([np.inf if error is None else error for error in errors])
-    scale = Scale.for_errors([values], [], tolerance)
+    scale = Scale.for_errors([np.minimum(values, 1)], [values], tolerance)
+    scale = replace(scale, capped=scale.beyond(values))
     return scale, np.minimum(scale.positions(values), scale.high)
 
 

@@ -18,7 +18,7 @@ from byzobs.report.charts.chart import (
     INK,
     MARKERS,
     PALE_BLUE,
-    PURPLE,
+    SKY,
     VERMILION,
     Chart,
     Key,
@@ -29,7 +29,7 @@ from byzobs.report.charts.labels import SparseLabels
 SOURCE = Key("source", BLUE, "square")
 REGULAR = Key("other node", PALE_BLUE, "circle")
 LIAR = Key("liar or bad sensor", VERMILION, "diamond")
-SUSPECT = Key("suspect", PURPLE, "diamond")
+SUSPECT = Key("suspect", AMBER, "diamond")
 DEAD = Key("down", INK, "cross")
 NO_QUORUM = Key("no quorum", AMBER, "hexagon")
 
@@ -192,8 +192,10 @@ def _draw_graph(axes: Axes, diagram: Diagram, points: Floats, spacing_pt: float)
         )
     if names_inside:
         for (x, y), name, mark in zip(points, diagram.names, diagram.marks, strict=True):
-            colour = INK if mark.colour in (PALE_BLUE, AMBER) else "white"
+            colour = INK if mark.colour in (PALE_BLUE, AMBER, SKY) else "white"
             size = min(8.5, 0.62 * size_pt) - 1.2 * (len(name) == 3)
+            if mark.shape == "cross":  # its waist is too narrow for a name
+                axes.plot(x, y, "o", color=mark.colour, markersize=0.72 * size_pt, clip_on=False, zorder=3)
             axes.text(x, y, shortened(name, 3), color=colour, size=size, ha="center", va="center_baseline")
     else:
         _label_beside(axes, diagram, points, size_pt)
@@ -236,4 +238,4 @@ def _label_beside(axes: Axes, diagram: Diagram, points: Floats, size_pt: float) 
         x, y = points[node]
         labels.avoid(x, y, size_pt)
         places = [left, above, below, right] if x < middle else [right, above, below, left]
-        labels.add(x, y, shortened(diagram.names[node], 12), places, fontsize=7.5, bbox=backing)
+        labels.add(x, y, shortened(diagram.names[node], 12), places, fontsize=8.2, bbox=backing)

@@ -26,6 +26,7 @@ class Scale:
     low: float
     high: float
     floored: bool = False  # `low` stands for every smaller error too
+    capped: bool = False  # and `high` for every larger one
 
     @classmethod
     def for_errors(cls, regular: Sequence[Floats], faulty: Sequence[Floats], tolerance: float | None) -> Self:
@@ -84,13 +85,17 @@ class Scale:
         ticks = MaxNLocator(6, integer=True, steps=[1, 2, 3, 5, 10]).tick_values(self.low, self.high)
         if self.kind == "signed log":  # whole decades lie one further out
             ticks = np.asarray(ticks) + np.sign(ticks) * (ticks[1] - ticks[0] > 1)
-        lowest = self.low + (0.1 * (self.high - self.low) if self.floored else 0)
-        axis.set_ticks([self.low] * self.floored + [tick for tick in ticks if lowest <= tick <= self.high])
+        room = 0.1 * (self.high - self.low)
+        inner = [
+            tick for tick in ticks if self.low + room * self.floored <= tick <= self.high - room * self.capped
+        ]
+        axis.set_ticks([self.low] * self.floored + inner + [self.high] * self.capped)
         axis.set_major_formatter(FuncFormatter(lambda position, _: self._text(round(position))))
 
     def _text(self, position: int) -> str:
         if self.kind == "log":
-            return ("≤ " if self.floored and position == self.low else "") + _power_of_ten(position)
+            ends = {self.low: "≤ " * self.floored, self.high: "≥ " * self.capped}
+            return ends.get(position, "") + _power_of_ten(position)
         return ("−" if position < 0 else "") + _power_of_ten(abs(position) - 1) if position else "0"
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from byzobs.arrays import Floats
-from byzobs.report.charts.chart import BLUE, INK, MUTED, PURPLE, SKY, VERMILION, Chart, Key
+from byzobs.report.charts.chart import AMBER, BLUE, INK, MUTED, SKY, VERMILION, Chart, Key
 from byzobs.report.charts.scales import Scale
 from byzobs.report.charts.steps import caption_faults, shade, shading_keys, step_axis
 from byzobs.report.history import Group, History
@@ -16,7 +16,7 @@ from byzobs.runlog.records import RunInfo
 _GROUP_KEYS: dict[Group, Key] = {
     "source": Key("sources", SKY, "line"),
     "listener": Key("other regular nodes", BLUE, "line"),
-    "suspect": Key("suspects", PURPLE, "line"),
+    "suspect": Key("suspects", AMBER, "line"),
     "faulty": Key("faulty nodes", VERMILION, "line"),
 }
 _TRUTH_KEY = Key("true state", INK, "dashes")

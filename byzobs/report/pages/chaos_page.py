@@ -73,7 +73,7 @@ def _campaigns(result: ChaosResult) -> list[Section]:
             broken.update(kinds if campaign.violations else ())
     rows = [(kind, f"{tried[kind]:,}", f"{broken[kind]:,}") for kind in sorted(tried)]
     table = Table(("Fault", "Campaigns with it", "Broken"), rows, "Faults tried within f", folded=True)
-    lead = "Each campaign is a seeded mix of faults. LFRE's guarantee covers those with at most f faulty nodes."
+    lead = "Each campaign is a seeded mix of faults. Only those with at most f faulty nodes count towards the verdict."
     return [Section("Campaigns", lead, campaign_charts(result), tables=[table] if rows else [])]
 
 
@@ -93,7 +93,8 @@ def _failures(result: ChaosResult) -> list[Section]:
         ]
         if rows:
             shown, note = first_rows(rows, _MOST_FAILURES, "are in the result file.")
+            folded = not within or len(rows) > _MOST_UNFOLDED
             header = ("Campaign", "Faults, with their steps", "What broke", "Saved as")
-            tables.append(Table(header, shown, title, note, folded=not within or len(rows) > _MOST_UNFOLDED))
+            tables.append(Table(header, shown, f"{title} ({len(rows):,})", note, folded))
     lead = "`byzobs chaos FILE --replay` runs a saved campaign again."
     return [Section("Campaigns that broke a rule", lead, tables=tables)] if tables else []

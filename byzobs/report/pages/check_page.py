@@ -7,9 +7,9 @@ import numpy as np
 
 from byzobs.errors import listed
 from byzobs.feasibility.result import CheckResult, ModeCheck
-from byzobs.report.charts.chart import AMBER, PURPLE, VERMILION, Chart, Key
+from byzobs.report.charts.chart import INK, SKY, VERMILION, Chart, Key
 from byzobs.report.charts.network import Diagram, drawable, network_chart
-from byzobs.report.pages.medags import MAX_MEDAGS, MEDAG_LEAD, Medag, base_marks, medag_charts
+from byzobs.report.pages.medags import MAX_MEDAGS, MEDAG_LEAD, Medag, base_marks, medag_charts, too_large
 from byzobs.report.pages.model import Page, Section, Table, Tone, Verdict, tolerated, without_verdict
 from byzobs.scenario.model import Scenario
 
@@ -19,8 +19,8 @@ _VERDICTS: dict[str, tuple[str, Tone]] = {
     "impossible": ("Impossible", "bad"),
     "unknown": ("Unknown", "bad"),
 }
-_HALVES = Key("one half of the cut", VERMILION, "diamond"), Key("the other half", PURPLE, "diamond")
-_CUT_OFF = Key("cut off", AMBER, "hexagon")
+_HALVES = Key("one half of the cut", VERMILION, "diamond"), Key("the other half", SKY, "diamond")
+_CUT_OFF = Key("cut off", INK, "cross")
 _MOST_UNFOLDED = 12
 
 
@@ -52,25 +52,28 @@ def check_page(scenario: Scenario, result: CheckResult, warnings: list[str], fil
 
 def _charts(scenario: Scenario, result: CheckResult) -> tuple[list[Chart], str]:
     network = scenario.network
-    troubles: dict[str, Key] = {}
-    if result.cut:
-        for half, key in zip(result.cut.halves, _HALVES, strict=True):
-            troubles |= dict.fromkeys(half, key)
     by_sources: dict[tuple[str, ...], Medag] = {}
     medags = []
     for mode, shape in zip(result.modes, scenario.basis.modes, strict=True):
         if mode.sources not in by_sources:
             by_sources[mode.sources] = _medag(scenario, mode)
         medags.append(replace(by_sources[mode.sources], eigenvalue=shape.eigenvalue_text, unstable=mode.unstable))
-    charts, left_out = medag_charts(network.names, medags, troubles, MAX_MEDAGS)
+    charts, left_out = medag_charts(network.names, medags, {}, MAX_MEDAGS)
     if not drawable(len(network), len(network.senders)):
-        return charts, left_out
-    if result.cut:
-        troubles |= dict.fromkeys(result.cut.cut_off, _CUT_OFF)
-    blocked = {node for mode in result.modes if mode.unstable for node in mode.blocked}
-    marks = base_marks(network.names, {node for sources in by_sources for node in sources}, blocked, troubles)
+        return charts, left_out + too_large(len(network))
     links = tuple(zip(network.senders.tolist(), network.receivers.tolist(), strict=True))
-    return [network_chart(Diagram(network.names, marks, links), network.positions), *charts], left_out
+    whole = network_chart(Diagram(network.names, _marks(network.names, result), links), network.positions)
+    return [replace(whole, title="The pair cut") if result.cut else whole, *charts], left_out
+
+
+def _marks(names: tuple[str, ...], result: CheckResult) -> tuple[Key, ...]:
+    """With a cut, only the sources of the modes that it holds back."""
+    if cut := result.cut:
+        parts = zip((*cut.halves, cut.cut_off), (*_HALVES, _CUT_OFF), strict=True)
+        sources = {node for mode in cut.modes for node in result.modes[mode].sources}
+        return base_marks(names, sources, (), {node: key for nodes, key in parts for node in nodes})
+    blocked = {node for mode in result.modes if mode.unstable for node in mode.blocked}
+    return base_marks(names, {node for mode in result.modes for node in mode.sources}, blocked, {})
 
 
 def _medag(scenario: Scenario, mode: ModeCheck) -> Medag:
@@ -91,12 +94,13 @@ def _modes_table(scenario: Scenario, result: CheckResult) -> Table:
             str(index + 1),
             scenario.basis.modes[index].eigenvalue_text + ("" if mode.unstable else ", stable"),
             listed(mode.states, 4),
-            listed(mode.sources, 6) or "none",
+            listed(mode.sources, 10) or "none",
             "any" if mode.robustness is None else str(mode.robustness),
-            listed(mode.blocked, 6) or "none",
+            listed(mode.blocked, 10) or "none",
         )
         for index, mode in sorted(enumerate(result.modes), key=lambda each: not each[1].decides)
     ]
     header = ("Mode", "Eigenvalue", "Moves", "Sources", "Robustness", "No quorum")
     folded = len(rows) > _MOST_UNFOLDED
-    return Table(header, rows, "All the modes" * folded, "A stable mode dies away, and decides nothing.", folded)
+    note = "" if all(mode.unstable for mode in result.modes) else "A stable mode dies away, and decides nothing."
+    return Table(header, rows, "All the modes" * folded, note, folded)

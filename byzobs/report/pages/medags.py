@@ -65,11 +65,16 @@ def medag_charts(
         diagram = Diagram(names, base_marks(names, sources, blocked, troubles), links)
         charts.append(medag_chart(f"medag-mode-{modes[0] + 1}", _title(modes, medags), diagram, medag.levels))
     left_out = f" Stable modes with no source: {listed(unseen, 6)}." if unseen else ""
-    if len(names) > MAX_DRAWN_NODES:
-        left_out += f" With more than {MAX_DRAWN_NODES:,} nodes, the levels are counted and not drawn."
     if hidden := sum(map(len, groups[most:])):
         left_out += f" Not drawn: {counted(hidden, 'more mode')}."
     return charts, left_out
+
+
+def too_large(nodes: int) -> str:
+    """Why a network is not drawn whole."""
+    if nodes > MAX_DRAWN_NODES:
+        return f" With more than {MAX_DRAWN_NODES:,} nodes, the levels are counted and not drawn."
+    return f" With more than {MAX_DRAWN_LINKS:,} links, only the levels are drawn."
 
 
 def _rank(medag: Medag) -> tuple[bool, bool]:
@@ -81,4 +86,7 @@ def _title(modes: list[int], medags: Sequence[Medag]) -> str:
     fate = "" if first.unstable else ", stable"
     if len(modes) == 1:
         return f"Mode {modes[0] + 1} (eigenvalue {first.eigenvalue}){fate}"
+    if len(modes) == 2:
+        second = medags[modes[1]]
+        return f"Modes {modes[0] + 1} and {modes[1] + 1} ({first.eigenvalue}; {second.eigenvalue}){fate}"
     return f"Modes {listed((mode + 1 for mode in modes), 6)}{fate}"

@@ -3,7 +3,7 @@
 from byzobs.faults import LIES, SENSOR_FAULTS, faulty_nodes
 from byzobs.report.charts.chart import Chart, Key
 from byzobs.report.charts.network import DEAD, LIAR, MAX_DRAWN_NODES, SUSPECT, Diagram, drawable, network_chart
-from byzobs.report.pages.medags import Medag, base_marks, medag_charts
+from byzobs.report.pages.medags import Medag, base_marks, medag_charts, too_large
 from byzobs.report.run_view import RunView, suspected_liars
 
 
@@ -16,7 +16,7 @@ def network_charts(view: RunView, most_medags: int) -> tuple[list[Chart], str]:
         info.nodes, [_medag(view, mode, index) for mode in range(len(info.modes))], troubles, most_medags
     )
     if not drawable(len(info.nodes), len(info.edges)):
-        return charts, left_out
+        return charts, left_out + too_large(len(info.nodes))
     waiting = {name for name, node in view.summary.nodes.items() if node.status == "waiting"}
     marks = base_marks(info.nodes, set().union(*info.sources), waiting, troubles)
     links = tuple((index[sender], index[receiver]) for sender, receiver in info.edges)

@@ -21,11 +21,14 @@ def run_page(views: Sequence[RunView]) -> Page:
     runs = _Runs(views)
     errors, states = runs.errors(), runs.states()
     first_state = [chart for chart in states.charts if chart.name == states.charts[0].name]
+    network = runs.network(MAX_MEDAGS)
+    # Two runs are opened for how they differ, and their network is most often the same.
+    plots = (network, errors, states) if len(views) == 1 else (errors, states, network)
     return Page(
         kind="Two runs" if len(views) > 1 else "Run",
         title=" and ".join(dict.fromkeys(view.info.name or view.path.stem for view in views)),
         verdicts=[run_verdict(view.info, view.summary, label) for view, label in runs.labelled],
-        sections=_filled(runs.network(MAX_MEDAGS), errors, states, runs.timeline(), *runs.tables()),
+        sections=_filled(*plots, runs.timeline(), *runs.tables()),
         origin=" and ".join(view.path.name for view in views),
         overview=[[replace(chart, height_in=1.9) for chart in row] for row in (first_state, errors.charts) if row],
     )
@@ -99,7 +102,7 @@ class _Runs:
         for info, history in self._runs[:1]:
             if len(history.states) < len(info.states):
                 lead += (
-                    f" These are {len(history.states)} of {len(info.states):,} states; "
+                    f" Shown: {len(history.states)} of {len(info.states):,} states; "
                     "`byzobs report --state NAME` plots others."
                 )
         return Section("States", lead, charts)

@@ -79,7 +79,7 @@ def _facts(info: RunInfo, summary: Summary) -> list[tuple[str, str]]:
     return [
         ("Worst regular error", number(summary.worst_error))
         if info.has_truth
-        else ("Distance from the median", number(summary.disagreement)),
+        else ("Farthest from median", number(summary.disagreement)),
         ("Step", f"{summary.steps:,}{planned}"),
         ("Nodes", f"{len(info.nodes):,}" + (f", {faulty:,} faulty" if faulty else "")),
         tolerated(info.f, info.adversaries),
