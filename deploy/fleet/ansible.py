@@ -20,8 +20,10 @@ _MAX_ANSWER_BYTES = 2**24
 _SETTINGS = {
     "ANSIBLE_PIPELINING": "true",
     "ANSIBLE_FORKS": "10",
+    "ANSIBLE_TASK_TIMEOUT": "1800",
     "ANSIBLE_DISPLAY_SKIPPED_HOSTS": "false",
-    "ANSIBLE_INJECT_FACT_VARS": "false",
+    "ANSIBLE_CALLBACK_RESULT_FORMAT": "yaml",
+    "PYTHONWARNINGS": "ignore",  # those of Ansible's libraries are nothing that a user can act on
 }
 
 
@@ -42,13 +44,10 @@ class Ansible:
         inventory = {"boards": {"hosts": numbered, "vars": {"ansible_python_interpreter": "python3", **shared}}}
         (self.folder / "inventory.json").write_text(json.dumps(inventory))
         command = [sys.executable, "-P", "-m", "ansible", "playbook", "-i", str(self.folder / "inventory.json")]
-        with subprocess.Popen(
-            [*command, str(self.folder / f"{playbook}.yml"), *flags, *self._arguments],
-            stdout=2,
-            env=_SETTINGS
-            | dict(os.environ)
-            | {"LC_ALL": "en_US.UTF-8" if sys.platform == "darwin" else "C.UTF-8"},
-        ) as process:
+        environment = _SETTINGS | dict(os.environ) | {"ANSIBLE_SSH_CONTROL_PATH_DIR": str(self.folder / "ssh")}
+        environment["LC_ALL"] = "en_US.UTF-8" if sys.platform == "darwin" else "C.UTF-8"  # Ansible insists
+        command += [str(self.folder / f"{playbook}.yml"), *flags, *self._arguments]
+        with subprocess.Popen(command, stdout=2, env=environment) as process:
             try:
                 process.wait()
             finally:
@@ -65,8 +64,13 @@ class Ansible:
 def open_ansible(arguments: Sequence[str]) -> Iterator[Ansible]:
     if importlib.util.find_spec("ansible") is None:
         raise InputError("`byzobs fleet` needs Ansible. Install it: pip install 'byzobs[fleet]'")
-    with tempfile.TemporaryDirectory(prefix="byzobs-fleet-") as folder:
+    with tempfile.TemporaryDirectory(prefix="byzobs-") as folder:
         for file in _PLAYBOOKS.iterdir():
             if file.is_file():
                 shutil.copy(file, folder)
-        yield Ansible(Path(folder), arguments)
+        try:
+            yield Ansible(Path(folder), arguments)
+        finally:
+            # SSH keeps each connection open for the next task, and would outlive the command.
+            for control in Path(folder, "ssh").glob("*"):
+                subprocess.run(["ssh", "-F", "none", "-S", control, "-O", "exit", "board"], capture_output=True)

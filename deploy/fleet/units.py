@@ -22,7 +22,6 @@ RestartPreventExitStatus=2
 User={user}
 StateDirectory=byzobs/{name}
 StateDirectoryMode=0750
-LimitNOFILE=65536
 LimitCORE=0
 LogRateLimitIntervalSec=600
 LogRateLimitBurst=200

@@ -33,7 +33,8 @@
             cd {{ folder }}
             tar -xf wheels/all.tar -C wheels
             python3 -m venv --without-pip .
-            bin/python wheels/pip-*.whl/pip --isolated install --quiet --no-index --no-deps --no-compile wheels/*.whl
+            pip=$(ls wheels/pip-*.whl)
+            bin/python "$pip/pip" --isolated install --quiet --no-index --no-deps --no-compile wheels/*.whl
             bin/python -c 'import byzobs.cli, sensor_node.commands, sensor_node.doctor, sensor_node.runtime.start'
             rm -r wheels
             sync --file-system .

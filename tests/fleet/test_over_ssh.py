@@ -1,0 +1,202 @@
+"""One fleet's life, in order: four boards with real sshd and systemd, and files for their sensors."""
+
+import json
+import platform
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+from sensor_node.board import service_name
+from tests.drivers.devices import put, w1_slave
+from tests.fleet.lab.boards import Lab
+from tests.fleet.lab.debian import sh
+from tests.support import byzobs, wait_until
+
+pytestmark = [pytest.mark.system, pytest.mark.timeout(1500)]
+
+ODD = "{{ x }} %i $X a/b'<script>"
+SCENARIO = f"""
+f = 1
+[plant]
+A = [[1.0]]
+x0 = [20.0]
+[network]
+edges = [[1, "{ODD}"], [2, "{ODD}"], [3, "{ODD}"], [4, "{ODD}"], [2, 3], [3, 4]]
+[[sensor]]
+nodes = [1]
+C = [[1.0]]
+[[sensor]]
+nodes = [2]
+C = [[1.0]]
+driver = {{ kind = "ds18b20", device = "/srv/devices/28-00000a1b2c3d" }}
+[[sensor]]
+nodes = [3]
+C = [[1.0]]
+driver = {{ kind = "hwmon", device = "/srv/devices/hwmon*", channel = "temp1" }}
+[[sensor]]
+nodes = [4]
+C = [[1.0]]
+driver = {{ kind = "command", run = ["cat", "/srv/devices/celsius"] }}
+[[fault]]
+nodes = [1]
+kind = "constant"
+value = 1000
+[run]
+endless = true
+period = 0.25
+[hosts]
+1 = "192.0.2.11"
+2 = "192.0.2.12"
+3 = "192.0.2.13"
+4 = "192.0.2.14"
+"{ODD}" = "192.0.2.11"
+plant = "192.0.2.11"
+coordinator = "192.0.2.11"
+"""
+
+
+class Fleet(SimpleNamespace):
+    def set_temperature(self, celsius):
+        put(self.boards[1].devices / "28-00000a1b2c3d/w1_slave", w1_slave(celsius))
+        put(self.boards[2].devices / "hwmon3/temp1_input", f"{round(1000 * celsius)}\n")
+        put(self.boards[3].devices / "celsius", f"{celsius}\n")
+
+    def follows(self, celsius):
+        """Change the temperature, and wait until a plain user's program is told it by the node with no sensor."""
+        self.set_temperature(celsius)
+
+        def told():
+            lines = self.boards[0].run("runuser", "-u", "pi", "--", "byzobs", "watch", ODD, "--count", "4")
+            latest = json.loads(lines.splitlines()[-1])
+            return latest["status"] == "tracking" and abs(latest["estimate"][0] - celsius) < 1e-3 and latest
+
+        return wait_until(told, f"an estimate of {celsius}", timeout_s=180)
+
+    def problems(self, board, *node):
+        findings = json.loads(board.attempt("byzobs", "doctor", *node, "--json").stdout)["findings"]
+        return [f"{finding['subject']}: {finding['text']}" for finding in findings if not finding["ok"]]
+
+    def await_health(self, board, *node):
+        wait_until(lambda: not self.problems(board, *node), "the doctor to find nothing", timeout_s=180)
+
+    def pid(self, number):
+        return self.boards[number - 1].run("systemctl", "show", "--value", "-p", "MainPID", f"byzobs-{number}")
+
+    def provision(self, *options):
+        done = byzobs("provision", self.lab.folder / "fleet.toml", "--out", self.bundles, *options)
+        assert done.returncode == 0, done.stderr
+
+    def command(self, verb, *options):
+        software = ["--wheels", self.wheels, "--metrics", "9464"] if verb in ("install", "upgrade") else []
+        done = self.lab.fleet(verb, self.bundles, *software, *options)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done
+
+
+@pytest.fixture(scope="module")
+def fleet(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("fleet")
+    with Lab(folder) as lab:
+        fleet = Fleet(lab=lab, bundles=folder / "{{ bundles }}", wheels=folder / "wheels")
+        done = byzobs("fleet", "wheels", "--machine", platform.machine(), "--out", fleet.wheels, timeout=900)
+        assert done.returncode == 0, done.stderr
+        fleet.boards = lab.boot(4)
+        fleet.set_temperature(20)
+        (folder / "fleet.toml").write_text(SCENARIO)
+        fleet.provision()
+        fleet.command("install")
+        yield fleet
+
+
+def test_the_installed_fleet_tracks_despite_a_liar(fleet):
+    assert fleet.follows(23.5)["node"] == ODD
+    status = json.loads(fleet.command("status", "--json").stdout)
+    assert status["healthy"]
+    assert list(status["services"]) == ["1", "2", "3", "4", "coordinator", "plant", ODD]
+    assert status["services"]["3"]["node"].startswith("tracking at step")
+
+
+def test_a_board_has_its_own_key_alone_and_serves_local_programs(fleet):
+    board = fleet.boards[1]
+    assert (
+        board.run("sh", "-c", "stat -c '%n %a %U' /etc/byzobs/*/secret.key")
+        == "/etc/byzobs/2/secret.key 600 byzobs"
+    )
+    assert board.run("stat", "-c", "%U", f"/proc/{fleet.pid(2)}") == "byzobs"
+    program = "import sensor_node; print(next(sensor_node.estimates()).node)"
+    assert board.run("runuser", "-u", "pi", "--", "/opt/byzobs/current/bin/python", "-c", program) == "2"
+    scrape = "import urllib.request as u; print(u.urlopen('http://127.0.0.1:9464/metrics').read().decode())"
+    assert 'byzobs_status{node="2",status="tracking"} 1.0' in board.run("python3", "-c", scrape)
+
+
+def test_systemd_accepts_every_unit_and_rates_it_as_hardened(fleet):
+    units = [f"byzobs-{service_name(name)}.service" for name in (ODD, "plant", "coordinator")]
+    for board, unit in [*((fleet.boards[0], unit) for unit in units), (fleet.boards[3], "byzobs-4.service")]:
+        verified = board.attempt("systemd-analyze", "verify", f"/etc/systemd/system/{unit}")
+        assert (verified.returncode, verified.stdout + verified.stderr) == (0, "")
+        board.run("systemd-analyze", "security", "--threshold=30", unit)
+
+
+def test_it_survives_a_link_that_is_cut_in_silence(fleet):
+    near, far = fleet.boards[:2]
+    near.drop_packets_of(far)
+    fleet.follows(26.25)
+    [problem] = fleet.problems(near, ODD)
+    assert problem.startswith("neighbour 2 at 192.0.2.12:7400: is unreachable")
+    near.mend_links()
+    # With 3 away as well, the estimate can follow only if the mended link carries again.
+    fleet.boards[2].run("systemctl", "stop", "byzobs-3")
+    fleet.follows(27.5)
+    fleet.boards[2].run("systemctl", "start", "byzobs-3")
+
+
+def test_it_survives_a_host_that_vanishes_and_returns(fleet):
+    fleet.await_health(fleet.boards[2])
+    fleet.boards[2].vanish()
+    fleet.follows(30)
+    done = fleet.lab.fleet("status", fleet.bundles, "--only", "3", "--json")
+    assert (done.returncode, json.loads(done.stdout)["services"]["3"]["service"]) == (1, "unreachable")
+    fleet.boards[2].power_on()
+    fleet.boards[2].await_boot()
+    fleet.await_health(fleet.boards[2])
+
+
+def test_the_watchdog_replaces_a_node_that_hangs_and_no_other(fleet):
+    hung, sound = fleet.pid(4), fleet.pid(2)
+    fleet.boards[3].run("sh", "-c", f"kill -STOP {hung}")
+    fleet.follows(31.5)  # which takes the board that has returned
+    wait_until(lambda: fleet.pid(4) not in (hung, "0"), "the watchdog", timeout_s=200)
+    assert "Watchdog timeout" in fleet.boards[3].run("journalctl", "-u", "byzobs-4")
+    fleet.await_health(fleet.boards[3])
+    assert fleet.pid(2) == sound
+
+
+def test_a_new_key_restarts_only_those_who_need_it(fleet):
+    before = fleet.pid(2), fleet.pid(4)
+    fleet.provision("--new-key", "4")
+    assert "192.0.2.12   up to date" in fleet.command("install").stdout
+    assert (fleet.pid(2) == before[0], fleet.pid(4) == before[1]) == (True, False)
+    fleet.follows(33)
+    fleet.await_health(fleet.boards[0], ODD)
+
+
+def test_an_upgrade_brings_new_software_and_deletes_the_old(fleet):
+    board = fleet.boards[1]
+    old = board.run("ls", "/opt/byzobs/releases")
+    sh(sys.executable, "-m", "pip", "download", "--no-deps", "--dest", fleet.wheels, "iniconfig")
+    fleet.command("upgrade", "--with", "iniconfig", "--only", "2", "--only", "3")
+    [new] = board.run("ls", "/opt/byzobs/releases").split()
+    assert new != old
+    assert new in board.run("cat", f"/proc/{fleet.pid(2)}/cmdline")
+    board.run("/opt/byzobs/current/bin/python", "-c", "import iniconfig")
+    fleet.follows(35)
+
+
+def test_removal_leaves_only_the_run_log(fleet):
+    fleet.command("remove")
+    left = [board.run("find", "/", "-xdev", "-path", "*byzobs*", "-not", "-type", "d") for board in fleet.boards]
+    assert left == ["/var/lib/byzobs/coordinator/run-1.db", "", "", ""]
+    for board in fleet.boards:
+        assert board.attempt("id", "byzobs").returncode == 1
+        assert board.run("systemctl", "list-units", "--all", "--no-legend", "byzobs-*") == ""
