@@ -2,7 +2,7 @@
 ARG BYZOBS_BASE=python:3.11-slim
 
 FROM ${BYZOBS_BASE} AS dependencies
-# Unset, pip uses its default index. Neither value reaches the final image.
+# Left empty, pip uses its default index. Neither value reaches the final image.
 ARG PIP_INDEX_URL
 ARG PIP_EXTRA_INDEX_URL
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_CONSTRAINT=/source/constraints.txt

@@ -9,6 +9,8 @@ x-confined: &confined
   cap_drop: [ALL]
   dns: ["127.0.0.1"]
   dns_search: ["."]
+  environment:
+    RES_OPTIONS: "timeout:1 attempts:1"
   logging:
     driver: json-file
     options:
@@ -22,7 +24,10 @@ services:
     <<: *confined
     build:
       context: "."
-      args: [BYZOBS_BASE, PIP_INDEX_URL, PIP_EXTRA_INDEX_URL]
+      args:
+        BYZOBS_BASE: "${BYZOBS_BASE:-python:3.11-slim}"
+        PIP_INDEX_URL: "${PIP_INDEX_URL:-}"
+        PIP_EXTRA_INDEX_URL: "${PIP_EXTRA_INDEX_URL:-}"
     entrypoint: [python3, "-m", deploy.containers.inside]
     command: [provision, /scenario/testbed.toml, /runs/testbed]
     user: "0:0"

@@ -18,4 +18,4 @@ if [ "$base" = local ]; then
 fi
 
 exec docker build --force-rm --tag "${BYZOBS_IMAGE:-byzobs:local}" --build-arg "BYZOBS_BASE=$base" \
-    --build-arg PIP_INDEX_URL --build-arg PIP_EXTRA_INDEX_URL .
+    --build-arg "PIP_INDEX_URL=${PIP_INDEX_URL:-}" --build-arg "PIP_EXTRA_INDEX_URL=${PIP_EXTRA_INDEX_URL:-}" .

@@ -63,6 +63,14 @@ def test_the_committed_file_is_the_commands_output():
     assert done.stdout == (ROOT / "docker-compose.yml").read_text(), cure
 
 
+@pytest.mark.system
+def test_with_nothing_set_compose_builds_on_the_dockerfiles_base(monkeypatch):
+    monkeypatch.delenv("BYZOBS_BASE", raising=False)
+    build = yaml.safe_load(call(*compose_command(), "config", cwd=ROOT))["services"]["provision"]["build"]
+    assert Path(build["context"]) == ROOT
+    assert f"ARG BYZOBS_BASE={build['args']['BYZOBS_BASE']}\n" in (ROOT / "Dockerfile").read_text()
+
+
 def test_any_id_gets_a_host_name_of_its_own(odd_scenario):
     names = service_names(load_scenario(odd_scenario))
     assert len(set(names.values())) == len(ODD_IDS) + 2

@@ -16,6 +16,12 @@ _COMMENT = """\
 #   docker compose down -v    remove everything but the log, the keys too
 """
 _CHECKOUT = Path(__file__).resolve().parents[3]
+# Compose 1 passes an unset variable as an empty one, so the Dockerfile's default base is repeated.
+_BUILD_ARGUMENTS = {
+    "BYZOBS_BASE": "${BYZOBS_BASE:-python:3.11-slim}",
+    "PIP_INDEX_URL": "${PIP_INDEX_URL:-}",
+    "PIP_EXTRA_INDEX_URL": "${PIP_EXTRA_INDEX_URL:-}",
+}
 _AFTER_PROVISION = {"provision": {"condition": "service_completed_successfully"}}
 _AS_LOG_OWNER = {"user": "0:0", "cap_add": ["SETGID", "SETUID"], "entrypoint": [*INSIDE, "as-owner", "/runs"]}
 _PAGE_ANSWERS = "from urllib.request import *; build_opener(ProxyHandler({})).open('http://127.0.0.1:8050/health')"
@@ -50,10 +56,7 @@ def _provision(scenario_file: Path, folder: Path, logs: str, services: list[str]
         {"type": "bind", "source": _relative(file, folder), "target": literal(inside), "read_only": True}
         for inside, file in mounts.items()
     ]
-    build = {
-        "context": _relative(_CHECKOUT, folder),
-        "args": ["BYZOBS_BASE", "PIP_INDEX_URL", "PIP_EXTRA_INDEX_URL"],
-    }
+    build = {"context": _relative(_CHECKOUT, folder), "args": _BUILD_ARGUMENTS}
     return {
         **({"build": build} if (_CHECKOUT / "Dockerfile").is_file() else {}),
         "entrypoint": INSIDE,

@@ -15,6 +15,8 @@ def confined(**more: object) -> Shared:
         # A dead sensor's name must not go to an outside server, which could answer with some other host.
         dns=["127.0.0.1"],
         dns_search=["."],
+        # Such a lookup hangs until it times out, and only the next one can find the sensor again.
+        environment={"RES_OPTIONS": "timeout:1 attempts:1"},
         logging={"driver": "json-file", "options": {"max-size": "1m", "max-file": "3"}},
         **more,
     )
