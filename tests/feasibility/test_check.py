@@ -38,7 +38,7 @@ def test_pair_cut_with_liars_counted_in_total():
 
 
 def test_seven_nodes():
-    answer = byzobs_json("check", CASES / "seven-nodes.toml")
+    answer = check(case("seven-nodes")).to_json()
     assert (answer["verdict"], answer["robustness"], answer["cut"]) == ("honest-setup", 3, None)
     assert answer["modes"][0]["levels"] == [["1", "2", "3"], ["4", "5", "6"], ["7"]]
     assert answer["largest_f"] == {"guaranteed": 0, "honest_setup": 1, "any_algorithm": 1}

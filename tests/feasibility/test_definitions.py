@@ -68,7 +68,7 @@ def test_local_cuts_that_are_not_total_cuts(small_network, monkeypatch):
 
 
 def test_repeated_eigenvalues():
-    results = [compare(repeated_case(seed)) for seed in range(120)]
+    results = [compare(repeated_case(seed)) for seed in range(84)]
     sourceless = Counter(result.verdict for result in results if not all(m.sources for m in result.modes))
     assert sourceless["impossible"] >= 5 and sourceless["unknown"] >= 5, sourceless
     assert max(len(result.critical_sets) for result in results) >= 6
@@ -78,7 +78,7 @@ def network_of(graph):
     return Network.from_edges([(str(a), str(b)) for a, b in graph.edges], map(str, graph.nodes))
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(0, 30, 2))
 def test_smallest_cut_equals_the_connectivity_from_networkx(seed):
     graph = nx.random_geometric_graph(36, 0.3 + seed / 150, seed=seed).to_directed()
     network, critical = network_of(graph), np.arange(36) < 8

@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from byzobs.errors import InputError
-from byzobs.feasibility.check import check
 from byzobs.feasibility.design.generate import generate_scenario
 from byzobs.feasibility.design.graphs import GROWN, RANDOM, Family, critical_sources
 from byzobs.feasibility.design.sweep import sources_needed, sweep
@@ -30,7 +29,7 @@ def test_the_command_writes_a_scenario_that_outlasts_its_liar(tmp_path):
     assert byzobs("generate", "--nodes", 30, "--out", tmp_path / "new.toml").returncode == 0
     scenario = load_scenario(tmp_path / "new.toml")
     assert scenario.network.edges() == generate_scenario(30).network.edges()
-    assert check(scenario).verdict == "guaranteed"
+    assert byzobs_json("check", tmp_path / "new.toml")["verdict"] == "guaranteed"
     assert simulate(scenario).verdict == "tracking"
     assert simulate(replace(scenario, filter="mean")).verdict == "failed"
 

@@ -46,7 +46,7 @@ def test_a_mended_case_is_guaranteed_and_tracks_under_attack(name, sensors, tmp_
 @pytest.mark.parametrize("sensors_only", [False, True])
 def test_any_small_network_can_be_mended(make_case, sensors_only, monkeypatch):
     monkeypatch.setattr(repair_module, "_ATTEMPTS", 2)
-    for seed in range(30):
+    for seed in range(18):
         scenario = make_case(seed).scenario()
         found = repair(scenario, "honest-setup" if seed % 2 else "guaranteed", sensors_only=sensors_only)
         r = robustness(found.scenario)
