@@ -13,7 +13,7 @@ from byzobs.errors import InputError
 from byzobs.numerics.modes import ModalBasis
 from byzobs.numerics.observability import Sight, sight, spectral_radius
 
-_BRISK_RADIUS = 0.97  # an error that decays this fast needs no better design
+_BRISK_RADIUS = 0.85  # an error that decays this fast needs no better design
 _STABLE_RADIUS = 1 - 1e-12
 
 
@@ -76,7 +76,7 @@ def design_observer(
     best: ObserverDesign | None = None
     for weights in _unit_weights(from_plant, H, channel_scale):
         found = _riccati_design(view, F, H, *weights)
-        if found and (best is None or 1 - found.radius > 1.5 * (1 - best.radius)):
+        if found and (best is None or 1 - found.radius > 1.2 * (1 - best.radius)):
             best = found
         if best and best.radius < _BRISK_RADIUS:
             break
