@@ -112,6 +112,7 @@ class Errors:
         return float(self.fused.max() / self.central)
 
 
+@threadpool_limits.wrap(limits=1)
 def measure(scenario: Scenario, steps: int, settled: int = SETTLED_STEP) -> Errors:
     """One run gives both errors, since fusion never feeds LFRE."""
     simulation = Simulation(replace(scenario, fusion=True))
@@ -147,6 +148,7 @@ def central_error(scenario: Scenario, steps: int, settled: int) -> float:
     return float(np.sqrt(np.mean(squares[settled:])))
 
 
+@threadpool_limits.wrap(limits=1)
 def time_ratio(scenario: Scenario, steps: int = 500) -> float:
     """The processor time of a simulated step with fusion, over that without."""
     seconds = []
@@ -161,12 +163,12 @@ def time_ratio(scenario: Scenario, steps: int = 500) -> float:
 
 @click.command()
 @click.argument("files", nargs=-1, type=click.Path(exists=True, path_type=Path))
-@click.option("--steps", default=1500, show_default=True, type=click.IntRange(min=SETTLED_STEP + 1))
+@click.option("--steps", default=1000, show_default=True, type=click.IntRange(min=SETTLED_STEP + 1))
 def main(files: tuple[Path, ...], steps: int) -> None:
     scenarios = [load_scenario(file) for file in files or [GRID] * GRID.exists()]
     for scenario in scenarios if files else [*scenarios, planar_target(), mass_chain()]:
         name, faults, rows = scenario.name or Path(scenario.origin).stem, list(fault_table(scenario)), []
-        with progress(name, len(faults)) as advance, threadpool_limits(1):
+        with progress(name, len(faults)) as advance:
             for label, acted in faults:
                 errors = measure(scenario.varied(faults=acted), steps)
                 lfre, fused = (np.sqrt(np.mean(rms**2)) for rms in (errors.lfre, errors.fused))

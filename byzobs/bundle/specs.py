@@ -64,7 +64,8 @@ class SharedModel:
     def predict(self, z: Floats, step: int) -> Floats:
         """From `step` to the next. z is one estimate, or an estimate a row."""
         predicted: Floats = z.dot(self.basis.M.T)
-        return predicted if self.G is None else predicted + self.drive(step)
+        drive = None if self.G is None else self.drive(step)
+        return predicted if drive is None else predicted + drive
 
 
 @dataclass(frozen=True, eq=False)

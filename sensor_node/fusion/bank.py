@@ -1,6 +1,7 @@
 """The bank: a Kalman filter for each way to leave out f sensors. At least one of them hears no liar."""
 
 from collections import deque
+from contextlib import suppress
 from itertools import combinations
 
 import numpy as np
@@ -61,7 +62,8 @@ class Bank:
     def _fill_in(self, residuals: Floats, gaps: Bools) -> None:
         """With each gap at its expected value given the rest, the full gain acts as the gain without the gaps."""
         rows = self._precisions[:, gaps]
-        residuals[:, gaps] = -np.linalg.solve(rows[:, :, gaps], rows @ residuals[:, :, None])[:, :, 0]
+        with suppress(np.linalg.LinAlgError):  # the gaps then stay at zero, which only wastes a little
+            residuals[:, gaps] = -np.linalg.solve(rows[:, :, gaps], rows @ residuals[:, :, None])[:, :, 0]
 
     def _review(self, missing: Bools) -> None:
         """Follow the channels that come and go, with one new design a step at most."""

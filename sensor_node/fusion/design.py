@@ -14,6 +14,7 @@ from byzobs.numerics.observability import sight
 _EXACT_SENSOR = 1e-6  # stands in for an R of zero, relative to the largest noise
 _EXACT_PLANT = 1e-4  # stands in for a Q of zero, relative to the least noisy channel
 _FLOORS = (0.0, 1e-9, 1e-6, 1e-3)  # a marginal mode that no noise drives has no gain until Q has a floor
+_INVERTIBLE = 1e-9
 _CACHED_BANKS = 4
 
 
@@ -35,18 +36,8 @@ class Designer:
     def __init__(self, model: SharedModel) -> None:
         assert model.fusion is not None
         self._basis, self._tolerance = model.basis, model.settings.rank_tolerance
-        basis, C, R = model.basis, model.fusion.C, model.fusion.R
-        lengths = np.linalg.norm(C * basis.balance, axis=1)
-        to_state_units = np.where(lengths > 0, lengths, 1.0) ** -2
-        Q = np.zeros_like(basis.M) if model.Q is None else model.Q
-        sensor_noise = np.diag(R) * to_state_units
-        size = max(float((np.diag(Q) / basis.balance**2).max()), float(sensor_noise.max()))
-        if not size:
-            size, sensor_noise, R = 1.0, np.ones(len(C)), np.diag(1 / to_state_units)
-        if not Q.any():
-            Q = _EXACT_PLANT * sensor_noise[sensor_noise > 0].min() * np.diag(basis.balance**2)
-        R = R + np.diag(np.where(sensor_noise > 0, _FLOORS[1] * np.diag(R), _EXACT_SENSOR * size / to_state_units))
-
+        basis, C = model.basis, model.fusion.C
+        Q, R, size = _design_noise(C, model.Q, model.fusion.R, basis.balance)
         self.deviations: Floats = np.sqrt(np.diag(R))
         self.H: Floats = C @ basis.T / self.deviations[:, None]
         self.R: Floats = R / np.outer(self.deviations, self.deviations)
@@ -80,7 +71,7 @@ class Designer:
             if solved := kalman_gain(F, H @ kept, kept.T @ (self.Q + floor * self._floor) @ kept, thinned):
                 P = kept @ solved[1] @ kept.T
                 precision, K = np.eye(len(used)), np.zeros_like(self.H.T)
-                precision[np.ix_(used, used)] = inverse = np.linalg.inv(H @ P @ H.T + R)
+                precision[np.ix_(used, used)] = inverse = np.linalg.pinv(H @ P @ H.T + R, hermitian=True)
                 K[:, used] = P @ H.T @ inverse
                 hidden = None if len(F) == len(P) else np.eye(len(P)) - kept @ kept.T
                 return Filter(used, covered, hidden, P, K, precision)
@@ -94,6 +85,22 @@ class Designer:
         stable = np.array([not mode.unstable for mode in basis.modes])[basis.mode_of_component]
         unseen = stable & ~view.coordinates.any(axis=1)
         return view.covered, np.hstack([view.coordinates, np.eye(basis.states)[:, unseen]])
+
+
+def _design_noise(C: Floats, Q: Floats | None, R: Floats, balance: Floats) -> tuple[Floats, Floats, float]:
+    """Q and R made fit for a design, and the largest variance in them, in the balanced states' units."""
+    lengths = np.linalg.norm(C * balance, axis=1)
+    channel_scale = np.where(lengths > 0, lengths, 1.0) ** 2
+    Q = np.zeros((len(balance),) * 2) if Q is None else Q
+    if not Q.any() and not R.any():
+        R = np.diag(channel_scale)
+    sensor_noise = np.diag(R) / channel_scale
+    size = max(float((np.diag(Q) / balance**2).max()), float(sensor_noise.max()))
+    if not Q.any():
+        Q = _EXACT_PLANT * sensor_noise[sensor_noise > 0].min() * np.diag(balance**2)
+    # Twin sensors make H P Hᵀ singular, so R must not be, nor vanish beside it.
+    floor = _INVERTIBLE * (np.diag(R) + np.sum(C @ Q * C, axis=1))
+    return Q, R + np.diag(np.where(sensor_noise > 0, floor, _EXACT_SENSOR * size * channel_scale)), size
 
 
 @lru_cache(maxsize=1)

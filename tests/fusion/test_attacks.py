@@ -1,0 +1,117 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.fusion import fault_table, measure, planar_target
+from byzobs.attack_api import Lie
+from byzobs.errors import InputError
+from byzobs.faults import Fault
+from byzobs.fusion.plan import fusion_summary
+from byzobs.scenario.load import load_scenario
+from byzobs.wire.messages import Message
+from coordinator.api import simulate
+from coordinator.simulation import Simulation
+from sensor_node.fusion.guard import Guard
+from sensor_node.fusion.scores import Scores
+from tests.fusion.cases import clique, distances
+from tests.support import CASES, shared
+
+FAULTS = dict(fault_table(clique()))
+SUBTLE = ("stealth", "alters the relay", "two-faced reading", "withholds 9 in 10, then 3σ", "reading + 3σ")
+
+
+def relays_of(fault, steps=30):
+    """What node 1 honestly holds, and what it sends to each neighbour."""
+    simulation = Simulation(clique([{"nodes": [1]} | fault]))
+    for _ in zip(range(steps), simulation.rows(), strict=False):
+        pass
+    liar = simulation.actors[0]
+    speech = liar.speak(np.zeros(2))
+    sent = [speech] if isinstance(speech, Message) else speech.values()
+    return liar.node.relay.table(), [np.frombuffer(message.relay).reshape(-1, 6) for message in sent]
+
+
+@pytest.mark.parametrize(
+    "kind", ["constant", "bias", "equivocate", "stealth", "replay", "early", "nan", "impersonate"]
+)
+def test_each_liar_falsifies_its_own_reading_and_those_it_relays(kind):
+    honest, sent = relays_of({"kind": kind})
+    assert np.isfinite(honest[0]).all()
+    assert all((table[0] != honest[0]).all() for table in sent)
+    assert len({table.tobytes() for table in sent}) == (6 if kind == "equivocate" else 1)
+
+
+def test_a_custom_attack_alters_splits_and_withholds():
+    def attack(view):
+        return {"2": Lie(readings={1: 5.0, "3": view.readings["3"] + 1}), "3": view.estimate, "4": None}
+
+    honest, sent = relays_of({"attack": attack})
+    np.testing.assert_array_equal(sent[0][0], [5, np.nan, honest[0, 2] + 1, np.nan, np.nan, np.nan])
+    np.testing.assert_array_equal(sent[1], honest)
+    assert sent[2].size == 0
+
+
+@pytest.mark.parametrize("readings", [{"99": 1.0}, {"1": np.zeros(7)}, 3])
+def test_a_custom_attack_with_unusable_readings_is_named(readings):
+    with pytest.raises(InputError, match=r"the attack failed at step 0 on node 1.*view\.readings"):
+        relays_of({"attack": lambda view: Lie(readings=readings)})
+
+
+@pytest.mark.parametrize("label", ["constant", "replay", "silent", "stuck", "drift", *SUBTLE])
+def test_fusion_stays_near_the_central_filter(label):
+    errors = measure(clique().varied(faults=FAULTS[label]), steps=160, settled=60)
+    assert errors.ratio < 1.25 < errors.lfre.max() / errors.central
+    assert errors.fallback_share == 0
+
+
+def test_a_filter_that_keeps_the_liar_does_not(monkeypatch):
+    monkeypatch.setattr(Scores, "choose", lambda self, residuals, used: len(used) - 1)
+    assert measure(clique().varied(faults=FAULTS["reading + 3σ"]), steps=160, settled=60).ratio > 1.5
+
+
+def test_the_two_area_grid_is_within_three_and_a_half_times_the_central_filter():
+    errors = measure(load_scenario(shared("cases/two-area-grid.toml")), steps=400, settled=250)
+    assert errors.ratio < 3.5
+    assert errors.lfre.min() > 10 * errors.central
+
+
+def two_liars(offset):
+    """Nodes 1 and 11 both read the east of a target wrongly, and no node hears both."""
+    scenario = planar_target(nodes=20)
+    faults = tuple(Fault("drift", (node,), value=(offset,)) for node in ("1", "11"))
+    assert scenario.tolerates({"1", "11"})
+    return scenario.varied(faults=faults, run=replace(scenario.run, steps=70))
+
+
+def test_with_more_than_f_lying_sensors_the_guard_keeps_the_estimate_near_lfre(monkeypatch):
+    scenario = two_liars(0.3)
+    lfre, bound = simulate(replace(scenario, fusion=False)), fusion_summary(scenario)["guard_bound"]
+    assert 0 < distances(simulate(scenario), lfre).max() <= bound
+
+    monkeypatch.setattr(Guard, "plausible", lambda self, readings, lfre: np.isfinite(readings + lfre[:, :1]))
+    unscreened = simulate(scenario)
+    assert distances(unscreened, lfre).max() <= bound
+    counters = unscreened.summary.nodes["6"].counters
+    assert counters["falling_back"] == 1 <= counters["fallbacks"]
+    assert counters["fused_steps"] + counters["fallback_steps"] == 71
+    np.testing.assert_array_equal(unscreened.estimate(6)[-1], lfre.estimate(6)[-1])
+
+    monkeypatch.setattr(Guard, "admits", lambda self, fused, lfre: True)
+    assert distances(simulate(scenario), lfre).max() > bound
+
+
+def test_without_noise_two_local_liars_leave_it_exact():
+    scenario = replace(load_scenario(CASES / "mixed-spectrum.toml"), fusion=True)
+    result = simulate(scenario.varied(run=replace(scenario.run, steps=400)), history=False)
+    assert result.verdict == "tracking"
+    assert result.summary.worst_error < 1e-6
+    assert result.summary.nodes["17"].counters["fused_steps"] > 0
+
+
+def test_fusion_never_feeds_lfre():
+    faults = [{"nodes": [1], "kind": "stealth"}, {"kind": "loss", "rate": 0.2}]
+    on, off = (Simulation(clique(faults, fusion=fusion)) for fusion in (True, False))
+    for _ in zip(range(60), on.rows(), off.rows(), strict=False):
+        assert [actor.node.z.tobytes() for actor in on.actors] == [actor.node.z.tobytes() for actor in off.actors]
+    assert on.actors[6].node.fused is not None
