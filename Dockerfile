@@ -1,17 +1,22 @@
 # Any Debian or Ubuntu image with Python 3.11 or later and its venv module will do as the base.
 ARG BYZOBS_BASE=python:3.11-slim
 
+# A stage of its own, so that only a change of dependencies installs them again.
+FROM ${BYZOBS_BASE} AS requirements
+COPY pyproject.toml /tmp/
+RUN python3 -c 'import tomllib; project = tomllib.load(open("/tmp/pyproject.toml", "rb")); \
+print(*sorted(project["project"]["dependencies"]), sep="\n", file=open("/tmp/run.txt", "w")); \
+print(*project["build-system"]["requires"], sep="\n", file=open("/tmp/build.txt", "w"))'
+
 FROM ${BYZOBS_BASE} AS dependencies
 # Left empty, pip uses its default index. Neither value reaches the final image.
 ARG PIP_INDEX_URL
 ARG PIP_EXTRA_INDEX_URL
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_CONSTRAINT=/source/constraints.txt
 WORKDIR /source
-COPY pyproject.toml constraints.txt ./
-RUN python3 -c 'import tomllib; project = tomllib.load(open("pyproject.toml", "rb")); \
-print(*project["project"]["dependencies"], sep="\n", file=open("/tmp/run.txt", "w")); \
-print(*project["build-system"]["requires"], sep="\n", file=open("/tmp/build.txt", "w"))' \
-    && python3 -m venv /tools \
+COPY constraints.txt ./
+COPY --from=requirements /tmp/run.txt /tmp/build.txt /tmp/
+RUN python3 -m venv /tools \
     && /tools/bin/pip install --quiet --requirement /tmp/build.txt \
     && python3 -m venv --without-pip /opt/byzobs \
     && /tools/bin/pip --python /opt/byzobs/bin/python install --no-compile --only-binary :all: --requirement /tmp/run.txt \
