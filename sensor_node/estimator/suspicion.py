@@ -12,6 +12,7 @@ _MIN_SAMPLES = 4  # a score is a share of at least this many, so one odd sample 
 _SPREADS, _DEVIATIONS, _ROUNDING = 3.0, 6.0, 1e-12  # how far beyond the kept range an honest value may lie
 _FADED = 0.02  # an honest node's start-up error fades, and a lie does not
 _BLATANT = 10.0
+_NEGLIGIBLE = 0.05
 
 
 class Suspicions:
@@ -19,6 +20,7 @@ class Suspicions:
         self._f = model.settings.f
         self._noise_allowance = _DEVIATIONS * model.noise_floor + 1e-300
         self._samples = 0
+        self._doubtful = False  # whether any score is above zero
         self._scores = np.zeros((3, in_degree))  # outside, malformed, silent
         self._peak_distance = np.zeros(in_degree)
         self._was_blatant = np.zeros(in_degree, dtype=bool)
@@ -26,6 +28,9 @@ class Suspicions:
 
     def sample(self, values: Floats, claimed: Bools, malformed: set[int], silent: list[bool]) -> None:
         """`values` has a row an in-neighbour and then the node's own; `claimed` marks those sent with a level."""
+        self._samples += 1
+        if not (self._doubtful or malformed or any(silent)) and self._all_agree(values, claimed):
+            return
         excess, distance = self._outside(values, claimed)
         np.maximum(self._peak_distance, distance, out=self._peak_distance)
         strikes = np.zeros_like(self._scores)
@@ -38,8 +43,16 @@ class Suspicions:
         if stopped.any():
             self._past_lies[stopped] = np.maximum(self._past_lies, self._scores[0])[stopped]
         self._was_blatant = (excess > _BLATANT) & (strikes[0] > 0)
-        self._samples += 1
         self._scores += (strikes - self._scores) / min(self._samples + _MIN_SAMPLES, _MEMORY_SAMPLES)
+        self._doubtful = bool(self._scores.max() > _NEGLIGIBLE)
+        if not self._doubtful:
+            self._scores[:] = 0
+
+    def _all_agree(self, values: Floats, claimed: Bools) -> bool:
+        """The usual case, told without a sort: every value is within half an allowance of the node's own."""
+        own = values[-1]
+        room = self._noise_allowance + _ROUNDING * max(1.0, max(map(abs, own.tolist())))
+        return not np.count_nonzero(claimed & (2 * np.abs(values - own) > room))
 
     def _outside(self, values: Floats, claimed: Bools) -> tuple[Floats, Floats]:
         """How far each neighbour lies outside the range that trimming keeps: in allowances, and plainly."""
