@@ -3,7 +3,6 @@
 Run as `python -m benchmarks.report_size`. Exits with 1 if a figure misses its target.
 """
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -23,6 +22,13 @@ from coordinator.runs import simulate_scenario
 
 NODES, STEPS, LONG_STEPS = 50, 10_000, 1_000_000
 MOST_BYTES, MOST_MEMORY_RATIO = 10e6, 1.25
+# VmHWM, because ru_maxrss would carry over this process's own peak.
+MEASURED = """
+import time
+from byzobs.cli import main
+main(standalone_mode=False)
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0], time.process_time())
+"""
 
 
 def simulate_noisy(log: Path) -> None:
@@ -47,11 +53,9 @@ def repeat_log(short: Path, long: Path) -> None:
 
 def report(log: Path) -> tuple[int, int, float]:
     """The page's bytes, the peak memory in KiB, and the seconds of CPU."""
-    process = subprocess.Popen([sys.executable, "-m", "byzobs", "report", log], stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"The report of {log.name} failed.")
-    return log.with_suffix(".html").stat().st_size, usage.ru_maxrss, usage.ru_utime + usage.ru_stime
+    done = subprocess.run([sys.executable, "-c", MEASURED, "report", log], stdout=subprocess.PIPE, check=True)
+    memory_kib, cpu_s = done.stdout.split()[-2:]
+    return log.with_suffix(".html").stat().st_size, int(memory_kib), float(cpu_s)
 
 
 def main() -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from scipy.spatial import KDTree
 
 from byzobs.arrays import Floats
 from byzobs.report.charts.chart import (
@@ -87,10 +88,25 @@ def _draw_network(
     extent = np.maximum(np.ptp(points, axis=0), 1e-12)
     room_pt = np.array([_WIDTH_PT - (90 if _long_names(diagram) else 10), 72 * height_in - 40])
     points *= room_pt / extent if positions is None else (room_pt / extent).min()
+    if positions is None and len(points) > _MOST_ON_A_CIRCLE:
+        points = _pushed_apart(points, room_pt)
     axes.set(xlim=(-_WIDTH_PT / 2 - 12, _WIDTH_PT / 2 + 12), ylim=(-36 * height_in, 36 * height_in))
     axes.set_axis_off()
-    apart = np.linalg.norm(points[:, None] - points, axis=-1) + np.diag(np.full(len(points), np.inf))
-    _draw_graph(axes, diagram, points, float(np.quantile(apart.min(axis=1).clip(max=99), 0.1)))
+    nearest_pt = KDTree(points).query(points, k=[2])[0].clip(max=_WIDTH_PT)
+    _draw_graph(axes, diagram, points, float(np.quantile(nearest_pt, 0.1)))
+
+
+def _pushed_apart(points: Floats, room_pt: Floats) -> Floats:
+    """A layout by forces piles up nodes that have the same neighbours."""
+    wanted_pt = min(23.0, 0.7 * float(room_pt.prod() / len(points)) ** 0.5)
+    for _ in range(30):
+        first, second = KDTree(points).query_pairs(wanted_pt, output_type="ndarray").T
+        between = points[first] - points[second] + 1e-6
+        push = between * (wanted_pt / np.linalg.norm(between, axis=1, keepdims=True) - 1) / 3
+        np.add.at(points, first, push)
+        np.add.at(points, second, -push)
+        points = points.clip(-room_pt / 2, room_pt / 2)
+    return points
 
 
 def _layout(diagram: Diagram) -> Floats:
@@ -179,12 +195,12 @@ def _draw_graph(axes: Axes, diagram: Diagram, points: Floats, spacing_pt: float)
     _draw_links(axes, diagram.links, points, size_pt)
     for key in diagram.keys:
         chosen = points[[mark == key for mark in diagram.marks]]
-        scale = {"square": 0.9, "diamond": 0.88, "cross": 1.15, "hexagon": 1.08}.get(key.shape, 1)
+        scale = {"square": 0.9, "diamond": 0.88, "cross": 1.22, "hexagon": 1.08}.get(key.shape, 1)
         axes.plot(
             *chosen.T,
             MARKERS[key.shape],
             color=key.colour,
-            markersize=scale * (size_pt if key in (SOURCE, REGULAR) else max(size_pt, 7.5)),
+            markersize=scale * max(size_pt, {REGULAR: 0, SOURCE: 5}.get(key, 7.5)),
             markeredgecolor="#6f9dbf" if key == REGULAR else "white",
             markeredgewidth=0.6,
             clip_on=False,
@@ -195,7 +211,7 @@ def _draw_graph(axes: Axes, diagram: Diagram, points: Floats, spacing_pt: float)
             colour = INK if mark.colour in (PALE_BLUE, AMBER, SKY) else "white"
             size = min(8.5, 0.62 * size_pt) - 1.2 * (len(name) == 3)
             if mark.shape == "cross":  # its waist is too narrow for a name
-                axes.plot(x, y, "o", color=mark.colour, markersize=0.72 * size_pt, clip_on=False, zorder=3)
+                axes.plot(x, y, "o", color=mark.colour, markersize=0.6 * size_pt, clip_on=False, zorder=3)
             axes.text(x, y, shortened(name, 3), color=colour, size=size, ha="center", va="center_baseline")
     else:
         _label_beside(axes, diagram, points, size_pt)

@@ -73,7 +73,7 @@ def _campaigns(result: ChaosResult) -> list[Section]:
             broken.update(kinds if campaign.violations else ())
     rows = [(kind, f"{tried[kind]:,}", f"{broken[kind]:,}") for kind in sorted(tried)]
     table = Table(("Fault", "Campaigns with it", "Broken"), rows, "Faults tried within f", folded=True)
-    lead = "Each campaign is a seeded mix of faults. Only those with at most f faulty nodes count towards the verdict."
+    lead = "Each campaign is a seeded mix of faults. Only those with at most f faulty nodes decide the verdict."
     return [Section("Campaigns", lead, campaign_charts(result), tables=[table] if rows else [])]
 
 
