@@ -72,7 +72,8 @@ class History:
     @property
     def gaps(self) -> Bools:
         """The bins that lack a step."""
-        return np.less(self._rows, np.diff(self.bin_edges))
+        lacking: Bools = self._rows < np.diff(self.bin_edges)
+        return lacking
 
     def add(self, rows: Sequence[Row]) -> None:
         """`rows` are in the order of their steps."""

@@ -92,7 +92,7 @@ def _draw_network(
         points = _pushed_apart(points, room_pt)
     axes.set(xlim=(-_WIDTH_PT / 2 - 12, _WIDTH_PT / 2 + 12), ylim=(-36 * height_in, 36 * height_in))
     axes.set_axis_off()
-    nearest_pt = KDTree(points).query(points, k=[2])[0].clip(max=_WIDTH_PT)
+    nearest_pt = np.minimum(KDTree(points).query(points, k=[2])[0], _WIDTH_PT)
     _draw_graph(axes, diagram, points, float(np.quantile(nearest_pt, 0.1)))
 
 

@@ -146,4 +146,6 @@ def _mark_edge(axes: Axes, steps: Floats, edge: float, marker: str, colour: str,
     if len(steps):
         slots = (steps - history.first) * _MOST_EDGE_MARKS // (history.last - history.first + 1)
         spaced = steps[np.unique(slots, return_index=True)[1]]
-        axes.plot(spaced, np.full(len(spaced), edge), marker, color=colour, markersize=3.5, zorder=4)
+        axes.plot(
+            spaced, np.full(len(spaced), edge), marker, color=colour, markersize=3.5, zorder=4, clip_on=False
+        )

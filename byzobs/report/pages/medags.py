@@ -21,7 +21,7 @@ MAX_MEDAGS = 11
 MEDAG_LEAD = (
     "A mode is one independent motion of the plant. Its sources measure it, and stand at level 0. Every other "
     "node learns it from parents at lower levels; these links are the mode's MEDAG. "
-    "A plain line is a link both ways."
+    "A plain line runs both ways, unless the figure is too crowded for arrows."
 )
 
 
