@@ -55,7 +55,7 @@ services:
   live:
     <<: *confined
     user: "0:0"
-    cap_add: [SETGID, SETUID]
+    cap_add: [KILL, SETGID, SETUID]
     entrypoint: [python3, "-m", deploy.containers.inside, as-owner, /runs]
     command: [live, /runs, --host, "0.0.0.0", --port, "8050"]
     depends_on:
@@ -173,7 +173,7 @@ services:
   coordinator:
     <<: *confined
     user: "0:0"
-    cap_add: [SETGID, SETUID]
+    cap_add: [KILL, SETGID, SETUID]
     entrypoint: [python3, "-m", deploy.containers.inside, as-owner, /runs]
     command: [coordinate, /bundle, --out, /runs]
     labels:
@@ -181,6 +181,24 @@ services:
     depends_on:
       provision:
         condition: service_completed_successfully
+      sensor-1:
+        condition: service_started
+      sensor-2:
+        condition: service_started
+      sensor-3:
+        condition: service_started
+      sensor-4:
+        condition: service_started
+      sensor-5:
+        condition: service_started
+      sensor-6:
+        condition: service_started
+      sensor-7:
+        condition: service_started
+      sensor-8:
+        condition: service_started
+      plant:
+        condition: service_started
     restart: unless-stopped
     networks: [sensors]
     volumes: ["coordinator-bundle:/bundle:ro", "./runs/testbed:/runs"]

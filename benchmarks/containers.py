@@ -103,7 +103,7 @@ def main() -> None:
             subprocess.run([*compose, "down", "--volumes"], cwd=scratch, env=variables)
     print(f"{summary.message}\nWorst error {summary.worst_error:.1e}; {share:.2%} of the reports came.")
     show_memory(memory)
-    base_bytes = client.api.history(str(image.id))[-1]["Size"]
+    base_bytes = image.history()[-1]["Size"]
     print(f"Image: {image.attrs['Size'] / 1e6:.0f} MB, of which the bottom layer is {base_bytes / 1e6:.0f} MB.")
     if summary.verdict != "tracking":
         raise SystemExit(1)

@@ -165,7 +165,8 @@ def test_the_user_owns_the_log_and_can_read_it_as_it_grows(testbed):
 
 
 def test_the_images_own_commands_show_estimates_and_the_log(testbed):
-    watched = testbed.compose("exec", "-T", "sensor-8", "byzobs", "watch", "--state", "/state", "--count", "1")
+    watch = ["byzobs", "watch", "/bundle", "--state", "/state", "--count", "1"]
+    watched = testbed.compose("exec", "-T", "sensor-8", *watch)
     assert json.loads(watched)["status"] == "tracking"
     assert ",8,tracking," in testbed.compose("exec", "-T", "live", "byzobs", "export", "/runs/run-1.db")
 
@@ -199,7 +200,7 @@ def test_a_stop_is_clean_and_the_next_start_keeps_keys_and_log(testbed):
     codes.remove(inspect(testbed.container("coordinator"))["State"]["ExitCode"])
     assert codes == [0] * 11
     with RunLog(testbed.log) as log:
-        assert log.state == "interrupted"
+        assert (log.state, log.summary().verdict) == ("interrupted", "tracking")
     testbed.compose("up", "--detach")
     assert testbed.await_tracking(REGULAR) > before
     assert testbed.run_in("1", "cat", "/bundle/secret.key") == key

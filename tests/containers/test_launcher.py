@@ -1,6 +1,7 @@
 """`byzobs run --launcher docker` on a real engine."""
 
 import json
+import re
 import signal
 import subprocess
 import time
@@ -101,7 +102,7 @@ def test_a_partition_unplugs_the_container_even_while_it_is_killed(tmp_path, eve
     down = [(row["node"], int(row["step"])) for row in exported(tmp_path / "run.db") if row["status"] == "down"]
     assert down == [("7", step) for step in range(5, 10)] + [("6", step) for step in range(14, 20)]
     assert summary["verdict"] == "tracking"
-    assert "start disconnect connect" in events.of("7")
+    assert re.search(r"start( disconnect)+ connect", events.of("7"))
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])

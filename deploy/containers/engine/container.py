@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import docker
 from docker.errors import APIError
@@ -90,6 +91,7 @@ class Container:
             security_opt=["no-new-privileges:true"],
             log_config=LogConfig(type="json-file", config={"max-size": "1m"}),
         )
+        endpoints: Any = {setting.network: api.create_endpoint_config(ipv4_address=self._address)}
         self._id = api.create_container(
             setting.image,
             role_command(self.process, "/bundle"),
@@ -98,9 +100,7 @@ class Container:
             labels={**setting.labels, PROCESS_LABEL: self.process},
             healthcheck={"test": ["NONE"]},  # the coordinator hears from it at every step
             host_config=host,
-            networking_config=NetworkingConfig(
-                {setting.network: api.create_endpoint_config(ipv4_address=self._address)}
-            ),
+            networking_config=NetworkingConfig(endpoints),
         )["Id"]
 
     def _start(self) -> None:

@@ -23,7 +23,11 @@ _BUILD_ARGUMENTS = {
     "PIP_EXTRA_INDEX_URL": "${PIP_EXTRA_INDEX_URL:-}",
 }
 _AFTER_PROVISION = {"provision": {"condition": "service_completed_successfully"}}
-_AS_LOG_OWNER = {"user": "0:0", "cap_add": ["SETGID", "SETUID"], "entrypoint": [*INSIDE, "as-owner", "/runs"]}
+_AS_LOG_OWNER = {
+    "user": "0:0",
+    "cap_add": ["KILL", "SETGID", "SETUID"],  # with KILL, init can pass SIGTERM on to the other user
+    "entrypoint": [*INSIDE, "as-owner", "/runs"],
+}
 _PAGE_ANSWERS = "from urllib.request import *; build_opener(ProxyHandler({})).open('http://127.0.0.1:8050/health')"
 
 
@@ -37,6 +41,10 @@ def compose_text(scenario: Scenario, scenario_file: Path, folder: Path) -> str:
         "provision": _provision(scenario_file, folder.resolve(), logs, list(names.values())),
         "live": _live(logs),
         **{service: _process(name, service, logs, scenario.run.steps is None) for name, service in names.items()},
+    }
+    # Last to start and first to stop, so that the log does not end with everyone down.
+    services["coordinator"]["depends_on"] = _AFTER_PROVISION | {
+        service: {"condition": "service_started"} for service in names.values() if service != "coordinator"
     }
     volumes = [f"{service}-bundle" for service in names.values()]
     volumes += [f"{names[node]}-state" for node in scenario.network.names]
