@@ -15,6 +15,7 @@ _MAX_INVENTORY_BYTES = 4 * 2**20
 _LABEL = r"[a-z0-9_](?:[a-z0-9_-]{0,61}[a-z0-9_])?"
 _HOST_NAME = re.compile(rf"(?:{_LABEL}\.)*{_LABEL}")
 _HOST_AND_PORT = re.compile(r"(?:\[(?P<bracketed>[^\]]*)\]|(?P<bare>[^:]*))(?::(?P<port>[0-9]{1,9}))?")
+_COMMENT = re.compile(r"\s*(sep=|#(?!N/A|[A-Z/0]+[!?]))")  # a spreadsheet's #REF! is a lost id
 _HEADINGS = {
     "node": ("node", "id", "node id", "name"),
     "host": ("host", "address", "hostname", "ip"),
@@ -104,7 +105,7 @@ def _cells(path: Path) -> list[tuple[int, list[str]]]:
     lines = [
         (number, line)
         for number, line in enumerate(read_text(path, _MAX_INVENTORY_BYTES).split("\n"), 1)
-        if line.strip(' \t\u00a0,;"') and not line.lstrip().startswith(("#", "sep="))
+        if line.strip(' \t\u00a0,;"') and not _COMMENT.match(line)
     ]
     delimiter = max(" ,;\t|", key=lambda mark: sum(mark in line for _, line in lines) - (mark == " ") / 2)
     rows = []

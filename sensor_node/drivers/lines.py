@@ -74,8 +74,8 @@ class _LineSource(Source):
                 self._failure = None
                 raise failure
             if (left_s := deadline_s - monotonic()) <= 0:
-                self._hang_up()
-                raise Missing(f"gave no whole line within {self.spec.timeout_s:g} s")
+                self._give_up()
+                raise Missing(f"gave no whole line within {self.spec.timeout_s:g} s, its timeout")
             if not self._open:
                 self._connect()
                 self._open = True
@@ -99,8 +99,8 @@ class _LineSource(Source):
     def _receive(self, wait_s: float) -> None:
         """Feed `_lines` one chunk. Hangs up at the stream's end."""
 
-    @abstractmethod
-    def _hang_up(self) -> None: ...
+    def _give_up(self) -> None:
+        """After a silence. A port stays open, since opening it again resets an Arduino."""
 
 
 class SerialLines(_LineSource):
@@ -120,14 +120,10 @@ class SerialLines(_LineSource):
         except OSError:
             data = b""
         if not data:
-            self._hang_up()
-            raise Missing("lost the port; it may be unplugged")
-        self._lines.feed(data)
-
-    def _hang_up(self) -> None:
-        if self._open:
             self._open = False
             self._port.close()
+            raise Missing("lost the port; it may be unplugged")
+        self._lines.feed(data)
 
 
 class CommandLines(_LineSource):
@@ -180,7 +176,7 @@ class CommandLines(_LineSource):
     def _conclude(self) -> None:
         with suppress(subprocess.TimeoutExpired):
             self._child.wait(_RESTART_AFTER_S)
-        self._hang_up()
+        self._give_up()
         if (code := self._child.returncode) or not self._printed:
             said = self._last_words.decode(errors="replace").strip().rpartition("\n")[2]
             ending = f"ended with code {code}" if code else "ended and printed nothing"
@@ -192,7 +188,7 @@ class CommandLines(_LineSource):
         self._restart_s = max(self._restart_s, monotonic() + _RESTART_AFTER_S)
         return Missing(complaint)
 
-    def _hang_up(self) -> None:
+    def _give_up(self) -> None:
         if self._open:
             with self._child:
                 self._kill()

@@ -1,16 +1,19 @@
-"""Sensors that the Linux kernel shows as files: 1-Wire thermometers, hwmon and IIO."""
+"""Sensors that the Linux kernel shows as files: 1-Wire thermometers, hwmon and IIO.
+
+Paths are plain strings, because pathlib interns each part, and that churn makes Python's table grow.
+"""
 
 import glob
 import re
 from collections.abc import Sequence
-from pathlib import Path
+from os.path import basename, dirname, exists, join
 
 from byzobs.errors import listed
 from sensor_node.drivers.source import Missing, Source, parse_number
 
-ONE_WIRE_DEVICES = Path("/sys/bus/w1/devices")
-HWMON_DEVICES = Path("/sys/class/hwmon")
-IIO_DEVICES = Path("/sys/bus/iio/devices")
+ONE_WIRE_DEVICES = "/sys/bus/w1/devices"
+HWMON_DEVICES = "/sys/class/hwmon"
+IIO_DEVICES = "/sys/bus/iio/devices"
 
 _PAGE_BYTES = 4096  # no sysfs attribute is longer
 _W1_SLAVE = re.compile(r"((?:[0-9a-f]{2} ){9}): crc=[0-9a-f]{2} (YES|NO)\n.*t=(-?[0-9]+)")
@@ -32,12 +35,12 @@ class DS18B20(Source):
 
     def read(self) -> Sequence[float]:
         device = self.spec.device.removesuffix("/w1_slave") or "28-*"
-        found = _matching(ONE_WIRE_DEVICES / device)
+        found = _matching(join(ONE_WIRE_DEVICES, device))
         if not found:
             raise Missing(
-                f"found no probe at {ONE_WIRE_DEVICES / device}; check the wiring, and that 1-Wire is on"
+                f"found no probe at {join(ONE_WIRE_DEVICES, device)}; check the wiring, and that 1-Wire is on"
             )
-        return [celsius(_attribute(_only(found) / "w1_slave"))]
+        return [celsius(_attribute(join(_only(found), "w1_slave")))]
 
 
 def celsius(w1_slave: str) -> float:
@@ -59,10 +62,10 @@ def celsius(w1_slave: str) -> float:
 class Hwmon(Source):
     def read(self) -> Sequence[float]:
         folder, channel = _find(HWMON_DEVICES, self.spec.device), self.spec.channel
-        fault = folder / f"{channel}_fault"
-        if fault.exists() and _number(fault):
-            raise Missing(f"has {fault.name} set")
-        return [_number(folder / f"{channel}_input") / _HWMON_UNITS.get(_quantity(channel), 1)]
+        fault = f"{folder}/{channel}_fault"
+        if exists(fault) and _number(fault):
+            raise Missing(f"has {channel}_fault set")
+        return [_number(f"{folder}/{channel}_input") / _HWMON_UNITS.get(_quantity(channel), 1)]
 
 
 class Iio(Source):
@@ -70,19 +73,19 @@ class Iio(Source):
 
     def read(self) -> Sequence[float]:
         folder, channel = _find(IIO_DEVICES, self.spec.device), self.spec.channel
-        if (processed := folder / f"in_{channel}_input").exists():
+        if exists(processed := f"{folder}/in_{channel}_input"):
             value = _number(processed)
         else:
-            raw = _number(folder / f"in_{channel}_raw")
+            raw = _number(f"{folder}/in_{channel}_raw")
             value = (raw + self._setting(folder, "offset", 0)) * self._setting(folder, "scale", 1)
         return [value / _IIO_UNITS.get(_quantity(channel), 1)]
 
-    def _setting(self, folder: Path, name: str, default: float) -> float:
+    def _setting(self, folder: str, name: str, default: float) -> float:
         """The channel's own, or the one that it shares with its type, its direction or the whole device."""
         channel = self.spec.channel
         channel_type = "-".join(map(_quantity, channel.split("-")))  # voltage0-voltage1 is a voltage-voltage
         for prefix in (f"in_{channel}_", f"in_{channel_type}_", f"in_{_quantity(channel)}_", "in_", ""):
-            if (path := folder / f"{prefix}{name}").exists():
+            if exists(path := f"{folder}/{prefix}{name}"):
                 return _number(path)
         return default
 
@@ -91,31 +94,31 @@ def _quantity(channel: str) -> str:
     return re.split("[^a-z]", channel)[0]
 
 
-def _find(devices: Path, device: str) -> Path:
+def _find(devices: str, device: str) -> str:
     """By path, folder or name. The name is the safe one, since folders are numbered anew at each boot."""
-    if found := _matching(devices / device):
+    if found := _matching(join(devices, device)):
         return _only(found)
     if "/" in device:
         raise Missing(f"found nothing at {device}")
-    names = {path.parent: _attribute(path) for path in sorted(devices.glob("*/name"))}
+    names = {dirname(path): _attribute(path) for path in _matching(f"{devices}/*/name")}
     if found := [folder for folder, name in names.items() if name == device]:
         return _only(found)
     raise Missing(f"found no device of that name in {devices}, which has: {listed(names.values()) or 'none'}")
 
 
-def _matching(pattern: Path) -> list[Path]:
-    return [pattern] if pattern.exists() else sorted(map(Path, glob.glob(str(pattern))))
+def _matching(pattern: str) -> list[str]:
+    return [pattern] if exists(pattern) else sorted(glob.glob(pattern))
 
 
-def _only(found: list[Path]) -> Path:
+def _only(found: list[str]) -> str:
     if len(found) > 1:
-        raise Missing(f"matches {listed(path.name for path in found)}; set device to one of them")
+        raise Missing(f"matches {listed(map(basename, found))}; set device to one of them")
     return found[0]
 
 
-def _attribute(path: Path) -> str:
+def _attribute(path: str) -> str:
     try:
-        with path.open("rb") as file:
+        with open(path, "rb") as file:
             text = file.read(_PAGE_BYTES).decode(errors="replace").strip()
     except OSError as error:
         raise Missing(f"cannot read {path} ({error.strerror})") from None
@@ -124,5 +127,5 @@ def _attribute(path: Path) -> str:
     return text
 
 
-def _number(path: Path) -> float:
+def _number(path: str) -> float:
     return parse_number(_attribute(path))

@@ -10,7 +10,7 @@ from tests.drivers.reading import polling, read, read_once, trouble
 @pytest.fixture(autouse=True)
 def sys_folder(tmp_path, monkeypatch):
     for name, folder in (("ONE_WIRE_DEVICES", "w1"), ("HWMON_DEVICES", "hwmon"), ("IIO_DEVICES", "iio")):
-        monkeypatch.setattr(sysfs, name, tmp_path / folder)
+        monkeypatch.setattr(sysfs, name, str(tmp_path / folder))
 
 
 def fill(folder, **files):

@@ -6,11 +6,14 @@ import subprocess
 import zipfile
 from contextlib import ExitStack
 
+import numpy as np
 import pytest
+from numpy.linalg import norm
 
+from byzobs.runlog.reader import RunLog
 from deploy.fleet.wheels import pack_byzobs
 from tests.fleet.lab.debian import arm64_python, require, sh
-from tests.support import CASES, byzobs, exported
+from tests.support import CASES, byzobs
 
 pytestmark = [pytest.mark.system, pytest.mark.arm64, pytest.mark.timeout(1800)]
 
@@ -37,6 +40,9 @@ def test_arm64_nodes_among_x86_ones_give_the_same_estimates(python, tmp_path, pr
     scenario, bundles = CASES / "mixed-spectrum.toml", tmp_path / "bundles"
     assert byzobs("provision", scenario, "--out", bundles).returncode == 0
     assert byzobs("simulate", scenario, "--out", tmp_path / "x86.db").returncode == 0
+    # Emulation is slow, and a node that missed a lock-step deadline would be left behind.
+    for path in bundles.glob("*/bundle.json"):
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"deadline_s": 120}))
     manifests = {path.parent.name: json.loads(path.read_text()) for path in bundles.glob("[0-9]*/bundle.json")}
     regular = sorted(name for name, manifest in manifests.items() if not manifest["spec"]["faults"])
     # One designs an observer with arm64's LAPACK, and is a parent of x86 nodes. The other only filters.
@@ -53,10 +59,12 @@ def test_arm64_nodes_among_x86_ones_give_the_same_estimates(python, tmp_path, pr
         done = byzobs(*command, timeout=1200)
         assert done.returncode == 0, done.stdout + done.stderr
 
-    worst = 0.0
-    for mixed, x86 in zip(exported(tmp_path / "mixed.db"), exported(tmp_path / "x86.db"), strict=True):
-        assert (mixed["step"], mixed["node"], mixed["status"]) == (x86["step"], x86["node"], x86["status"])
-        for state in list(mixed)[4:]:
-            worst = max(worst, abs(float(mixed[state]) - float(x86[state])))
-    print(f"nodes {sorted(emulated)} on arm64; the largest difference at any step is {worst:.1e}")
-    assert worst < 1e-9
+    with RunLog(tmp_path / "mixed.db") as mixed, RunLog(tmp_path / "x86.db") as x86:
+        rows = list(zip(mixed.rows(), x86.rows(), strict=True))
+    assert all((ours.step, ours.status) == (theirs.step, theirs.status) for ours, theirs in rows)
+    gaps = np.array([norm(ours.estimate_rows() - theirs.estimate_rows(), axis=1).max() for ours, theirs in rows])
+    sizes = np.array([max(1, norm(theirs.true_state())) for _, theirs in rows])
+    print(f"nodes {sorted(emulated)} on arm64; the largest relative difference is {(gaps / sizes).max():.1e}")
+    # The plant is unstable, and ends where neighbouring floats are further apart than 1e-9.
+    assert (gaps / sizes).max() < 1e-9
+    assert gaps[sizes < 1e4].max() < 1e-9

@@ -111,9 +111,14 @@ def fleet(tmp_path_factory):
 
 def test_the_installed_fleet_tracks_despite_a_liar(fleet):
     assert fleet.follows(23.5)["node"] == ODD
-    status = json.loads(fleet.command("status", "--json").stdout)
+
+    def healthy():
+        done = fleet.lab.fleet("status", fleet.bundles, "--json")
+        return done.returncode == 0 and json.loads(done.stdout)
+
+    status = wait_until(healthy, "a healthy status", timeout_s=400)
     assert status["healthy"]
-    assert list(status["services"]) == ["1", "2", "3", "4", "coordinator", "plant", ODD]
+    assert status["services"].keys() == {"1", "2", "3", "4", "coordinator", "plant", ODD}
     assert status["services"]["3"]["node"].startswith("tracking at step")
 
 
