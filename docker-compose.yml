@@ -19,6 +19,8 @@ x-confined: &confined
   pull_policy: never
   security_opt: ["no-new-privileges:true"]
   tmpfs: [/tmp]
+  healthcheck:
+    interval: "30s"
 services:
   provision:
     <<: *confined
@@ -70,6 +72,7 @@ services:
         - python3
         - "-c"
         - "from urllib.request import *; build_opener(ProxyHandler({})).open('http://127.0.0.1:8050/health')"
+      interval: "30s"
     volumes: ["./runs/testbed:/runs"]
   sensor-1:
     <<: *confined

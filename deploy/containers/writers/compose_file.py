@@ -28,6 +28,7 @@ _AS_LOG_OWNER = {
     "cap_add": ["KILL", "SETGID", "SETUID"],  # with KILL, init can pass SIGTERM on to the other user
     "entrypoint": [*INSIDE, "as-owner", "/runs"],
 }
+_SELDOM = {"interval": "30s"}  # each check starts a process, and one host runs them all
 _PAGE_ANSWERS = "from urllib.request import *; build_opener(ProxyHandler({})).open('http://127.0.0.1:8050/health')"
 
 
@@ -36,7 +37,9 @@ def compose_text(scenario: Scenario, scenario_file: Path, folder: Path) -> str:
     require_containable(scenario, one_host=True)
     names = service_names(scenario)
     logs = f"runs/{slug(scenario_file.stem)}"
-    shared = confined(pull_policy="never", security_opt=["no-new-privileges:true"], tmpfs=["/tmp"])
+    shared = confined(
+        pull_policy="never", security_opt=["no-new-privileges:true"], tmpfs=["/tmp"], healthcheck=_SELDOM
+    )
     services = {
         "provision": _provision(scenario_file, folder.resolve(), logs, list(names.values())),
         "live": _live(logs),
@@ -90,7 +93,7 @@ def _live(logs: str) -> Block:
         "restart": "unless-stopped",
         "networks": ["page"],
         "ports": ["127.0.0.1:${BYZOBS_PORT:-8050}:8050"],
-        "healthcheck": {"test": ["CMD", "python3", "-c", _PAGE_ANSWERS]},
+        "healthcheck": {"test": ["CMD", "python3", "-c", _PAGE_ANSWERS], **_SELDOM},
         "volumes": [f"./{logs}:/runs"],
     }
 
