@@ -52,6 +52,7 @@ class Follower:
         self._step_zero_s: float | None = None  # when step 0 was due, on the monotonic clock
         self._ticked_s = -math.inf
         self._stopped = False
+        self._call: int | None = None  # the roll call that is yet to be answered
         self._next_protest_s = 0.0
         self.complaint = ""  # about the last frame from the coordinator that was rejected
 
@@ -77,6 +78,10 @@ class Follower:
             # A process that was held up finds several ticks, and works only the latest.
             behind = self._period_s or not tick or self._tag in tick.absent
             frame = self.link.receive(0.0) if behind else None
+        # A slow process finds many roll calls queued. An answer to each would crowd out its first frames.
+        if self._call is not None:
+            self._answer_roll_call(self._call)
+            self._call = None
         return None if self._stopped else tick
 
     def _glance_s(self) -> float:
@@ -91,7 +96,7 @@ class Follower:
             self._protest(error)
             return None
         if kind == Kind.ROLL_CALL:
-            self._answer_roll_call(step)
+            self._call = step
         self._stopped |= kind == Kind.STOP
         return None
 

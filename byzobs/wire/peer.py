@@ -8,6 +8,7 @@ from byzobs.wire.frames import Envelope, Kind, PeerError, tag
 from byzobs.wire.link import Link
 
 _FRAMES_A_STEP = 16  # more are left unread, which soon takes the link over its budget
+_SIGNAL_REBATE = 15 / 16
 _SIGNALS = (Kind.HELLO, Kind.PRESENT, Kind.BYE)
 
 
@@ -33,14 +34,19 @@ class Peer:
         """(step, body) of what has come for steps up to `step`. Waits for that step until the deadline."""
         due = []
         early = self._early
-        for _ in range(_FRAMES_A_STEP + len(early) + backlog):
+        allowance: float = _FRAMES_A_STEP + len(early) + backlog
+        while allowance >= 1:
+            allowance -= 1
             if early:
                 sent_at, body = early.popleft()
             else:
                 frame = self.link.receive(deadline_s)
                 if frame is None:
                     break
+                rejected = self.rejected
                 if (opened := self._sort(frame)) is None:
+                    # An honest process answers every roll call, so its signals can pile up before a tick.
+                    allowance += _SIGNAL_REBATE * (self.rejected == rejected)
                     continue
                 sent_at, body = opened
             if sent_at == step:

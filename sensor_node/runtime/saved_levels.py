@@ -38,17 +38,20 @@ class SavedLevels:
     def load(self) -> Ints | None:
         """None if nothing usable is saved. The node then rejoins blank."""
         shape = len(self._spec.in_neighbours), len(self._spec.model.basis.modes)
+        unheard = [NO_LEVEL] * shape[1]
         try:
             saved = msgspec.json.decode(self._path.read_bytes(), type=_Saved)
             if saved.version != STATE_VERSION:
                 raise ValueError(f"format {saved.version} is unknown")
             if saved.layout != self._layout:
                 raise ValueError("it belongs to another network")
-            levels = np.array([saved.levels[name] for name in self._spec.in_neighbours], dtype=np.int64)
+            levels = np.array(
+                [saved.levels.get(name, unheard) for name in self._spec.in_neighbours], dtype=np.int64
+            )
             return levels.reshape(shape).clip(0, NO_LEVEL)
         except FileNotFoundError:
             return None
-        except (OSError, ValueError, KeyError, OverflowError, msgspec.MsgspecError) as error:
+        except (OSError, ValueError, OverflowError, msgspec.MsgspecError) as error:
             logger.warning("%s is not used (%s), so the node starts blank.", self._path, error)
             return None
 

@@ -244,6 +244,16 @@ def test_a_frame_in_another_nodes_name_counts_for_nobody(port, publisher, hearer
     assert (peer.rejected, peer.complaint) == (1, "claims to be someone else")
 
 
+def test_a_pile_of_hellos_does_not_hide_the_estimate_behind_it(port, publisher, hearer):
+    seal = Envelope("slow", bytes(8)).seal
+    peer = Peer("slow", dial(hearer, port), bytes(8), Kind.ESTIMATE)
+    get_through(publisher, from_link(peer.link), seal(EVERYONE, Kind.HELLO, 0))
+    for _ in range(100):
+        publisher.send(seal(EVERYONE, Kind.HELLO, 0))
+    publisher.send(seal(EVERYONE, Kind.ESTIMATE, 0, b"own"))
+    assert peer.read(0, monotonic() + 30) == [(0, b"own")]
+
+
 def test_one_who_misses_deadlines_again_and_again_is_waited_for_ever_less(port, publisher, hearer):
     peer = Peer("liar", dial(hearer, port), bytes(8), Kind.ESTIMATE)
     get_through(publisher, from_link(peer.link))
