@@ -63,8 +63,10 @@ class Doorman:
     def close(self) -> None:
         self._order(None)
         self._thread.join()
-        for resource in (self._zap, self._bell, self._ringer, *(door.monitor for door in self._doors.values())):
-            resource.close()
+        for zmq_socket in (self._zap, *(door.monitor for door in self._doors.values())):
+            zmq_socket.close()
+        self._bell.close()
+        self._ringer.close()
         if self._talk:
             self._talk.close()
 

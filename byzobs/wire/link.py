@@ -5,7 +5,9 @@ The socket is the sender's identity. With one SUB for all, a liar could speak as
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from time import monotonic
 
 import zmq
@@ -17,6 +19,7 @@ from byzobs.wire.tcp import BorrowedSocket, endpoint, harden, monitor_events, op
 PATROL_S = 0.05
 BUDGET_BYTES = 2**20  # received but not yet read, beyond room for a few frames
 _CURVE_BYTES = 33
+_MOST_LAST_WORDS = 16
 _FIRST_REDIAL_S, _LAST_REDIAL_S = 0.05, 4.0
 _HEALTHY_AFTER_S = 5.0
 _LOOKUP_EVERY_S = 1.0
@@ -45,6 +48,7 @@ class Link:
         self._dialled_s = self._next_dial_s = self._next_lookup_s = 0.0
         self._redial_s = _FIRST_REDIAL_S
         self._bytes_read = 0
+        self._last_words: deque[bytes] = deque()
         self._wait_ms = -1
         self.tend(monotonic())
 
@@ -55,6 +59,8 @@ class Link:
             now = monotonic()
             if now >= links.next_patrol_s:
                 links.patrol(now)
+            if self._last_words:
+                return self._last_words.popleft()
             left_s = deadline_s - now if self.up or even_if_down else 0.0
             wait_ms = 0 if left_s <= 0 else math.ceil(1000 * (left_s if left_s < PATROL_S else PATROL_S))
             socket = self._socket
@@ -88,6 +94,7 @@ class Link:
                 self._drop(now, "fails the handshake, so it may have another key than the bundle's")
             else:
                 # libzmq itself never redials after a protocol error, such as an oversized frame.
+                self._keep_last_words()
                 self._drop(now, "closed the link")
             if self._socket is None:
                 return
@@ -117,6 +124,12 @@ class Link:
             self._socket.close()
         self._socket = self.monitor = None
         self.up = False
+
+    def _keep_last_words(self) -> None:
+        """What a peer sent just before it left would go with the socket."""
+        with suppress(zmq.Again):
+            while self._socket and len(self._last_words) < _MOST_LAST_WORDS:
+                self._last_words.append(self._socket.recv(zmq.NOBLOCK))
 
     def _drop(self, now: float, trouble: str) -> None:
         self.close()

@@ -62,7 +62,7 @@ def open_monitor(zmq_socket: zmq.Socket[bytes], events: int) -> zmq.Socket[bytes
     # The default address is made from a descriptor, which a later socket may be given again.
     address = f"inproc://monitor-{os.urandom(8).hex()}"
     zmq_socket.monitor(address, events)
-    monitor = zmq_socket.context.socket(zmq.PAIR)
+    monitor: zmq.Socket[bytes] = zmq_socket.context.socket(zmq.PAIR)
     monitor.linger = 0
     monitor.rcvhwm = 0  # a full monitor would block the I/O thread
     monitor.connect(address)

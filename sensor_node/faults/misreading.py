@@ -18,7 +18,8 @@ class Misreading:
         if reading is None or not fault.active(step):
             return reading
         if fault.kind == "drift":
-            return reading + np.array(fault.value or DEFAULT_DRIFT) * (step - fault.start + 1)
+            drift: Floats = np.array(fault.value or DEFAULT_DRIFT) * (step - fault.start + 1)
+            return reading + drift
         if self._stuck_at is None and np.isfinite(reading).all():
             self._stuck_at = reading
         return reading if self._stuck_at is None else np.broadcast_to(self._stuck_at, reading.shape)

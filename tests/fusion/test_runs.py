@@ -25,8 +25,7 @@ def test_a_run_over_sockets_equals_its_simulation():
     for node in "37":
         counters = simulated.summary.nodes[node].counters
         assert counters["fused_steps"] > 30
-        # On a busy machine a node's last words can miss the end of the run, and its counts are then older.
-        assert real.summary.nodes[node].counters.keys() == counters.keys()
+        assert real.summary.nodes[node].counters == counters
 
 
 def test_ten_percent_loss_costs_little_on_a_driven_plant_over_several_hops():

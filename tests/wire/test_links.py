@@ -69,6 +69,7 @@ def bare_subscriber(context, port, keys=HEARER, kind=zmq.SUB, **options):
     subscriber.curve_publickey, subscriber.curve_secretkey = keys.public.encode(), keys.secret.encode()
     for option, value in options.items():
         setattr(subscriber, option, value)
+    # The caller must keep the monitor: with nobody at its other end, libzmq's I/O thread blocks.
     monitor = open_monitor(subscriber, zmq.EVENT_ALL)
     if kind == zmq.SUB:
         subscriber.subscribe(b"")
@@ -97,7 +98,8 @@ def from_bare(subscriber):
 
 
 def test_bare_curve_admits_any_key(bare, port):
-    get_through(bare_publisher(bare, port), from_bare(bare_subscriber(bare, port, STRANGER)[0]))
+    stranger, _monitor = bare_subscriber(bare, port, STRANGER)
+    get_through(bare_publisher(bare, port), from_bare(stranger))
 
 
 def test_an_unknown_key_cannot_read(bare, port, publisher, hearer):
@@ -126,7 +128,8 @@ def test_bare_libzmq_never_redials_after_an_oversized_frame(bare, port):
     publisher.send(bytes(5000))
     assert monitor.poll(30_000)
     # A second subscriber, dialled later, gets through while the first has not even tried again.
-    get_through(publisher, from_bare(bare_subscriber(bare, port)[0]), b"again")
+    second, _monitor = bare_subscriber(bare, port)
+    get_through(publisher, from_bare(second), b"again")
     assert [event for event, _ in monitor_events(monitor)] == [zmq.EVENT_DISCONNECTED]
 
 
@@ -139,7 +142,7 @@ def test_a_link_redials_after_an_oversized_frame(port, publisher, hearer):
 
 def test_bare_libzmq_buffers_a_multipart_message_past_every_limit(bare, port):
     publisher = bare_publisher(bare, port)
-    subscriber, _ = bare_subscriber(bare, port, maxmsgsize=1000, rcvhwm=10)
+    subscriber, _monitor = bare_subscriber(bare, port, maxmsgsize=1000, rcvhwm=10)
     get_through(publisher, from_bare(subscriber))
     publisher.send_multipart([b"part"] * 50_000)
     wait_until(lambda: subscriber.poll(0) and len(subscriber.recv_multipart()) == 50_000, "the whole message")
@@ -242,6 +245,16 @@ def test_a_frame_in_another_nodes_name_counts_for_nobody(port, publisher, hearer
     publisher.send(Envelope("liar", fingerprint).seal(EVERYONE, Kind.ESTIMATE, 3, b"own"))
     assert peer.read(3, monotonic() + 30) == [(3, b"own")]
     assert (peer.rejected, peer.complaint) == (1, "claims to be someone else")
+
+
+def test_what_a_peer_says_as_it_leaves_is_still_read(port, hearer):
+    link = dial(hearer, port)
+    with Station(SPEAKER, 1) as station:
+        publisher = station.publish("127.0.0.1", port, [HEARER.public])
+        get_through(publisher, from_link(link))
+        publisher.send(b"bye")
+    wait_until(lambda: hearer.links.patrol(monotonic()) or link.trouble == "closed the link", "the link to close")
+    assert b"bye" in iter(from_link(link), None)
 
 
 def test_a_pile_of_hellos_does_not_hide_the_estimate_behind_it(port, publisher, hearer):
