@@ -4,19 +4,20 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from byzobs.attack_api import AttackView
+    from byzobs.attack_api import AttackView, Lie
     from byzobs.errors import InputError, RunError
     from byzobs.feasibility.check import check
     from byzobs.scenario.build import make_scenario
     from byzobs.scenario.load import load_scenario
     from byzobs.scenario.model import Scenario
 
-__all__ = ["AttackView", "InputError", "RunError", "Scenario", "check", "load_scenario", "make_scenario"]
+__all__ = ["AttackView", "InputError", "Lie", "RunError", "Scenario", "check", "load_scenario", "make_scenario"]
 
 # Loaded on first use, since every node imports this package and needs none of these.
 _MODULES = {
     "AttackView": "attack_api",
     "InputError": "errors",
+    "Lie": "attack_api",
     "RunError": "errors",
     "Scenario": "scenario.model",
     "check": "feasibility.check",

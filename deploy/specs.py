@@ -10,7 +10,7 @@ from byzobs.errors import InputError
 from byzobs.faults import LINK_FAULTS, Fault
 from byzobs.feasibility.warnings import guarantee_warnings
 from byzobs.fusion.plan import fusion_spec, fusion_warnings
-from byzobs.limits import MAX_RUN_IN_DEGREE, MAX_RUN_NODES, MAX_STATE
+from byzobs.limits import MAX_RUN_IN_DEGREE, MAX_RUN_NODES
 from byzobs.runlog.records import RunInfo
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.soundness import noise_floor, numerical_warnings
@@ -133,7 +133,7 @@ def run_info(scenario: Scenario) -> RunInfo:
         dt=scenario.plant.dt,
         tolerance=scenario.tolerance,
         has_truth=scenario.has_truth,
-        state_limit=MAX_STATE / max(1.0, float(np.linalg.norm(scenario.plant.A, np.inf))),
+        state_limit=scenario.plant.state_limit,
         keep_steps=run.keep_steps,
         warnings=guarantee_warnings(scenario) + numerical_warnings(scenario) + fusion_warnings(scenario),
         scenario=as_toml(scenario_document(scenario)),

@@ -10,10 +10,11 @@ import scipy.linalg
 
 from byzobs.arrays import Floats
 from byzobs.errors import InputError
-from byzobs.numerics.modes import ModalBasis
+from byzobs.numerics.modes import UNIT_CIRCLE_TOLERANCE, ModalBasis
 from byzobs.numerics.observability import Sight, sight, spectral_radius
 
 _BRISK_RADIUS = 0.85  # an error that decays this fast needs no better design
+_UNDRIVEN_SHARE = 0.01  # of the largest process noise
 _STABLE_RADIUS = 1 - 1e-12
 
 
@@ -71,7 +72,8 @@ def design_observer(
     channel_scale = np.diag(np.where(channel_lengths > 0, channel_lengths, 1.0) ** 2)
     if Q is not None and R is not None:
         for weights in _noise_weights(from_plant @ Q @ from_plant.T, R, channel_scale):
-            if kalman := _riccati_design(view, F, H, *weights):
+            kalman = _riccati_design(view, F, H, *weights)
+            if kalman and kalman.radius < 1 - UNIT_CIRCLE_TOLERANCE:
                 return kalman
     best: ObserverDesign | None = None
     for weights in _unit_weights(from_plant, H, channel_scale):
@@ -89,11 +91,17 @@ def design_observer(
 
 
 def _noise_weights(Q: Floats, R: Floats, channel_scale: Floats) -> Iterator[tuple[Floats, Floats]]:
-    """The true covariances, then with a growing floor: a marginal mode that no noise drives has no gain."""
+    """The true covariances, and then with floors.
+
+    A channel with no noise makes the equation singular. A marginal mode that no noise drives gets no
+    gain, and would keep its starting error for ever.
+    """
     yield Q, R
-    for floor in (1e-9, 1e-6, 1e-3):
-        size = max(float(np.abs(Q).max()), float((np.diag(R) / np.diag(channel_scale)).max())) * floor
-        yield Q + size * np.eye(len(Q)), R + size * channel_scale
+    R = R + np.diag(
+        1e-9 * np.diag(R) + 1e-12 * (np.diag(R) / np.diag(channel_scale)).max() * np.diag(channel_scale)
+    )
+    yield Q, R
+    yield Q + _UNDRIVEN_SHARE * np.abs(Q).max() * np.eye(len(Q)), R
 
 
 def _unit_weights(from_plant: Floats, H: Floats, channel_scale: Floats) -> Iterator[tuple[Floats, Floats]]:

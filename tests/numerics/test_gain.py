@@ -30,7 +30,7 @@ def test_the_gain_from_q_and_r_is_the_kalman_predictor(seed, states, channels):
 
 def test_a_marginal_mode_that_no_noise_drives_still_gets_a_gain():
     _, observer = design(np.diag([1.0, 0.5]), np.ones((1, 2)), np.diag([0.0, 1.0]), np.eye(1))
-    assert observer.radius < 1 - 1e-6
+    assert observer.radius < 0.97
 
 
 def test_a_sensor_in_tiny_units_converges_as_fast_as_any():
