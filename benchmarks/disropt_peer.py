@@ -27,9 +27,9 @@ def rank(heard: list[list[int]], rounds: int) -> None:
     from mpi4py import MPI
 
     me = MPI.COMM_WORLD.Get_rank()
-    agent = Agent(
-        in_neighbors=heard[me], out_neighbors=[node for node, others in enumerate(heard) if me in others]
-    )
+    hearers = [node for node, others in enumerate(heard) if me in others]
+    weights = dict.fromkeys([me, *heard[me]], 1 / (1 + len(heard[me])))
+    agent = Agent(in_neighbors=heard[me], out_neighbors=hearers, in_weights=weights)
     consensus = Consensus(agent=agent, initial_condition=np.full(8, float(me)), enable_log=False)
     consensus.run(iterations=5)  # opens the connections
     MPI.COMM_WORLD.Barrier()

@@ -16,8 +16,8 @@ def in_neighbours(nodes: int) -> list[list[int]]:
     return [[(node - back) % nodes for back in range(1, degree + 1)] for node in range(nodes)]
 
 
-def ring_scenario(nodes: int, steps: int, states: int = 8, period: float = 0.0) -> Scenario:
-    """Undamped oscillators in a random basis, and one source that equivocates.
+def ring_scenario(nodes: int, steps: int, states: int = 8, period: float = 0.0, liar: bool = False) -> Scenario:
+    """Undamped oscillators in a random basis. With `liar`, one source equivocates.
 
     In each run of eight nodes the first four have a sensor, which sees half of the modes, so half of
     the nodes run an observer and all of them run LFRE. Seven nodes have room for only one group of
@@ -35,5 +35,5 @@ def ring_scenario(nodes: int, steps: int, states: int = 8, period: float = 0.0) 
         sensors = [{"nodes": group, "C": C} for group, C in zip(groups, halves, strict=True)]
     graph = nx.DiGraph((other, node) for node, heard in enumerate(in_neighbours(nodes)) for other in heard)
     A = basis @ scipy.linalg.block_diag(*turns) @ basis.T
-    faults = [{"nodes": [1], "kind": "equivocate"}]
+    faults = [{"nodes": [1], "kind": "equivocate"}] * liar
     return make_scenario(A, graph, sensors, f=1, faults=faults, steps=steps, period=period)

@@ -15,8 +15,8 @@ from byzobs import Scenario
 from byzobs.runlog.summary import Summary
 from coordinator import Result, run, simulate
 
-REPEATS = 3
-ROUNDS = {7: 2000, 50: 300, 200: 150}
+REPEATS = 5
+ROUNDS = {7: 2000, 50: 250, 200: 200}
 
 
 def bare_loop(nodes: int, rounds: int, how: str = "fork") -> tuple[float, float]:
@@ -41,46 +41,49 @@ def lock_step(nodes: int) -> float:
     pairs = [(bare_loop(nodes, rounds), logged(run, ring_scenario(nodes, rounds))) for _ in range(REPEATS)]
     assert all(ours.verdict == "tracking" for _, ours in pairs)
     rate = median(ours.steps_per_second for _, ours in pairs)
-    ratio = median(ours.steps_per_second / bare[1] for bare, ours in pairs)
-    peer = disropt_peer.rounds_per_second(in_neighbours(nodes), rounds)
-    against_peer = f"{rate / peer:.2f} × DISROPT ({peer:.0f}/s)" if peer else "DISROPT is not installed"
+    ratios = sorted(ours.steps_per_second / bare[1] for bare, ours in pairs)
     print(
-        f"{nodes} nodes: {rate:.0f} steps/s = {ratio:.2f} × the bare loop ({rate / ratio:.0f}/s); {against_peer}"
+        f"{nodes} nodes: {rate:.0f} steps/s = {median(ratios):.2f} × the bare loop "
+        f"({median(bare[1] for bare, _ in pairs):.0f}/s; the ratios span {ratios[0]:.2f} to {ratios[-1]:.2f})"
     )
+    peer = disropt_peer.rounds_per_second(in_neighbours(nodes), rounds)
+    print(f"  {rate / peer:.2f} × DISROPT ({peer:.0f}/s)" if peer else "  DISROPT is not installed")
     if nodes == 50:
         startup_s = median(ours.startup_seconds for _, ours in pairs)
-        for how, bare_s in (
-            ("forked", median(bare[0] for bare, _ in pairs)),
-            ("spawned", bare_loop(nodes, 1, "exec")[0]),
-        ):
+        baselines = {"forked": median(bare[0] for bare, _ in pairs), "spawned": bare_loop(nodes, 1, "exec")[0]}
+        for how, bare_s in baselines.items():
             print(
-                f"50 nodes start in {startup_s:.2f} s = {startup_s / bare_s:.2f} × the {how} bare loop ({bare_s:.2f} s)"
+                f"  start-up {startup_s:.2f} s = {startup_s / bare_s:.2f} × the {how} bare loop ({bare_s:.2f} s)"
             )
     return rate
+
+
+def under_attack(nodes: int) -> Summary:
+    summary = logged(run, ring_scenario(nodes, ROUNDS[nodes], liar=True))
+    print(
+        f"{nodes} nodes under attack: {summary.verdict}, {summary.steps_per_second:.1f} steps/s, "
+        f"started in {summary.startup_seconds:.1f} s"
+    )
+    return summary
 
 
 def simulated_cost_s(nodes: int, steps: int, states: int = 8) -> float:
     """Seconds a node-step."""
     scenario = ring_scenario(nodes, steps, states)
-    return median(1 / nodes / logged(simulate, scenario).steps_per_second for _ in range(REPEATS))
+    return median(1 / nodes / logged(simulate, scenario).steps_per_second for _ in range(3))
 
 
 def main() -> None:
     lock_step(7)
     rate_50 = lock_step(50)
-    large = logged(run, ring_scenario(200, ROUNDS[200]))
-    print(
-        f"200 nodes: {large.verdict}, {large.steps_per_second:.1f} steps/s, started in {large.startup_seconds:.1f} s; "
-        f"a node-step costs {50 * rate_50 / (200 * large.steps_per_second):.2f} × that at 50"
-    )
+    growth = 50 * under_attack(50).steps_per_second / (200 * under_attack(200).steps_per_second)
+    print(f"  a node-step costs {growth:.2f} × as much at 200 as at 50")
     small_s = simulated_cost_s(50, 600)
     print(
-        f"simulate, 50 nodes: {1e6 * small_s:.0f} µs a node-step = {1 / (50 * small_s * rate_50):.1f} × as fast as run"
+        f"simulate, 50 nodes: {1e6 * small_s:.0f} µs a node-step; {1 / (50 * small_s * rate_50):.1f} × run's speed"
     )
-    print(
-        f"simulate, 5,000 nodes: {simulated_cost_s(5000, 60) / simulated_cost_s(500, 60):.2f} × the node-step at 500"
-    )
-    print(f"simulate, 200 states in 100 modes: {simulated_cost_s(50, 600, 200) / small_s:.2f} × the step with 8")
+    print(f"  a node-step at 5,000 nodes: {simulated_cost_s(5000, 60) / simulated_cost_s(500, 60):.2f} × at 500")
+    print(f"  a step with 200 states in 100 modes: {simulated_cost_s(50, 600, 200) / small_s:.2f} × with 8")
 
 
 if __name__ == "__main__":

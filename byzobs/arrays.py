@@ -9,6 +9,8 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
+FLOAT = np.dtype("<f8")  # on the wire and on disk
+
 
 def norms(rows: Floats) -> Floats:
     """Euclidean norms along the last axis, with no overflow from squaring."""

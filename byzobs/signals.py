@@ -29,6 +29,11 @@ def interrupt_on_sigterm() -> None:
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def was_terminated() -> bool:
+    """Whether SIGTERM has come since `interrupt_on_sigterm`."""
+    return signal.getsignal(signal.SIGTERM) is signal.SIG_IGN
+
+
 @contextmanager
 def until_terminated() -> Iterator[None]:
     """For a service: SIGTERM is how Docker and systemd ask it to stop, and no failure."""

@@ -9,7 +9,7 @@ import click
 
 from byzobs.runlog.show import show_summary
 from byzobs.runlog.summary import Summary
-from byzobs.signals import interrupt_on_sigterm
+from byzobs.signals import interrupt_on_sigterm, was_terminated
 from byzobs.terminal import print_json
 from coordinator.options import PATH, filter_option, json_option, load_with_filter, new_run_path
 from coordinator.runs import LAUNCHERS, coordinate_bundle, run_scenario, simulate_scenario
@@ -66,11 +66,12 @@ def simulate(scenario: Path, out: Path | None, as_json: bool, filter_name: str |
 def coordinate(bundle: Path, out: Path | None, as_json: bool, wait_s: float) -> None:
     """Tick and log nodes that were started from bundles. Started again, it picks up the same run and log."""
     interrupt_on_sigterm()
-    _conclude(coordinate_bundle(bundle, out, wait_s), as_json)
+    summary = coordinate_bundle(bundle, out, wait_s)
+    _conclude(summary, as_json, interrupted_code=0 if was_terminated() else 130)
 
 
-def _conclude(summary: Summary, as_json: bool) -> NoReturn:
+def _conclude(summary: Summary, as_json: bool, interrupted_code: int = 130) -> NoReturn:
     show_summary(summary, stderr=as_json)
     if as_json:
         print_json(summary)
-    sys.exit(130 if summary.ended == "interrupted" else 1 if summary.verdict == "failed" else 0)
+    sys.exit(interrupted_code if summary.ended == "interrupted" else 1 if summary.verdict == "failed" else 0)

@@ -4,8 +4,6 @@ from collections import Counter
 from collections.abc import Callable
 from time import monotonic
 
-import numpy as np
-
 from byzobs.runlog.reader import RunLog
 from byzobs.runlog.records import Row, RunInfo, Timing
 from byzobs.runlog.summary import Summary, summarise
@@ -50,7 +48,7 @@ class Recorder:
         """Whether the run ends with this step: at its length, or before the state overflows."""
         if self.info.steps is not None and step >= self.info.steps:
             self.ended = "finished"
-        elif truth and not np.abs(np.frombuffer(truth, "<f8")).max() <= self.info.state_limit:
+        elif truth and not max(map(abs, memoryview(truth).cast("d"))) <= self.info.state_limit:
             self.ended = "overflow"
         return self.ended != "interrupted"
 

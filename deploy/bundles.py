@@ -9,7 +9,7 @@ import msgspec
 from byzobs.bundle.format import BUNDLE_VERSION, TRUTH_FEED, Bundle, Listener, Manifest, Role
 from byzobs.bundle.packing import Parts, pack_node, pack_plant
 from byzobs.bundle.specs import NodeSpec
-from byzobs.faults import OMNISCIENT, Fault
+from byzobs.faults import OMNISCIENT, PROCESS_FAULTS, Fault
 from byzobs.runlog.records import RunInfo
 from byzobs.scenario.model import Scenario
 from byzobs.wire.keys import Contact, KeyPair
@@ -50,8 +50,9 @@ def make_bundles(
     launcher_does: Callable[[Fault], bool] = lambda _: False,
 ) -> Iterator[Bundle]:
     """The nodes' bundles, then the plant's, and last the coordinator's."""
-    # A paused node also knows of its pause, so that it skips the ticks that queued up meanwhile.
-    specs = node_specs(scenario, lambda fault: fault.kind != "pause" and launcher_does(fault))
+    # A node knows when it will be killed or paused, so that it neither speaks ahead into that time, nor
+    # works the ticks that queued up meanwhile.
+    specs = node_specs(scenario, lambda fault: fault.kind not in PROCESS_FAULTS and launcher_does(fault))
     fingerprint = next(iter(specs.values())).model.fingerprint.hex()
     layout = hashlib.blake2b(
         msgspec.json.encode([fingerprint, info.edges, info.sources]), digest_size=8

@@ -23,10 +23,21 @@ def serve_plant(folder: Path) -> None:
             station.publish(door.address, door.port, door.readers.values()) for door in bundle.manifest.listeners
         )
         follower = Follower(bundle, station, [truth_out, readings_out])
-        for tick in follower.ticks():
-            truth, readings = plant.at(tick.step)
-            truth_out.send(seal(EVERYONE, Kind.TRUTH, tick.step, b"" if truth is None else truth.tobytes()))
+
+        def publish(step: int) -> None:
+            truth, readings = plant.at(step)
+            truth_out.send(seal(EVERYONE, Kind.TRUTH, step, b"" if truth is None else truth.tobytes()))
             packed = readings.tobytes()
             for topic, start, stop in feeds:
-                readings_out.send(seal(topic, Kind.READING, tick.step, packed[start:stop]))
+                readings_out.send(seal(topic, Kind.READING, step, packed[start:stop]))
+
+        published = (-1, 0)
+        for tick in follower.ticks():
+            if published != (tick.step, follower.roll_calls):
+                publish(tick.step)
+            if (
+                not bundle.manifest.period_s
+            ):  # in lock-step, as the nodes do, so that the next tick finds it waiting
+                publish(tick.step + 1)
+                published = tick.step + 1, follower.roll_calls
         follower.say_goodbye()

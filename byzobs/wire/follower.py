@@ -17,6 +17,7 @@ from byzobs.wire.peer import Peer
 from byzobs.wire.station import Station
 
 _MAX_TICK_BYTES = 64 + TAG_BYTES * (MAX_RUN_NODES + 1)
+_TICK = int(Kind.TICK)  # an enum member is slow to look up
 _GRACE_PERIODS = 0.5  # how late a tick may be before the process ticks by itself
 _ORPHANED_AFTER_S = 0.5
 _PROTEST_EVERY_S = 1.0
@@ -42,6 +43,7 @@ class Follower:
         """
         self.next_step = 0
         self.coordinated = False
+        self.roll_calls = 0  # answered so far
         self._period_s, self._last_step = bundle.manifest.period_s, bundle.manifest.steps
         self._tag = tag(bundle.name)
         self._envelope = Envelope(bundle.name, bundle.fingerprint)
@@ -68,10 +70,7 @@ class Follower:
         self._publishers[0].send(self._envelope.seal(TO_COORDINATOR, Kind.BYE, 0, body))
 
     def _await_coordinator(self) -> Tick | None:
-        deadline_s = monotonic() + (PATROL_S if self.coordinated or not self._period_s else self._glance_s())
-        if self._period_s and not self._finished():
-            deadline_s = min(deadline_s, self._own_beat_s())
-        frame = self.link.receive(deadline_s, even_if_down=True)
+        frame = self.link.receive(self._wake_s() if self._period_s else math.inf, even_if_down=True)
         tick = None
         while frame is not None:
             tick = self._obey(frame) or tick
@@ -84,13 +83,15 @@ class Follower:
             self._call = None
         return None if self._stopped else tick
 
-    def _glance_s(self) -> float:
-        return min(PATROL_S, self._period_s / 4)
+    def _wake_s(self) -> float:
+        """In real time: when to stop waiting for a tick, and look at the beat and the peers."""
+        glance_s = monotonic() + (PATROL_S if self.coordinated else min(PATROL_S, self._period_s / 4))
+        return glance_s if self._finished() else min(glance_s, self._own_beat_s())
 
     def _obey(self, frame: bytes) -> Tick | None:
         try:
             kind, step, body = self._open(frame)
-            if kind == Kind.TICK:
+            if kind == _TICK:
                 return self._fall_in(Tick.decode(step, body))
         except PeerError as error:
             self._protest(error)
@@ -122,6 +123,7 @@ class Follower:
         return tick if new_run or tick.step >= self.next_step else None
 
     def _answer_roll_call(self, call: int) -> None:
+        self.roll_calls += 1
         for publisher in self._publishers:
             publisher.send(self._envelope.seal(EVERYONE, Kind.HELLO, call))
         unheard = []

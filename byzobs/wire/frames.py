@@ -7,7 +7,7 @@ from enum import IntEnum
 WIRE_VERSION = 1
 # Topics all have one length, because ZeroMQ matches by prefix: "1" would also get "10".
 EVERYONE = b"\xff" * 8
-TAG_BYTES = 8
+TAG_BYTES = STEP_BYTES = 8
 
 _HEADER = struct.Struct("<8sBB8s8sQ")  # topic, version, kind, fingerprint, sender, step
 HEADER_BYTES = _HEADER.size
@@ -47,6 +47,10 @@ class Envelope:
 
     def seal(self, topic: bytes, kind: int, step: int, body: bytes = b"") -> bytes:
         return _HEADER.pack(topic, WIRE_VERSION, kind, self._fingerprint, self._sender, step) + body
+
+    def stamp(self, kind: int) -> bytes:
+        """What every valid frame of this kind has between its topic and its step."""
+        return self.seal(EVERYONE, kind, 0)[TAG_BYTES:-STEP_BYTES]
 
     def open(self, frame: bytes) -> tuple[int, int, bytes]:
         """Kind, step and body."""

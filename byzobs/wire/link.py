@@ -4,6 +4,8 @@ The socket is the sender's identity. With one SUB for all, a liar could speak as
 """
 
 import math
+import resource
+import selectors
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -16,10 +18,13 @@ from byzobs.wire.keys import Contact, KeyPair
 from byzobs.wire.resolver import Resolver
 from byzobs.wire.tcp import BorrowedSocket, endpoint, harden, monitor_events, open_monitor
 
-PATROL_S = 0.05
+PATROL_S = 0.1
+_AUDIT_EVERY_S = 1.0
 BUDGET_BYTES = 2**20  # received but not yet read, beyond room for a few frames
-_CURVE_BYTES = 33
+# On the wire CURVE adds 33 bytes to a frame, and the length takes 2 more, or 9 from 256 bytes up.
+_SHORT_OVERHEAD, _LONG_OVERHEAD, _LONG_FRAME = 35, 42, 256 - 33
 _MOST_LAST_WORDS = 16
+_NOBLOCK = int(zmq.NOBLOCK)
 _FIRST_REDIAL_S, _LAST_REDIAL_S = 0.05, 4.0
 _HEALTHY_AFTER_S = 5.0
 _LOOKUP_EVERY_S = 1.0
@@ -42,7 +47,7 @@ class Link:
         self._max_frame_bytes = max_frame_bytes
         self._resolver = Resolver(contact.host)
         self._socket: zmq.Socket[bytes] | None = None
-        self.monitor: zmq.Socket[bytes] | None = None
+        self._monitor: zmq.Socket[bytes] | None = None
         self._tcp: BorrowedSocket | None = None
         self._dialled_address: str | None = None
         self._dialled_s = self._next_dial_s = self._next_lookup_s = 0.0
@@ -51,6 +56,18 @@ class Link:
         self._last_words: deque[bytes] = deque()
         self._wait_ms = -1
         self.tend(monotonic())
+
+    def take(self) -> bytes | None:
+        """The next frame if it is waiting: `receive` without the clock."""
+        if self._socket is None or self._last_words:
+            return None
+        try:
+            frame = self._socket.recv(_NOBLOCK)
+        except zmq.Again:
+            return None
+        size = len(frame)
+        self._bytes_read += size + (_SHORT_OVERHEAD if size < _LONG_FRAME else _LONG_OVERHEAD)
+        return frame
 
     def receive(self, deadline_s: float, even_if_down: bool = False) -> bytes | None:
         """The next frame. Waits until the monotonic deadline, but not on a link that is down."""
@@ -75,15 +92,15 @@ class Link:
                 except zmq.Again:
                     pass
                 else:
-                    sealed_bytes = len(frame) + _CURVE_BYTES
-                    self._bytes_read += sealed_bytes + (2 if sealed_bytes < 256 else 9)
+                    size = len(frame)
+                    self._bytes_read += size + (_SHORT_OVERHEAD if size < _LONG_FRAME else _LONG_OVERHEAD)
                     self.up = True
                     return frame
             if left_s <= PATROL_S:
                 return None
 
     def follow_events(self, now: float) -> None:
-        for event, value in monitor_events(self.monitor) if self.monitor else ():
+        for event, value in monitor_events(self._monitor) if self._monitor else ():
             if event == zmq.EVENT_CONNECTED:
                 self._tcp = BorrowedSocket(value)
             elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
@@ -99,12 +116,14 @@ class Link:
             if self._socket is None:
                 return
 
+    def audit(self, now: float) -> None:
+        """Neither MAXMSGSIZE nor a high-water mark bounds a multipart message that never ends."""
+        if self._tcp and self._tcp.bytes_received() - self._bytes_read > BUDGET_BYTES + 8 * self._max_frame_bytes:
+            self.hang_ups += 1
+            self._drop(now, "sends far more than the protocol needs")
+
     def tend(self, now: float) -> None:
         if self._tcp:
-            # Neither MAXMSGSIZE nor a high-water mark bounds a multipart message that never ends.
-            if self._tcp.bytes_received() - self._bytes_read > BUDGET_BYTES + 8 * self._max_frame_bytes:
-                self.hang_ups += 1
-                self._drop(now, "sends far more than the protocol needs")
             return
         if now >= self._next_lookup_s:
             self._next_lookup_s = now + _LOOKUP_EVERY_S
@@ -116,14 +135,15 @@ class Link:
             self._dial(address, now)
 
     def close(self) -> None:
-        self._tcp = None
-        if self._socket and self.monitor:
-            self._links.poller.unregister(self.monitor)
-            self._socket.disable_monitor()
-            self.monitor.close()
-            self._socket.close()
-        self._socket = self.monitor = None
+        # Forgotten first, since SIGTERM can cut this short and the clean-up then comes here again.
+        socket, monitor = self._socket, self._monitor
+        self._tcp = self._socket = self._monitor = None
         self.up = False
+        if socket and monitor:
+            self._links.monitors.unregister(monitor.fileno())
+            socket.disable_monitor()
+            monitor.close()
+            socket.close()
 
     def _keep_last_words(self) -> None:
         """What a peer sent just before it left would go with the socket."""
@@ -142,16 +162,19 @@ class Link:
         self.close()
         socket = self._links.context.socket(zmq.SUB)
         harden(socket, self._max_frame_bytes)
-        socket.ipv6 = ":" in address
-        socket.connect_timeout = 2000
-        socket.reconnect_ivl, socket.reconnect_ivl_max = 50, 400
-        socket.curve_serverkey = self.contact.public_key.encode()
-        socket.curve_publickey = self._links.keys.public.encode()
-        socket.curve_secretkey = self._links.keys.secret.encode()
+        socket.set(zmq.IPV6, ":" in address)
+        socket.set(zmq.CONNECT_TIMEOUT, 2000)
+        socket.set(zmq.RECONNECT_IVL, 50)
+        socket.set(zmq.RECONNECT_IVL_MAX, 400)
+        socket.set(zmq.CURVE_SERVERKEY, self.contact.public_key.encode())
+        socket.set(zmq.CURVE_PUBLICKEY, self._links.keys.public.encode())
+        socket.set(zmq.CURVE_SECRETKEY, self._links.keys.secret.encode())
         for topic in self._topics:
             socket.subscribe(topic)
-        self.monitor = open_monitor(socket, _EVENTS)
-        self._links.poller.register(self.monitor, zmq.POLLIN)
+        self._monitor = open_monitor(socket, _EVENTS)
+        # That descriptor signals new events only once the socket has been read empty.
+        monitor_events(self._monitor)
+        self._links.monitors.register(self._monitor.fileno(), selectors.EVENT_READ, self)
         socket.connect(endpoint(address, self.contact.port))
         self._socket, self._dialled_address, self._dialled_s = socket, address, now
         self._bytes_read, self._wait_ms = 0, -1
@@ -164,7 +187,9 @@ class Links:
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], keys: KeyPair) -> None:
         self.context = context
         self.keys = keys
-        self.poller = zmq.Poller()
+        self.monitors = selectors.DefaultSelector()
+        self._peak_memory = 0
+        self._next_audit_s = 0.0
         self.next_patrol_s = 0.0
         self.on_patrol: list[Callable[[float], None]] = []  # called with the monotonic time
         self._links: list[Link] = []
@@ -175,10 +200,15 @@ class Links:
 
     def patrol(self, now: float) -> None:
         self.next_patrol_s = now + PATROL_S
-        eventful = dict(self.poller.poll(0))
+        for key, _ in self.monitors.select(0):
+            key.data.follow_events(now)
+        # A link can only do harm by growing the process, so while that holds still an audit can wait.
+        peak_memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        if peak_memory > self._peak_memory or now >= self._next_audit_s:
+            self._peak_memory, self._next_audit_s = peak_memory, now + _AUDIT_EVERY_S
+            for link in self._links:
+                link.audit(now)
         for link in self._links:
-            if link.monitor in eventful:
-                link.follow_events(now)
             link.tend(now)
         for callback in self.on_patrol:
             callback(now)
@@ -186,3 +216,4 @@ class Links:
     def close(self) -> None:
         for link in self._links:
             link.close()
+        self.monitors.close()

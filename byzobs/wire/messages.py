@@ -24,6 +24,7 @@ class Status(IntEnum):
     DOWN = 3
 
 
+_DOWN = int(Status.DOWN)
 STATUS_NAMES = tuple(status.name.lower() for status in Status)
 
 
@@ -116,7 +117,7 @@ def report_body(status: int, estimate: bytes, detail: Detail | None) -> bytes:
 def decode_report(body: bytes, states: int) -> tuple[int, bytes, bytes]:
     """Status, estimate in the plant's coordinates, and the packed detail if there is one."""
     end = 1 + 8 * states
-    if len(body) < end or body[0] >= Status.DOWN:
+    if len(body) < end or body[0] >= _DOWN:
         raise PeerError("sends malformed reports")
     return body[0], body[1:end], body[end:]
 

@@ -4,7 +4,7 @@ import logging
 from collections import deque
 
 from byzobs.limits import MAX_AGE_STEPS
-from byzobs.wire.frames import Envelope, Kind, PeerError, tag
+from byzobs.wire.frames import HEADER_BYTES, STEP_BYTES, TAG_BYTES, Envelope, Kind, PeerError, tag
 from byzobs.wire.link import Link
 
 _FRAMES_A_STEP = 16  # more are left unread, which soon takes the link over its budget
@@ -24,11 +24,26 @@ class Peer:
         self.signals: dict[int, tuple[int, bytes]] = {}
         self.rejected = 0
         self.complaint = ""  # about the last frame rejected
-        self._open = Envelope(name, fingerprint).open
+        envelope = Envelope(name, fingerprint)
+        self._open, self._stamp = envelope.open, envelope.stamp(kind)
         self._kind = int(kind)
         self._early: deque[tuple[int, bytes]] = deque(maxlen=MAX_AGE_STEPS)
         self._probation_steps = 1
         self._steps_to_serve = 0
+
+    def take(self, step: int) -> bytes | None:
+        """The usual case in few instructions: the body for `step`, if that frame is next and waiting.
+
+        After None, `read` does the rest.
+        """
+        if self._early or not self.awaited or (frame := self.link.take()) is None:
+            return None
+        if frame[TAG_BYTES:HEADER_BYTES] == self._stamp + step.to_bytes(STEP_BYTES, "little"):
+            self.latest_step = step
+            return frame[HEADER_BYTES:]
+        if opened := self._sort(frame):
+            self._early.append(opened)
+        return None
 
     def read(self, step: int, deadline_s: float, backlog: int = 0) -> list[tuple[int, bytes]]:
         """(step, body) of what has come for steps up to `step`. Waits for that step until the deadline."""
@@ -123,5 +138,5 @@ class Absentees:
     def of(self, packed: bytes) -> frozenset[bytes]:
         if packed != self._packed:
             self._packed = packed
-            self._tags = frozenset(packed[at : at + 8] for at in range(0, len(packed), 8))
+            self._tags = frozenset(packed[at : at + TAG_BYTES] for at in range(0, len(packed), TAG_BYTES))
         return self._tags

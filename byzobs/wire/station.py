@@ -79,7 +79,7 @@ class Station:
         self._doorman.close()
         for socket in self._publishers:
             socket.close(linger=200)  # long enough for a farewell to leave
-        self._context.term()
+        self._context.destroy()
 
     def __enter__(self) -> Self:
         return self

@@ -44,18 +44,18 @@ class BorrowedSocket:
 
 def harden(zmq_socket: zmq.Socket[bytes], max_frame_bytes: int) -> None:
     """Options for both ends of a link. They must be set before it connects or binds."""
-    zmq_socket.linger = 0
-    zmq_socket.maxmsgsize = max_frame_bytes + 512  # room for CURVE's overhead and its handshake
-    zmq_socket.handshake_ivl = 20_000
+    zmq_socket.set(zmq.LINGER, 0)
+    zmq_socket.set(zmq.MAXMSGSIZE, max_frame_bytes + 512)  # room for CURVE's overhead and its handshake
+    zmq_socket.set(zmq.HANDSHAKE_IVL, 20_000)
     # The heartbeat is the kernel's. libzmq's own aborts the process when it fires on a full queue.
-    zmq_socket.tcp_keepalive = 1
-    zmq_socket.tcp_keepalive_idle = 2
-    zmq_socket.tcp_keepalive_intvl = 1
-    zmq_socket.tcp_keepalive_cnt = _DEAD_AFTER_S - 2
-    zmq_socket.tcp_maxrt = 1000 * _DEAD_AFTER_S
+    zmq_socket.set(zmq.TCP_KEEPALIVE, 1)
+    zmq_socket.set(zmq.TCP_KEEPALIVE_IDLE, 2)
+    zmq_socket.set(zmq.TCP_KEEPALIVE_INTVL, 1)
+    zmq_socket.set(zmq.TCP_KEEPALIVE_CNT, _DEAD_AFTER_S - 2)
+    zmq_socket.set(zmq.TCP_MAXRT, 1000 * _DEAD_AFTER_S)
     if COUNTS_BYTES:
         # A peer's ping on a full queue reaches the same abort, so the byte budget bounds the queue.
-        zmq_socket.rcvhwm = 0
+        zmq_socket.set(zmq.RCVHWM, 0)
 
 
 def open_monitor(zmq_socket: zmq.Socket[bytes], events: int) -> zmq.Socket[bytes]:
@@ -63,8 +63,8 @@ def open_monitor(zmq_socket: zmq.Socket[bytes], events: int) -> zmq.Socket[bytes
     address = f"inproc://monitor-{os.urandom(8).hex()}"
     zmq_socket.monitor(address, events)
     monitor: zmq.Socket[bytes] = zmq_socket.context.socket(zmq.PAIR)
-    monitor.linger = 0
-    monitor.rcvhwm = 0  # a full monitor would block the I/O thread
+    monitor.set(zmq.LINGER, 0)
+    monitor.set(zmq.RCVHWM, 0)  # a full monitor would block the I/O thread
     monitor.connect(address)
     return monitor
 

@@ -93,7 +93,9 @@ class Conductor:
                 self._roster.roll_call(excused, lambda waited_s: waited_s > self._wait_s, self._schedule.mute)
             row = self._tick(step)
             self._ledger.close_through(step - 1)  # logging overlaps the nodes' work
-            self._take_attendance(step, self._listen(step, self._expected(), row.ticked_s + self._deadline_s))
+            # Those ticked last report last. Waiting for them first, the coordinator wakes once and not for each.
+            expected = self._expected()[::-1]
+            self._take_attendance(step, self._listen(step, expected, row.ticked_s + self._deadline_s))
             if self._roster.plant and "plant" in self._lost:
                 self._ledger.open.pop(step)
                 raise RunError(

@@ -16,11 +16,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
+from byzobs.bundle.format import read_bundle
+from byzobs.bundle.packing import unpack_node
 from byzobs.cli import log_to_standard_error
 from byzobs.errors import InputError, RunError
 from byzobs.signals import die_with_parent
 from byzobs.terminal import plain
 from plant_sim.process import serve_plant
+from sensor_node.estimator.node import own_design
 from sensor_node.runtime.start import serve_node
 
 _PATIENCE_S = 1.0
@@ -38,6 +41,17 @@ class ForkServer:
         self._children[name] = pid
         self._exits.pop(name, None)
         return pid
+
+    def rehearse(self, folder: str) -> None:
+        """Fill once, for all the children, the caches that reading a bundle and designing an observer need."""
+        own_design(unpack_node(read_bundle(Path(folder))))
+        gc.freeze()
+
+    def favour_throughput(self) -> None:
+        """For lock-step: a thread that wakes no longer pushes the running one off its core and its caches."""
+        if sys.platform == "linux":
+            with suppress(OSError):
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
     def signal(self, name: str, number: int) -> None:
         """Returns once a SIGKILL or SIGSTOP has taken effect."""

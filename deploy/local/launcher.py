@@ -24,6 +24,7 @@ from deploy.local.ports import ReservedPorts
 
 # The server gets this process's import path, and not the current folder, where a user's files could shadow ours.
 _SERVER = "import sys; sys.path[:] = sys.argv[2:]; from deploy.local.forkserver import main; main(sys.argv[1])"
+_REHEARSED_STATES = 50  # past this, one more design costs more than it saves
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 
@@ -56,6 +57,10 @@ class ProcessLauncher:
         for number, bundle in enumerate(bundles):
             self._folders[bundle.name] = self._root / str(number)
             write_bundle(bundle, self._folders[bundle.name], durable=False)
+        if len(scenario.plant.A) <= _REHEARSED_STATES:
+            self._order("rehearse", str(self._folders[bundles[0].name]))
+        if not scenario.run.period_s:
+            self._order("favour_throughput")
         for name in self._folders:
             self._spawn(name)
         return own

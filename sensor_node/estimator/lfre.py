@@ -22,12 +22,11 @@ class TrimmedMean:
         self._floor = None if parents.all() else np.where(parents, -_BEYOND, _BEYOND)
         rank = np.arange(len(parents))[:, None]
         kept = (rank >= f) & (rank < count - f)
-        self._weights = kept / np.maximum(count - 2 * f, 1)
+        self._weights = (kept / np.maximum(count - 2 * f, 1)).T
 
     def __call__(self, slots: Floats) -> Floats:
         """z̄, from finite slots with a row a neighbour. A component with no parents gives 0."""
         ranked = slots.copy() if self._floor is None else np.maximum(slots, self._floor)
         ranked.sort(axis=0)
-        ranked *= self._weights
-        mean: Floats = np.add.reduce(ranked)
+        mean: Floats = np.vecdot(ranked.T, self._weights)
         return mean

@@ -13,7 +13,7 @@ from sensor_node.estimator.algorithm1 import Algorithm1
 from sensor_node.estimator.lfre import TrimmedMean
 from sensor_node.estimator.luenberger import Luenberger
 from sensor_node.estimator.slots import Slots, saturated
-from sensor_node.estimator.suspicion import SAMPLE_EVERY_STEPS, Suspicions
+from sensor_node.estimator.suspicion import Suspicions
 
 
 def own_design(spec: NodeSpec) -> ObserverDesign | None:
@@ -68,19 +68,22 @@ class Node:
         if self.medag.hear(inbox):
             self._rewire()
         self.slots.fill(step, inbox, self._withdrawn)
-        if step % SAMPLE_EVERY_STEPS == SAMPLE_EVERY_STEPS - 1 and inbox:
+        if step >= self._suspicions.next_step and inbox:
             self._sample_suspicion()
 
         # LFRE where there are parents; elsewhere the node's own prediction.
         z = self.z
         if self._filter:
             self.filtered = self._filter(self.slots.values)
-            z = self.filtered if self._all_shared else np.where(self._shared, self.filtered, z)
+            z = np.where(self._shared, self.filtered, z) if self._predicts_alone else self.filtered
         if not self._all_local:
             z = model.predict(saturated(z) if self._waiting else z, step)
         if self._observer:
             local = self._observer.advance(reading, model.drive(step))
-            z = local if self._all_local else np.where(self._local, local, z)
+            if self._all_local:
+                z = local
+            else:
+                z[self._local] = local[self._local]
         self.z = z
         self.status = Status.WAITING if self._waiting else self._health()
         self.step = step + 1
@@ -110,8 +113,9 @@ class Node:
         mode = self._model.basis.mode_of_component
         has_parents = medag.parents.sum(axis=0) > 0
         self._shared = has_parents[mode]
-        self._local = (self._covered & ~has_parents)[mode]
-        self._all_shared, self._all_local = bool(self._shared.all()), bool(self._local.all())
+        self._local = np.flatnonzero((self._covered & ~has_parents)[mode])
+        self._all_local = len(self._local) == len(mode)
+        self._predicts_alone = not (has_parents | self._covered).all()
         trimmed = settings.f if settings.filter == "lfre" else 0
         self._filter = TrimmedMean(medag.parents[:, mode], trimmed) if has_parents.any() else None
         self._withdrawn = medag.withdrawn[:, mode] if medag.withdrawn.any() else None
@@ -132,6 +136,6 @@ class Node:
         silent = slots.stale(self.step)
         claimed = self._claimed & ~np.array([*silent, False])[:, None] if any(silent) else self._claimed
         values = np.concatenate([slots.values, self.z[None]])
-        self._suspicions.sample(values, claimed, self.malformed | slots.non_finite, silent)
+        self._suspicions.sample(self.step, values, claimed, self.malformed | slots.non_finite, silent)
         self.malformed.clear()
         slots.non_finite.clear()

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from byzobs.arrays import Bools, Floats
+from byzobs.arrays import FLOAT, Bools, Floats
 from byzobs.bundle.specs import SharedModel
 from byzobs.limits import MAX_AGE_STEPS, MAX_VALUE
 from byzobs.wire.messages import Message
@@ -33,9 +33,9 @@ class Slots:
         """Move to `step`. Entries marked `withdrawn` coast even where a message has come."""
         current = [message.values for message in inbox if message is not None and message.step == step]
         if len(current) == len(inbox) and withdrawn is None:
-            values = np.ndarray(self._shape, "<f8", b"".join(current))
-            if np.maximum.reduce(np.abs(values), axis=None, initial=0.0) <= MAX_VALUE:
-                self.values, self.all_fresh = values, True
+            values = np.frombuffer(b"".join(current), FLOAT)
+            if values.dot(values) <= MAX_VALUE:  # fails on NaN, and on anything near saturation
+                self.values, self.all_fresh = values.reshape(self._shape), True
                 self.heard_at, self._sent_at = [step] * len(inbox), [step] * len(inbox)
                 return
         self._fill_with_gaps(step, inbox, withdrawn)

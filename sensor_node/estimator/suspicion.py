@@ -6,19 +6,20 @@ from byzobs.arrays import Bools, Floats
 from byzobs.bundle.specs import SharedModel
 from byzobs.wire.messages import Suspicion
 
-SAMPLE_EVERY_STEPS = 5
+_SAMPLE_EVERY_STEPS, _SETTLED_EVERY_STEPS = 5, 20
 _MEMORY_SAMPLES = 12
 _MIN_SAMPLES = 4  # a score is a share of at least this many, so one odd sample accuses nobody
 _SPREADS, _DEVIATIONS, _ROUNDING = 3.0, 6.0, 1e-12  # how far beyond the kept range an honest value may lie
 _FADED = 0.02  # an honest node's start-up error fades, and a lie does not
 _BLATANT = 10.0
-_NEGLIGIBLE = 0.05
+_NEGLIGIBLE, _SETTLED = 0.05, 0.3
 
 
 class Suspicions:
     def __init__(self, model: SharedModel, in_degree: int) -> None:
         self._f = model.settings.f
         self._noise_allowance = _DEVIATIONS * model.noise_floor + 1e-300
+        self.next_step = _SAMPLE_EVERY_STEPS - 1  # at which a sample is due
         self._samples = 0
         self._doubtful = False  # whether any score is above zero
         self._scores = np.zeros((3, in_degree))  # outside, malformed, silent
@@ -26,11 +27,17 @@ class Suspicions:
         self._was_blatant = np.zeros(in_degree, dtype=bool)
         self._past_lies = np.zeros(in_degree)
 
-    def sample(self, values: Floats, claimed: Bools, malformed: set[int], silent: list[bool]) -> None:
+    def sample(self, step: int, values: Floats, claimed: Bools, malformed: set[int], silent: list[bool]) -> None:
         """`values` has a row an in-neighbour and then the node's own; `claimed` marks those sent with a level."""
         self._samples += 1
-        if not (self._doubtful or malformed or any(silent)) and self._all_agree(values, claimed):
-            return
+        settled = True
+        if self._doubtful or malformed or any(silent) or not self._all_agree(values, claimed):
+            settled = self._score(values, claimed, malformed, silent)
+        young = self._samples < _MEMORY_SAMPLES
+        self.next_step = step + (_SETTLED_EVERY_STEPS if settled and not young else _SAMPLE_EVERY_STEPS)
+
+    def _score(self, values: Floats, claimed: Bools, malformed: set[int], silent: list[bool]) -> bool:
+        """True if the sample only confirms the scores."""
         excess, distance = self._outside(values, claimed)
         np.maximum(self._peak_distance, distance, out=self._peak_distance)
         strikes = np.zeros_like(self._scores)
@@ -43,10 +50,12 @@ class Suspicions:
         if stopped.any():
             self._past_lies[stopped] = np.maximum(self._past_lies, self._scores[0])[stopped]
         self._was_blatant = (excess > _BLATANT) & (strikes[0] > 0)
-        self._scores += (strikes - self._scores) / min(self._samples + _MIN_SAMPLES, _MEMORY_SAMPLES)
+        surprise = strikes - self._scores
+        self._scores += surprise / min(self._samples + _MIN_SAMPLES, _MEMORY_SAMPLES)
         self._doubtful = bool(self._scores.max() > _NEGLIGIBLE)
         if not self._doubtful:
             self._scores[:] = 0
+        return bool(np.abs(surprise).max() < _SETTLED)
 
     def _all_agree(self, values: Floats, claimed: Bools) -> bool:
         """The usual case, told without a sort: every value is within half an allowance of the node's own."""

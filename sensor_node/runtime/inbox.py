@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from byzobs.arrays import Floats
+from byzobs.arrays import FLOAT, Floats
 from byzobs.bundle.format import TRUTH_FEED, Bundle
 from byzobs.bundle.specs import NodeSpec
 from byzobs.wire.frames import EVERYONE, HEADER_BYTES, Kind, PeerError, tag
@@ -42,7 +42,7 @@ class Inbox:
         if tick.step <= self._step:
             for peer in self.peers:
                 peer.forget_run()
-        self._backlog = min(2 * max(0, tick.step - self._step - 1), 10_000)
+        self._backlog = 0 if tick.step <= self._step + 1 else min(2 * (tick.step - self._step), 10_000)
         self._step, self._deadline_s = tick.step, deadline_s
         self._absent = self._absentees.of(tick.absent)
 
@@ -55,10 +55,13 @@ class Inbox:
     def messages(self) -> list[Message | None]:
         """Each in-neighbour's newest message. In real time a late one counts; the node carries it forward."""
         inbox: list[Message | None] = []
+        step, decode = self._step, self._shape.decode
         for peer in self.neighbours:
-            newest = self._newest(peer)
             try:
-                inbox.append(None if newest is None else self._shape.decode(*newest))
+                if (body := peer.take(step)) is not None:
+                    inbox.append(decode(step, body))
+                else:
+                    inbox.append(None if (newest := self._newest(peer)) is None else decode(*newest))
             except PeerError as error:
                 peer.reject(error)
                 inbox.append(None)
@@ -82,13 +85,14 @@ class Inbox:
         expected = peer.tag not in self._absent
         due = peer.read(self._step, self._deadline_s if expected and peer.awaited else 0.0, self._backlog)
         on_time = bool(due) and due[-1][0] == self._step
-        if expected and not (on_time and peer.awaited):
+        if on_time and peer.awaited:
+            return due[-1]
+        if expected:
             peer.note_attendance(bool(due), strict=self._lock_step)
         # In lock-step an old frame was meant for a step that this node slept through.
         return due[-1] if on_time or (due and not (self._lock_step and peer.awaited)) else None
 
     def _vector(self, feed: Peer, length: int) -> Floats | None:
-        newest = self._newest(feed)
-        if newest is None or newest[0] != self._step or len(newest[1]) != 8 * length:
-            return None
-        return np.frombuffer(newest[1], "<f8")
+        if (body := feed.take(self._step)) is None and (newest := self._newest(feed)) and newest[0] == self._step:
+            body = newest[1]
+        return np.frombuffer(body, FLOAT) if body is not None and len(body) == 8 * length else None

@@ -10,7 +10,7 @@ import numpy as np
 from byzobs.arrays import Floats
 from byzobs.bundle.format import Bundle
 from byzobs.bundle.packing import unpack_node
-from byzobs.faults import AGAINST_THE_WIRE
+from byzobs.faults import AGAINST_THE_WIRE, LIES, PROCESS_FAULTS
 from byzobs.wire.follower import Follower
 from byzobs.wire.frames import EVERYONE, TO_COORDINATOR, Envelope, Kind, tag
 from byzobs.wire.messages import Detail, Message, Tick, pack, report_body
@@ -22,6 +22,7 @@ from sensor_node.faults.lies import Speech
 from sensor_node.runtime.inbox import Inbox
 from sensor_node.runtime.saved_levels import SavedLevels
 
+_OFFENCES_EVERY_STEPS = 4
 _LISTEN_PERIODS = 0.5  # in real time, the share of a period spent waiting for neighbours
 
 
@@ -39,6 +40,12 @@ class NodeProcess:
         self._saved = SavedLevels(state_folder, spec, manifest.layout)
         self._actor = Actor(spec, own_design(spec), self._saved.load())
         self._saved_revision = self._reported_revision = 0
+        # In lock-step the next estimate goes out as soon as it exists. The tick then finds every message
+        # waiting, and wakes the process once. After a roll call it is said again, for whoever is new.
+        self._speaks_ahead = not manifest.period_s and all(
+            f.kind not in LIES + PROCESS_FAULTS for f in spec.faults
+        )
+        self._spoken = (-1, 0)
         self.read_sensor: Callable[[], Floats | None] = self.inbox.reading  # must not block past the deadline
         self.after_step: list[Callable[[Node], None]] = []  # each is given the node, now holding x̂[k+1]
         self.counters: dict[str, int] = {}  # shown in the run's summary
@@ -63,10 +70,12 @@ class NodeProcess:
         actor, inbox, node = self._actor, self.inbox, self._actor.node
         inbox.begin(tick, monotonic() + self._wait_s)
         speech = actor.speak(inbox.truth())
-        self._publish(speech)
+        if self._spoken != (tick.step, self.follower.roll_calls):
+            self._publish(speech)
         claim = actor.claim(speech)
         reading, messages = self.read_sensor(), inbox.messages()
-        node.malformed.update(inbox.offenders())
+        if not tick.step % _OFFENCES_EVERY_STEPS:
+            node.malformed.update(inbox.offenders())
         actor.hear(reading, messages)
 
         # Saved before the report, since a scheduled kill may follow that at once.
@@ -76,6 +85,9 @@ class NodeProcess:
         detail = self.detail() if tick.wants_detail or revision != self._reported_revision else None
         self._reported_revision = revision
         body = report_body(node.status, claim.tobytes(), detail)
+        if self._speaks_ahead:
+            self._publish(node.message())
+            self._spoken = node.step, self.follower.roll_calls
         self._publisher.send(self._seal(TO_COORDINATOR, Kind.REPORT, tick.step, body))
         for callback in self.after_step:
             callback(node)
