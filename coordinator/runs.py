@@ -18,7 +18,7 @@ from byzobs.runlog.summary import Summary
 from byzobs.runlog.writer import LogWriter
 from byzobs.scenario.model import Scenario
 from byzobs.terminal import progress
-from byzobs.wire.station import Station
+from byzobs.wire.transport.station import Station
 from coordinator.recorder import Recorder
 from coordinator.simulation import simulate_into
 from coordinator.sockets.conductor import Conductor

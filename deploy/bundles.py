@@ -12,7 +12,7 @@ from byzobs.bundle.specs import NodeSpec
 from byzobs.faults import OMNISCIENT, PROCESS_FAULTS, Fault
 from byzobs.runlog.records import RunInfo
 from byzobs.scenario.model import Scenario
-from byzobs.wire.keys import Contact, KeyPair
+from byzobs.wire.transport.keys import Contact, KeyPair
 from deploy.specs import node_specs, plant_spec
 
 _BASE_DEADLINE_S, _DEADLINE_S_A_NODE = 3.0, 0.01

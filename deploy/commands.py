@@ -6,8 +6,8 @@ from pathlib import Path
 import click
 
 from byzobs.errors import listed
-from byzobs.scenario.hosts_table import read_hosts
 from byzobs.scenario.load import load_scenario
+from byzobs.scenario.tables.hosts import read_hosts
 from byzobs.signals import interrupt_on_sigterm
 from byzobs.terminal import plain
 from deploy import provision as provisioning

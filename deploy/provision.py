@@ -14,7 +14,7 @@ from byzobs.errors import InputError, listed, located, suggestion
 from byzobs.runlog.records import RunInfo
 from byzobs.scenario.model import Scenario
 from byzobs.terminal import progress
-from byzobs.wire.keys import KeyPair
+from byzobs.wire.transport.keys import KeyPair
 from deploy.bundles import make_bundles, process_names
 from deploy.fleet.addresses import assign_addresses
 from deploy.fleet.provisioned import DRAFT_PREFIX, HOST_FILE, Provisioned

@@ -8,7 +8,7 @@ from byzobs.bundle.format import read_bundle
 from byzobs.bundle.packing import unpack_plant
 from byzobs.wire.follower import Follower
 from byzobs.wire.frames import EVERYONE, Envelope, Kind, tag
-from byzobs.wire.station import Station
+from byzobs.wire.transport.station import Station
 from plant_sim.plant import Plant
 
 

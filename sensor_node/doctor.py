@@ -11,9 +11,9 @@ import msgspec
 from byzobs.bundle.format import KEY_FILE, TRUTH_FEED, Bundle, read_bundle
 from byzobs.bundle.packing import unpack_node
 from byzobs.wire.frames import EVERYONE, Envelope, PeerError, tag
-from byzobs.wire.keys import Contact
-from byzobs.wire.link import PATROL_S, Link
-from byzobs.wire.station import Station
+from byzobs.wire.transport.keys import Contact
+from byzobs.wire.transport.link import PATROL_S, Link
+from byzobs.wire.transport.station import Station
 from sensor_node.board import NodePlace
 from sensor_node.drivers.bank import DriverBank
 from sensor_node.outputs.client import ask_health

@@ -19,7 +19,7 @@ from byzobs.arrays import Floats
 from byzobs.errors import InputError
 from byzobs.output import replace_atomically
 from byzobs.series import Series
-from byzobs.wire.keys import Contact, KeyPair
+from byzobs.wire.transport.keys import Contact, KeyPair
 
 BUNDLE_VERSION = 1
 MANIFEST_FILE, KEY_FILE, ARRAYS_FILE = "bundle.json", "secret.key", "arrays.npz"

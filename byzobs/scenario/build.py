@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from byzobs.errors import InputError, suggestion
-from byzobs.scenario import plant_table
 from byzobs.scenario.load import ESTIMATOR_KEYS, RUN_KEYS, parse_scenario
 from byzobs.scenario.model import Scenario
+from byzobs.scenario.tables import plant as plant_table
 
 _TOP_KEYS = ("name", "adversaries", "hosts")
 _TABLE_OF_KEY = {

@@ -11,13 +11,14 @@ from byzobs.files.recordings import read_recording
 from byzobs.files.text import read_text
 from byzobs.limits import MAX_PERIOD_S, MAX_SCENARIO_BYTES, MAX_STEPS, MIN_PERIOD_S
 from byzobs.numerics.observability import DEFAULT_TOLERANCE
-from byzobs.scenario import network_table, plant_table
-from byzobs.scenario.fault_table import read_faults
-from byzobs.scenario.hosts_table import read_hosts
 from byzobs.scenario.model import Plant, RunSettings, Scenario
-from byzobs.scenario.sensor_table import read_sensors
 from byzobs.scenario.soundness import require_detectable, require_stable_gains
-from byzobs.scenario.table import Table
+from byzobs.scenario.tables import network as network_table
+from byzobs.scenario.tables import plant as plant_table
+from byzobs.scenario.tables.fault import read_faults
+from byzobs.scenario.tables.hosts import read_hosts
+from byzobs.scenario.tables.sensor import read_sensors
+from byzobs.scenario.tables.table import Table
 
 _KEYS = ("name", "f", "adversaries", "plant", "network", "sensor", "estimator", "fault", "run", "hosts")
 ESTIMATOR_KEYS = ("filter", "fusion", "rank_tolerance")

@@ -11,10 +11,10 @@ import zmq
 from byzobs.bundle.format import Bundle
 from byzobs.limits import MAX_AGE_STEPS, MAX_RUN_NODES
 from byzobs.wire.frames import EVERYONE, TAG_BYTES, TO_COORDINATOR, Envelope, Kind, PeerError, tag
-from byzobs.wire.link import PATROL_S
 from byzobs.wire.messages import Presence, Tick, pack
 from byzobs.wire.peer import Peer
-from byzobs.wire.station import Station
+from byzobs.wire.transport.link import PATROL_S
+from byzobs.wire.transport.station import Station
 
 _MAX_TICK_BYTES = 64 + TAG_BYTES * (MAX_RUN_NODES + 1)
 _TICK = int(Kind.TICK)  # an enum member is slow to look up

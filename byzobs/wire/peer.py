@@ -5,7 +5,7 @@ from collections import deque
 
 from byzobs.limits import MAX_AGE_STEPS
 from byzobs.wire.frames import HEADER_BYTES, STEP_BYTES, TAG_BYTES, Envelope, Kind, PeerError, tag
-from byzobs.wire.link import Link
+from byzobs.wire.transport.link import Link
 
 _FRAMES_A_STEP = 16  # more are left unread, which soon takes the link over its budget
 _SIGNAL_REBATE = 15 / 16

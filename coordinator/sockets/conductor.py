@@ -9,10 +9,10 @@ import msgspec
 from byzobs.bundle.format import Bundle
 from byzobs.errors import InputError, RunError, listed
 from byzobs.wire.frames import Kind
-from byzobs.wire.link import PATROL_S
 from byzobs.wire.messages import RUN_ID_BYTES, Tick
 from byzobs.wire.peer import Peer
-from byzobs.wire.station import Station
+from byzobs.wire.transport.link import PATROL_S
+from byzobs.wire.transport.station import Station
 from coordinator.recorder import Recorder
 from coordinator.sockets.ledger import Ledger, OpenRow
 from coordinator.sockets.roster import Roster

@@ -14,7 +14,7 @@ from byzobs.runlog.records import RunInfo
 from byzobs.wire.frames import EVERYONE, HEADER_BYTES, TO_COORDINATOR, Envelope, Kind, PeerError
 from byzobs.wire.messages import Presence, max_report_bytes, unpack
 from byzobs.wire.peer import Peer
-from byzobs.wire.station import Station
+from byzobs.wire.transport.station import Station
 
 _LINKS_WAIT_S = 10.0  # once all are present; a liar could claim for ever that a link is down
 _SAY_WHO_EVERY_S = 5.0

@@ -6,7 +6,7 @@ from pathlib import Path
 from byzobs.bundle.format import KEY_FILE, read_keys, write_bundle
 from byzobs.errors import InputError, listed
 from byzobs.scenario.load import load_scenario
-from byzobs.wire.keys import KeyPair
+from byzobs.wire.transport.keys import KeyPair
 from deploy.bundles import make_bundles
 from deploy.containers.services import container_addresses, require_containable, service_names
 from deploy.containers.users import IMAGE_USER, User, hand_over, owner_of

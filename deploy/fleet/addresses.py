@@ -6,10 +6,10 @@ from itertools import count
 
 from byzobs.bundle.format import TRUTH_FEED
 from byzobs.errors import InputError, listed
-from byzobs.scenario.hosts_table import split_address
 from byzobs.scenario.model import Scenario
-from byzobs.wire.keys import Contact
-from byzobs.wire.resolver import is_address
+from byzobs.scenario.tables.hosts import split_address
+from byzobs.wire.transport.keys import Contact
+from byzobs.wire.transport.resolver import is_address
 from deploy.bundles import Address, process_names, publisher_names
 from deploy.local.ports import LOOPBACK, standing_ports
 

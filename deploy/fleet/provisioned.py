@@ -7,9 +7,9 @@ import msgspec
 from byzobs.bundle.format import MANIFEST_FILE, Manifest, damaged, folder_name, read_manifest
 from byzobs.errors import InputError, located
 from byzobs.runlog.records import RunInfo
-from byzobs.scenario.hosts_table import split_address
 from byzobs.scenario.network import natural_order
-from byzobs.wire.keys import Contact
+from byzobs.scenario.tables.hosts import split_address
+from byzobs.wire.transport.keys import Contact
 
 HOST_FILE = "host.txt"  # in each bundle: where it is meant to run
 DRAFT_PREFIX = ".byzobs-draft-"

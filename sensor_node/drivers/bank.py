@@ -9,7 +9,7 @@ import numpy as np
 
 from byzobs.arrays import Floats
 from byzobs.bundle.format import MANIFEST_FILE, Bundle, damaged
-from byzobs.wire.link import PATROL_S
+from byzobs.wire.transport.link import PATROL_S
 from sensor_node.drivers.poller import Poller
 from sensor_node.drivers.source import DriverSpec, Source
 

@@ -4,7 +4,7 @@ import os
 import socket
 from contextlib import suppress
 
-from byzobs.wire.link import Links
+from byzobs.wire.transport.link import Links
 
 _BEATS_A_TIMEOUT = 4
 

@@ -6,9 +6,9 @@ from byzobs.arrays import FLOAT, Floats
 from byzobs.bundle.format import TRUTH_FEED, Bundle
 from byzobs.bundle.specs import NodeSpec
 from byzobs.wire.frames import EVERYONE, HEADER_BYTES, Kind, PeerError, tag
-from byzobs.wire.link import Links
 from byzobs.wire.messages import Message, Tick
 from byzobs.wire.peer import Absentees, Peer
+from byzobs.wire.transport.link import Links
 
 
 class Inbox:

@@ -14,7 +14,7 @@ from byzobs.faults import AGAINST_THE_WIRE, LIES, PROCESS_FAULTS
 from byzobs.wire.follower import Follower
 from byzobs.wire.frames import EVERYONE, TO_COORDINATOR, Envelope, Kind, tag
 from byzobs.wire.messages import Detail, Message, Tick, pack, report_body
-from byzobs.wire.station import Station
+from byzobs.wire.transport.station import Station
 from sensor_node.actor import Actor
 from sensor_node.estimator.node import Node, own_design
 from sensor_node.faults.junk import junk_messages

@@ -7,8 +7,8 @@ from pathlib import Path
 from byzobs.arrays import Floats
 from byzobs.bundle.format import Manifest, read_bundle
 from byzobs.signals import until_terminated
-from byzobs.wire.link import Links
-from byzobs.wire.station import Station
+from byzobs.wire.transport.link import Links
+from byzobs.wire.transport.station import Station
 from sensor_node.board import BUNDLES
 from sensor_node.drivers.bank import DriverBank
 from sensor_node.outputs.feed import Feed, Vitals

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import msgspec
 
-from byzobs.scenario.driver_table import read_drivers
+from byzobs.scenario.tables.driver import read_drivers
 from sensor_node.drivers.bank import open_source
 from sensor_node.drivers.poller import Poller
 from sensor_node.drivers.source import DriverSpec

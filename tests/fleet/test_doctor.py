@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from byzobs.wire.keys import KeyPair
+from byzobs.wire.transport.keys import KeyPair
 from sensor_node import estimates
 from sensor_node.board import find_node
 from sensor_node.doctor import examine

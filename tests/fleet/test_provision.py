@@ -6,7 +6,7 @@ import pytest
 
 from byzobs import InputError, load_scenario, make_scenario
 from byzobs.bundle.format import folder_name, read_bundle, read_manifest
-from byzobs.scenario.hosts_table import read_hosts
+from byzobs.scenario.tables.hosts import read_hosts
 from deploy.provision import provision
 from tests.support import CASES, EXAMPLES, byzobs, exported
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from byzobs.numerics.decompose import modal_basis
 from byzobs.numerics.gain import design_observer, error_covariance
-from byzobs.scenario.plant_table import zero_order_hold
+from byzobs.scenario.tables.plant import zero_order_hold
 from sensor_node.estimator.luenberger import Luenberger
 
 

@@ -14,7 +14,7 @@ from byzobs.bundle.format import read_bundle
 from byzobs.runlog.reader import RunLog
 from byzobs.wire.frames import TO_COORDINATOR, Envelope, Kind
 from byzobs.wire.messages import Status, decode_report
-from byzobs.wire.station import Station
+from byzobs.wire.transport.station import Station
 from tests.processes import is_gone, logged_step, wait_for_step
 from tests.support import CASES, byzobs, exported, wait_until
 

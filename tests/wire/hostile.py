@@ -18,7 +18,7 @@ from byzobs.bundle.packing import unpack_node
 from byzobs.wire.follower import Follower
 from byzobs.wire.frames import EVERYONE, TO_COORDINATOR, Envelope, Kind
 from byzobs.wire.messages import Message, Status, report_body
-from byzobs.wire.station import Station
+from byzobs.wire.transport.station import Station
 
 SCENARIO = """
 f = 1

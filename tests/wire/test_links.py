@@ -10,13 +10,13 @@ from time import monotonic
 import pytest
 import zmq
 
-from byzobs.wire import resolver
 from byzobs.wire.frames import EVERYONE, Envelope, Kind, tag
-from byzobs.wire.keys import Contact, KeyPair
-from byzobs.wire.link import BUDGET_BYTES
 from byzobs.wire.peer import Peer
-from byzobs.wire.station import Station
-from byzobs.wire.tcp import monitor_events, open_monitor
+from byzobs.wire.transport import resolver
+from byzobs.wire.transport.keys import Contact, KeyPair
+from byzobs.wire.transport.link import BUDGET_BYTES
+from byzobs.wire.transport.station import Station
+from byzobs.wire.transport.tcp import monitor_events, open_monitor
 from deploy.local.ports import ReservedPorts
 from tests.support import wait_until
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from byzobs.bundle.format import Bundle, write_bundle
 from byzobs.errors import InputError
 from byzobs.output import create_new
-from byzobs.scenario.hosts_table import split_address
 from byzobs.scenario.model import Scenario
+from byzobs.scenario.tables.hosts import split_address
 from deploy.bundles import make_bundles, new_keys
 from deploy.containers.services import (
     PROCESS_LABEL,

@@ -9,7 +9,7 @@ from pathlib import Path
 from byzobs.errors import InputError, located, suggestion
 from byzobs.files.text import read_text
 from byzobs.scenario.network import Network
-from byzobs.scenario.table import RESERVED_NAMES, node_name, shown
+from byzobs.scenario.tables.table import RESERVED_NAMES, node_name, shown
 
 _MAX_INVENTORY_BYTES = 4 * 2**20
 _LABEL = r"[a-z0-9_](?:[a-z0-9_-]{0,61}[a-z0-9_])?"

@@ -10,7 +10,7 @@ from byzobs.errors import InputError, located
 from byzobs.files.networks import read_network
 from byzobs.limits import MAX_LINKS, MAX_NODES
 from byzobs.scenario.network import Network, Position
-from byzobs.scenario.table import Table, node_name, shown
+from byzobs.scenario.tables.table import Table, node_name, shown
 
 KEYS = ("edges", "directed", "min_delivery", "nodes", "positions")
 

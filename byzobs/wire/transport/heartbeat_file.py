@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from byzobs.wire.link import Links
+from byzobs.wire.transport.link import Links
 
 VARIABLE = "BYZOBS_HEARTBEAT_FILE"
 _EVERY_S = 2.0

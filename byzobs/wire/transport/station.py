@@ -7,11 +7,11 @@ from typing import Self
 import zmq
 
 from byzobs.errors import RunError
-from byzobs.wire.doorman import Door, Doorman
-from byzobs.wire.heartbeat_file import touch_while_alive
-from byzobs.wire.keys import KeyPair
-from byzobs.wire.link import Links
-from byzobs.wire.tcp import endpoint, harden, open_monitor
+from byzobs.wire.transport.doorman import Door, Doorman
+from byzobs.wire.transport.heartbeat_file import touch_while_alive
+from byzobs.wire.transport.keys import KeyPair
+from byzobs.wire.transport.link import Links
+from byzobs.wire.transport.tcp import endpoint, harden, open_monitor
 
 _SOCKETS_A_LINK = 3  # the SUB, and both ends of its monitor
 _FILES_A_PEER = 6

@@ -15,7 +15,7 @@ from time import monotonic
 import zmq
 from zmq.utils import z85
 
-from byzobs.wire.tcp import COUNTS_BYTES, BorrowedSocket, monitor_events
+from byzobs.wire.transport.tcp import COUNTS_BYTES, BorrowedSocket, monitor_events
 
 SUBSCRIBER_BUDGET_BYTES = 8192  # a handshake and two subscriptions take about 700
 _ADMISSION_BURST, _ADMISSIONS_PER_S = 10.0, 1.0

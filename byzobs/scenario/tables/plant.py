@@ -11,7 +11,7 @@ from byzobs.files.recordings import read_inputs
 from byzobs.files.text import read_text
 from byzobs.limits import MAX_STATE
 from byzobs.scenario.model import Plant
-from byzobs.scenario.table import Table, shown
+from byzobs.scenario.tables.table import Table, shown
 from byzobs.series import Series
 
 KEYS = ("A", "continuous", "dt", "x0", "Q", "B", "input", "states", "recording")

@@ -14,9 +14,9 @@ from time import monotonic
 
 import zmq
 
-from byzobs.wire.keys import Contact, KeyPair
-from byzobs.wire.resolver import Resolver
-from byzobs.wire.tcp import BorrowedSocket, endpoint, harden, monitor_events, open_monitor
+from byzobs.wire.transport.keys import Contact, KeyPair
+from byzobs.wire.transport.resolver import Resolver
+from byzobs.wire.transport.tcp import BorrowedSocket, endpoint, harden, monitor_events, open_monitor
 
 PATROL_S = 0.1
 _AUDIT_EVERY_S = 1.0

@@ -9,7 +9,7 @@ from byzobs.errors import InputError, located
 from byzobs.faults import KINDS, LINK_FAULTS, PROCESS_FAULTS, SENSOR_FAULTS, Fault
 from byzobs.limits import MAX_AGE_STEPS, MAX_STEPS
 from byzobs.scenario.model import Scenario
-from byzobs.scenario.table import Table, shown
+from byzobs.scenario.tables.table import Table, shown
 
 KEYS = ("kind", "nodes", "start", "stop", "value", "rate", "steps", "wipe", "attack")
 _KINDS_USING = {

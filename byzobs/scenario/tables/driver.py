@@ -14,7 +14,7 @@ import numpy as np
 from byzobs.errors import InputError, located
 from byzobs.files.text import read_text
 from byzobs.limits import MAX_CHANNELS, MAX_PERIOD_S
-from byzobs.scenario.table import Table, shown
+from byzobs.scenario.tables.table import Table, shown
 
 _MAX_DRIVERS = 64  # each is a thread
 _MAX_SOURCE_BYTES = 2**18

@@ -9,10 +9,10 @@ import numpy as np
 from byzobs.arrays import Floats
 from byzobs.errors import InputError, located, suggestion
 from byzobs.limits import MAX_CHANNELS
-from byzobs.scenario.driver_table import read_drivers
 from byzobs.scenario.model import Plant, Sensor, sensor_place
 from byzobs.scenario.network import Network
-from byzobs.scenario.table import Table, shown
+from byzobs.scenario.tables.driver import read_drivers
+from byzobs.scenario.tables.table import Table, shown
 
 KEYS = ("nodes", "C", "measures", "R", "gain", "columns", "driver")
 

@@ -1,0 +1,1 @@
+"""A reader for each table of the scenario file."""

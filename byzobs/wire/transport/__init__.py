@@ -1,0 +1,1 @@
+"""Sockets, keys and the guards around them. Nothing here looks inside a frame."""
