@@ -3,16 +3,16 @@ VENV := .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test test-system test-arm64 lint fuzz bench image clean
+.PHONY: demo test test-system test-arm64 lint fuzz bench image clean compiled
 
 demo: $(VENV)/.installed
 	$(BIN)/byzobs demo
 
-test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n 2 -m "not system"
+test: compiled
+	$(BIN)/python -m pytest -n 3 -m "not system"
 
 # Docker, root, a browser and the package index. Each test skips where its need is absent.
-test-system: $(VENV)/.installed-dev
+test-system: compiled
 	$(BIN)/python -m pytest -m "system and not arm64"
 
 test-arm64: $(VENV)/.installed-dev
@@ -28,7 +28,7 @@ fuzz: $(VENV)/.installed-dev
 	$(PIP) atheris
 	$(BIN)/python -m tests.wire.fuzz_decoder -max_total_time=$(FUZZ_SECONDS)
 
-bench: $(VENV)/.installed-dev
+bench: compiled
 	$(BIN)/python -m benchmarks $(ONLY)
 
 image:
@@ -36,6 +36,10 @@ image:
 
 clean:
 	rm -rf $(VENV) build dist .hypothesis .mypy_cache .pytest_cache .ruff_cache
+
+# The tests start hundreds of processes, and where Python may not save bytecode each would compile it again.
+compiled: $(VENV)/.installed-dev
+	@$(BIN)/python -m compileall -q byzobs sensor_node plant_sim deploy coordinator
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "byzobs needs Python 3.11 or later: make PYTHON=python3.11")'

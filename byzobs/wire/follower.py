@@ -128,8 +128,7 @@ class Follower:
             publisher.send(self._envelope.seal(EVERYONE, Kind.HELLO, call))
         unheard = []
         for peer in self._peers:
-            peer.poll()
-            if peer.answered(Kind.HELLO, call) is None:
+            if peer.confirmed(Kind.HELLO, call) is None:
                 unheard.append(peer.name)
             else:
                 peer.awaited = True

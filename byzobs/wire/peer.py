@@ -2,6 +2,7 @@
 
 import logging
 from collections import deque
+from time import monotonic
 
 from byzobs.limits import MAX_AGE_STEPS
 from byzobs.wire.frames import HEADER_BYTES, STEP_BYTES, TAG_BYTES, Envelope, Kind, PeerError, tag
@@ -101,6 +102,19 @@ class Peer:
     def answered(self, kind: Kind, call: int) -> bytes | None:
         number, body = self.signals.get(kind, (-1, b""))
         return body if number == call else None
+
+    def confirmed(self, kind: Kind, call: int) -> bytes | None:
+        """`answered`, over a link that will last.
+
+        After a quick restart libzmq reconnects by itself, and the answer can come over a socket that is
+        about to be replaced.
+        """
+        self.poll()
+        self.link.follow_events(monotonic())
+        if not self.link.up:
+            self.poll()
+            self.signals.pop(kind, None)
+        return self.answered(kind, call)
 
     def forget_run(self) -> None:
         self._early.clear()

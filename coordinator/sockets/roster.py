@@ -107,7 +107,7 @@ class Roster:
         self.announce(Kind.ROLL_CALL, call)
         self._await(Kind.PRESENT, call, expected)
         for peer in expected:
-            if body := peer.answered(Kind.PRESENT, call):
+            if body := peer.confirmed(Kind.PRESENT, call):
                 try:
                     self.present[peer.name] = unpack(body, Presence)
                     peer.awaited = True

@@ -81,7 +81,6 @@ def unit_text(manifest: Manifest, release: str, metrics: tuple[str, int] | None 
         own = [
             "Type=exec",
             f"ExecStart={program} coordinate {bundle} --out /var/lib/byzobs/{name}",
-            "SuccessExitStatus=130",
             # A run that ends may end with a bad verdict, and that is no reason to repeat it.
             f"Restart={'on-failure' if manifest.steps is None else 'on-abnormal'}",
         ]

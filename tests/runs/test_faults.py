@@ -66,6 +66,12 @@ def test_saved_levels_let_a_node_rejoin_after_a_helpful_liar_goes_quiet(wipe, st
     assert (result.errors[-1, 3] < 1e-6) == (not wipe)
 
 
+def test_restarts_quicker_than_a_redial_lose_no_step():
+    faults = [{"nodes": [3, 6], "kind": "kill", "start": start, "stop": start + 1} for start in (5, 30, 55)]
+    scenario = scenario_with(faults)
+    np.testing.assert_array_equal(run(scenario).estimates, simulate(scenario).estimates)
+
+
 def mirror(view):
     """Tells half of its neighbours the negative of the truth, and the others nothing."""
     return dict.fromkeys(view.neighbours[::2], -view.truth)
