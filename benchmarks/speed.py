@@ -59,10 +59,12 @@ def lock_step(nodes: int) -> float:
 
 
 def under_attack(nodes: int) -> Summary:
-    summary = logged(run, ring_scenario(nodes, ROUNDS[nodes], liar=True))
+    scenario, before_s = ring_scenario(nodes, ROUNDS[nodes], liar=True), time.process_time()
+    summary = logged(run, scenario)
+    coordinator_us = 1e6 * (time.process_time() - before_s) / nodes / summary.steps
     print(
         f"{nodes} nodes under attack: {summary.verdict}, {summary.steps_per_second:.1f} steps/s, "
-        f"started in {summary.startup_seconds:.1f} s"
+        f"started in {summary.startup_seconds:.1f} s; the coordinator took {coordinator_us:.0f} µs a node-step"
     )
     return summary
 

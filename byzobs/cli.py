@@ -1,6 +1,8 @@
 """The `byzobs` command. It imports only the subcommand that is called, which keeps a node small."""
 
+import codecs
 import importlib
+import io
 import logging
 import os
 import sys
@@ -85,6 +87,10 @@ def log_to_standard_error(speaker: str = "") -> None:
 @click.version_option(package_name="byzobs")
 def main() -> None:
     """Every honest sensor learns the whole state of a linear plant, while some neighbours lie."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # In a bare C locale a name such as "café" would otherwise end the command.
+        ascii_only = codecs.lookup(sys.stdout.encoding).name == "ascii"
+        sys.stdout.reconfigure(encoding="utf-8" if ascii_only else None, errors="backslashreplace")
     log_to_standard_error()
 
 

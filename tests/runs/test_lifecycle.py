@@ -77,6 +77,13 @@ def test_an_existing_file_is_never_overwritten(tmp_path):
     assert byzobs("export", precious).returncode == 2
 
 
+def test_names_survive_an_ascii_locale(tmp_path, processes):
+    scenario = tmp_path / "s.toml"
+    scenario.write_text(SEVEN.read_text().replace("[7,", '["café",').replace(",7]", ',"café"]'), encoding="utf-8")
+    bare = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert "café" in processes.start("simulate", scenario, env=bare).communicate(timeout=60)[0]
+
+
 def test_two_runs_share_a_machine(processes):
     runs = [processes.start("run", SEVEN, "--json") for _ in range(2)]
     assert [json.loads(run.communicate(timeout=120)[0])["verdict"] for run in runs] == ["tracking"] * 2

@@ -1,0 +1,68 @@
+"""What each released format version stored still opens whole. Never regenerate these files; add a folder."""
+
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from byzobs import InputError
+from byzobs.bundle.format import read_bundle
+from byzobs.bundle.packing import unpack_node, unpack_plant
+from byzobs.runlog.campaigns import read_chaos_result
+from byzobs.runlog.reader import RunLog
+from byzobs.runlog.records import RunInfo
+from byzobs.wire.transport.keys import KeyPair
+from plant_sim.plant import Plant
+from sensor_node.estimator.node import Node, own_design
+from sensor_node.runtime.saved_levels import SavedLevels
+
+
+@pytest.fixture
+def v1(tmp_path):
+    """Of examples/seven-nodes.toml. No secret key is committed, so each bundle gets a new one."""
+    folder = shutil.copytree(Path(__file__).with_name("v1"), tmp_path / "v1")
+    for manifest in folder.glob("*/bundle.json"):
+        manifest.with_name("secret.key").write_text(KeyPair.generate().secret)
+    return folder
+
+
+def test_a_run_log(v1):
+    with RunLog(v1 / "run.db") as log:
+        rows, summary = list(log.rows()), log.summary()
+    assert len(rows) == 41
+    assert (rows[20].true_state() - rows[20].estimate_rows()[6]).item() == 2**-17
+    assert (summary.verdict, summary.nodes["7"].modes[0].parents) == ("tracking", ["4", "5", "6"])
+    assert [suspect.node for suspect in summary.suspects] == ["1"]
+
+
+def test_bundles(v1):
+    assert own_design(unpack_node(read_bundle(v1 / "2", "node"))).L.item() == 1.5
+    assert Plant(unpack_plant(read_bundle(v1 / "plant", "plant"))).at(3)[1].tolist() == [4, 4, 4]
+    assert msgspec.convert(read_bundle(v1 / "coordinator").manifest.spec, RunInfo).steps == 40
+
+
+def test_saved_levels(v1):
+    bundle = read_bundle(v1 / "7")
+    spec = unpack_node(bundle)
+    remembered = SavedLevels(v1, spec, bundle.manifest.layout).load()
+    assert Node(spec, None, remembered=remembered).detail().levels == [2]
+    assert SavedLevels(v1, spec, "another network").load() is None
+
+
+def test_a_chaos_result(v1):
+    result = read_chaos_result(v1 / "chaos.json")
+    assert (result.verdict, len(result.campaigns)) == ("held", 2)
+
+
+def test_a_later_format_is_refused_with_the_cure(v1):
+    with closing(sqlite3.connect(v1 / "run.db")) as database:
+        database.execute("PRAGMA user_version = 99")
+    manifest = v1 / "7" / "bundle.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 99}))
+    for opening in (lambda: RunLog(v1 / "run.db"), lambda: read_bundle(v1 / "7")):
+        with pytest.raises(InputError, match="Upgrade byzobs"):
+            opening()
