@@ -17,10 +17,10 @@ from byzobs.terminal import plain, print_json
 _COMMANDS = {
     "init": ("byzobs.scenario.commands:init", "Write a commented scenario to start from."),
     "check": ("byzobs.feasibility.commands:check", "Tell whether the network tolerates f liars."),
-    "repair": ("byzobs.feasibility.commands:repair", "Add the links or sensors that a guarantee needs."),
+    "repair": ("byzobs.feasibility.design.commands:repair", "Add the links or sensors that a guarantee needs."),
     "prove": ("coordinator.impossibility:prove", "Run the impossibility proof on a pair cut."),
-    "generate": ("byzobs.feasibility.commands:generate", "Write a scenario with a generated network."),
-    "sweep": ("byzobs.feasibility.commands:sweep", "Plot how many random networks are feasible."),
+    "generate": ("byzobs.feasibility.design.commands:generate", "Write a scenario with a generated network."),
+    "sweep": ("byzobs.feasibility.design.commands:sweep", "Plot how many random networks are feasible."),
     "run": ("coordinator.commands:run", "Run the network over real sockets."),
     "simulate": ("coordinator.commands:simulate", "Run the same nodes in one process."),
     "demo": ("coordinator.demo:demo", "Show one attack against averaging and against LFRE."),

@@ -6,6 +6,17 @@ from pathlib import Path
 from byzobs.errors import InputError
 
 
+def require_new(*paths: Path | None) -> None:
+    """Refuse before the work, not after it."""
+    for path in paths:
+        if path and os.path.lexists(path):
+            raise _taken(path)
+
+
+def _taken(path: Path) -> InputError:
+    return InputError(f"{path}: already exists, and is never overwritten. Choose another name.")
+
+
 def create_new(path: Path, content: str | bytes = b"", mode: int = 0o666) -> None:
     """Write a file that must not exist yet."""
     try:
@@ -16,7 +27,7 @@ def create_new(path: Path, content: str | bytes = b"", mode: int = 0o666) -> Non
         with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
     except FileExistsError:
-        raise InputError(f"{path}: already exists, and is never overwritten. Choose another name.") from None
+        raise _taken(path) from None
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another place.") from None
 

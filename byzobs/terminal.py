@@ -1,6 +1,9 @@
 """Output for a person or a script. rich is imported on use, because a node needs none of it."""
 
+import logging
+import shutil
 import sys
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from time import monotonic
@@ -13,6 +16,21 @@ _PLAIN_PROGRESS_S = 5.0
 def plain(text: str) -> str:
     """Text with control characters spelt out, so that it cannot steer a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+def say(paragraphs: Iterable[str], *, stderr: bool = False) -> None:
+    """Print paragraphs, folded to the terminal. A pipe gets each on one line."""
+    stream = sys.stderr if stderr else sys.stdout
+    width = min(100, shutil.get_terminal_size().columns)
+    for paragraph in map(plain, paragraphs):
+        if stream.isatty():
+            paragraph = textwrap.fill(paragraph, width, break_long_words=False, break_on_hyphens=False)
+        print(paragraph + "\n", file=stream, flush=True)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        logging.getLogger("byzobs").warning("%s", warning)
 
 
 def print_json(value: object) -> None:

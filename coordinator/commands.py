@@ -7,11 +7,12 @@ from typing import NoReturn
 
 import click
 
+from byzobs.options import PATH, json_option
 from byzobs.runlog.show import show_summary
 from byzobs.runlog.summary import Summary
 from byzobs.signals import interrupt_on_sigterm, was_terminated
 from byzobs.terminal import print_json
-from coordinator.options import PATH, filter_option, json_option, load_with_filter, new_run_path
+from coordinator.options import filter_option, load_with_filter, new_run_path
 from coordinator.runs import LAUNCHERS, coordinate_bundle, run_scenario, simulate_scenario
 
 PACKAGED_SCENARIO = Path(__file__).with_name("demo.toml")

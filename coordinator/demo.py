@@ -1,17 +1,17 @@
 """`byzobs demo`: one attack, against plain averaging and against LFRE."""
 
-import os
 import sys
 from pathlib import Path
 
 import click
 
-from byzobs.errors import InputError
+from byzobs.options import PATH
+from byzobs.output import require_new
 from byzobs.scenario.load import load_scenario
 from byzobs.signals import interrupt_on_sigterm
 from byzobs.terminal import plain
 from coordinator.commands import PACKAGED_SCENARIO
-from coordinator.options import PATH, new_run_path
+from coordinator.options import new_run_path
 from coordinator.runs import run_scenario
 
 _STATES = ("east", "east_speed")
@@ -29,8 +29,7 @@ def demo(out: Path | None) -> None:
     interrupt_on_sigterm()
     out = out or new_run_path("demo")
     logs = [out / f"{filter_name}.db" for filter_name, _, _ in _ACTS]
-    if taken := [path for path in (*logs, out / "report.html") if os.path.lexists(path)]:
-        raise InputError(f"{taken[0]}: already exists, and is never overwritten. Choose another folder.")
+    require_new(*logs, out / "report.html")
     scenario = load_scenario(PACKAGED_SCENARIO)
     [attack] = scenario.faults
     click.echo(

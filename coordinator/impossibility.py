@@ -17,14 +17,15 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from byzobs.arrays import Floats, norms, relative_errors
-from byzobs.feasibility.commands import budget_option, check_in_terminal, json_option, say, scenario_argument
+from byzobs.feasibility.commands import budget_option, check_in_terminal
 from byzobs.feasibility.explain import counted, nodes_text, pair_cut_text
 from byzobs.feasibility.impossible.critical import joint_outputs, restricted
 from byzobs.feasibility.impossible.cuts import PairCut
 from byzobs.numerics.observability import sight
+from byzobs.options import json_option, scenario_argument
 from byzobs.scenario.load import load_scenario
 from byzobs.scenario.model import Scenario
-from byzobs.terminal import print_json, print_table, progress
+from byzobs.terminal import print_json, print_table, progress, say
 from deploy.specs import node_specs, require_runnable
 from sensor_node.estimator.node import Node
 

@@ -10,8 +10,6 @@ import click
 from byzobs.scenario.load import FILTERS, load_scenario
 from byzobs.scenario.model import Scenario
 
-PATH = click.Path(path_type=Path)
-json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object on standard output.")
 filter_option = click.option(
     "--filter", "filter_name", type=click.Choice(FILTERS), help="'mean' is the baseline that does not trim."
 )

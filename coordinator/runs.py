@@ -1,6 +1,5 @@
 """The three ways to carry out a run. Each hands back its summary, also after Ctrl-C."""
 
-import logging
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
@@ -12,12 +11,13 @@ import msgspec
 from byzobs.attack_api import load_attack
 from byzobs.bundle.format import MANIFEST_FILE, damaged, read_bundle
 from byzobs.errors import InputError, suggestion
+from byzobs.output import require_new
 from byzobs.runlog.reader import RunLog
 from byzobs.runlog.records import Row, RunInfo
 from byzobs.runlog.summary import Summary
 from byzobs.runlog.writer import LogWriter
 from byzobs.scenario.model import Scenario
-from byzobs.terminal import progress
+from byzobs.terminal import progress, warn
 from byzobs.wire.transport.station import Station
 from coordinator.recorder import Recorder
 from coordinator.simulation import simulate_into
@@ -31,7 +31,6 @@ LAUNCHERS = ("process", "docker")
 _LAUNCH_WAIT_S = 120.0
 
 Watchers = Sequence[Callable[[Row], None]]
-logger = logging.getLogger("byzobs")
 
 
 def simulate_scenario(
@@ -74,7 +73,7 @@ def coordinate_bundle(folder: Path, out: Path | None, wait_s: float, watchers: W
         info = msgspec.convert(bundle.manifest.spec, RunInfo)
     except msgspec.ValidationError as error:
         raise damaged(folder / MANIFEST_FILE, error) from None
-    _warn(info)
+    warn(info.warnings)
     path = _log_in(out or folder / "runs", info) if out is None or out.is_dir() else out
     recorder = Recorder(info, (LogWriter.resume if path.exists() else LogWriter.create)(path, info), launched_s)
 
@@ -105,20 +104,14 @@ def _launcher(name: str) -> Launcher:
 
 
 def _prepare(scenario: Scenario, out: Path | None) -> RunInfo:
-    if out and (out.exists() or out.is_symlink()):
-        raise InputError(f"{out}: already exists, and a run is never overwritten. Choose another name.")
+    require_new(out)
     require_runnable(scenario)
     for fault in scenario.faults:
         if fault.attack:
             load_attack(fault.attack)
     info = run_info(scenario)
-    _warn(info)
+    warn(info.warnings)
     return info
-
-
-def _warn(info: RunInfo) -> None:
-    for warning in info.warnings:
-        logger.warning("%s", warning)
 
 
 def _log_in(folder: Path, info: RunInfo) -> Path:

@@ -6,19 +6,18 @@ from pathlib import Path
 import click
 
 from byzobs.errors import listed
+from byzobs.options import PATH
 from byzobs.scenario.load import load_scenario
 from byzobs.scenario.tables.hosts import read_hosts
 from byzobs.signals import interrupt_on_sigterm
 from byzobs.terminal import plain
 from deploy import provision as provisioning
 
-_PATH = click.Path(path_type=Path)
-
 
 @click.command()
-@click.argument("scenario", type=_PATH)
-@click.option("--out", required=True, type=_PATH, help="Folder for the bundles. Those in it keep their keys.")
-@click.option("--hosts", type=_PATH, help="An inventory with rows of node,host. It replaces the scenario's hosts.")
+@click.argument("scenario", type=PATH)
+@click.option("--out", required=True, type=PATH, help="Folder for the bundles. Those in it keep their keys.")
+@click.option("--hosts", type=PATH, help="An inventory with rows of node,host. It replaces the scenario's hosts.")
 @click.option(
     "--new-key", "new_keys", metavar="ID", multiple=True, help="Replace this one's key. May be repeated."
 )

@@ -13,7 +13,7 @@ from byzobs.bundle.format import MANIFEST_FILE, Bundle, Manifest, folder_name, r
 from byzobs.errors import InputError, listed, located, suggestion
 from byzobs.runlog.records import RunInfo
 from byzobs.scenario.model import Scenario
-from byzobs.terminal import progress
+from byzobs.terminal import progress, warn
 from byzobs.wire.transport.keys import KeyPair
 from deploy.bundles import make_bundles, process_names
 from deploy.fleet.addresses import assign_addresses
@@ -71,8 +71,7 @@ def _provision(scenario: Scenario, out: Path, new_keys: Collection[str]) -> Outc
             changed = _move_in(Path(drafts, folder_name(name)), earlier.folder_of(name))
             known = outcome.changed if changed else outcome.unchanged
             (known if name in earlier.manifests else outcome.new).append(name)
-    for warning in info.warnings:
-        logger.warning("%s", warning)
+    warn(info.warnings)
     if retired := [name for name in earlier.manifests if name not in keys]:
         logger.warning(
             "%s left the scenario, so no bundle trusts that key now. Take it off its board with "

@@ -4,12 +4,13 @@ from pathlib import Path
 
 import click
 
+from byzobs.options import PATH
 from byzobs.signals import until_terminated
 from plant_sim.process import serve_plant
 
 
 @click.command()
-@click.argument("bundle", type=click.Path(path_type=Path))
+@click.argument("bundle", type=PATH)
 def plant(bundle: Path) -> None:
     """Run the plant from its bundle, until the run ends."""
     with until_terminated():

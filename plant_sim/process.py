@@ -35,9 +35,8 @@ def serve_plant(folder: Path) -> None:
         for tick in follower.ticks():
             if published != (tick.step, follower.roll_calls):
                 publish(tick.step)
-            if (
-                not bundle.manifest.period_s
-            ):  # in lock-step, as the nodes do, so that the next tick finds it waiting
+            # In lock-step it speaks ahead, as the nodes do, so that the next tick finds its frames waiting.
+            if not bundle.manifest.period_s:
                 publish(tick.step + 1)
                 published = tick.step + 1, follower.roll_calls
         follower.say_goodbye()

@@ -8,15 +8,15 @@ from pathlib import Path
 
 import click
 
+from byzobs.options import PATH, json_option
 from byzobs.signals import until_terminated
 from byzobs.terminal import plain, print_json
 from sensor_node.board import find_node
 from sensor_node.outputs.client import estimates
 
-_FOLDER = click.Path(path_type=Path)
 _SECONDS = click.FloatRange(min=0, min_open=True, max=1e6)
 _node_argument = click.argument("node", required=False)
-_state_option = click.option("--state", type=_FOLDER, help="The folder that the node was given as --state.")
+_state_option = click.option("--state", type=PATH, help="The folder that the node was given as --state.")
 
 
 def listen_address(_: click.Context, __: click.Parameter, text: str | None) -> tuple[str, int] | None:
@@ -38,10 +38,10 @@ metrics_option = click.option(
 
 
 @click.command()
-@click.argument("bundle", type=_FOLDER)
+@click.argument("bundle", type=PATH)
 @click.option(
     "--state",
-    type=_FOLDER,
+    type=PATH,
     envvar="STATE_DIRECTORY",
     help="Folder for what the node saves, and for its local sockets. [default: BUNDLE/state]",
 )
@@ -78,7 +78,7 @@ def watch(node: str | None, state: Path | None, count: int | None, timeout_s: fl
 @click.option(
     "--wait", "wait_s", type=_SECONDS, default=5.0, show_default=True, help="Seconds to listen to links."
 )
-@click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
+@json_option
 def doctor(node: str | None, state: Path | None, wait_s: float, as_json: bool) -> None:
     """Say what is wrong with a node on this machine, whether it runs or not. Exit code 1 if anything is.
 

@@ -5,14 +5,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from byzobs.arrays import Floats, Ints
+from byzobs.arrays import Ints
 from byzobs.errors import InputError
 from byzobs.feasibility.impossible.budget import DEFAULT_BUDGET_S
 from byzobs.feasibility.impossible.search import Limits, find_limits
 from byzobs.feasibility.result import CheckResult, LargestF, ModeCheck, Verdict
 from byzobs.feasibility.robustness import largest_r, medag_levels, named
 from byzobs.fusion.plan import fusion_summary
-from byzobs.numerics.modes import ModalBasis
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.network import Network
 
@@ -53,12 +52,6 @@ def check(scenario: Scenario, *, budget_s: float = DEFAULT_BUDGET_S) -> CheckRes
     )
 
 
-def state_weights(basis: ModalBasis, mode: int) -> Floats:
-    """How much the mode moves each state, free of units. The largest is 1."""
-    weights: Floats = np.abs(basis.T[:, basis.modes[mode].span]).max(axis=1) / basis.balance
-    return weights / float(weights.max())
-
-
 def _verdict(robustness: int | None, f: int, limits: Limits) -> Verdict:
     if robustness is None or robustness >= 3 * f + 1:
         return "guaranteed"
@@ -85,7 +78,7 @@ def _check_modes(scenario: Scenario) -> tuple[ModeCheck, ...]:
         key = scenario.sources[index].tobytes()
         if key not in by_sources:
             by_sources[key] = _check_spread(scenario, index)
-        moved = np.flatnonzero(state_weights(scenario.basis, index) > 0.3)
+        moved = scenario.basis.moved_states(index)
         checks.append(
             replace(
                 by_sources[key],

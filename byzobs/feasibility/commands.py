@@ -1,67 +1,29 @@
-"""`byzobs check`, `repair`, `generate` and `sweep`."""
+"""`byzobs check`."""
 
-import logging
 import os
 import shlex
-import shutil
 import sys
-import textwrap
-from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import click
-import numpy as np
 
-from byzobs.errors import InputError, listed
+from byzobs.errors import listed
 from byzobs.feasibility.check import check as check_scenario
-from byzobs.feasibility.design.generate import generate_scenario, usual_degree
-from byzobs.feasibility.design.graphs import MODELS, RANDOM, Family
-from byzobs.feasibility.design.repair import GUARANTEES, Repair, needed_robustness
-from byzobs.feasibility.design.repair import repair as repair_scenario
-from byzobs.feasibility.design.sweep import PLOT_FORMATS, plot
-from byzobs.feasibility.design.sweep import sweep as sweep_family
 from byzobs.feasibility.explain import counted
 from byzobs.feasibility.impossible.budget import DEFAULT_BUDGET_S
 from byzobs.feasibility.result import CheckResult
-from byzobs.feasibility.robustness import robustness
-from byzobs.feasibility.warnings import guarantee_warnings
-from byzobs.limits import MAX_SCENARIO_BYTES
-from byzobs.output import create_new
+from byzobs.options import json_option, scenario_argument
 from byzobs.scenario.load import load_scenario
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.soundness import numerical_warnings
-from byzobs.scenario.write import write_scenario
-from byzobs.terminal import plain, print_json, print_table, progress
+from byzobs.terminal import print_json, print_table, say, warn
 
 _MOST_ROWS = 12
-_MOST_ADDITIONS = 60
-_FILE = click.Path(path_type=Path)
 
-scenario_argument = click.argument("file", metavar="SCENARIO", type=_FILE)
-json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+
 budget_option = click.option(
     "--budget", default=DEFAULT_BUDGET_S, show_default=True, help="Seconds for each search for a cut."
 )
-_guarantee_option = click.option(
-    "--guarantee",
-    default=GUARANTEES[0],
-    show_default=True,
-    type=click.Choice(GUARANTEES),
-    help="The verdict wanted.",
-)
-_f_option = click.option("--f", "f", default=1, type=click.IntRange(0, 1000), help="Liars to tolerate.")
-_nodes_option = click.option("--nodes", required=True, type=int, help="How many nodes.")
-_seed_option = click.option("--seed", default=0, type=click.IntRange(0, 2**63 - 1), help="Picks the network.")
-
-
-def say(paragraphs: Iterable[str], *, stderr: bool = False) -> None:
-    """Print paragraphs, folded to the terminal. A pipe gets each on one line."""
-    folded = (sys.stderr if stderr else sys.stdout).isatty()
-    width = min(100, shutil.get_terminal_size().columns)
-    for paragraph in map(plain, paragraphs):
-        if folded:
-            paragraph = textwrap.fill(paragraph, width, break_long_words=False, break_on_hyphens=False)
-        click.echo(paragraph + "\n", err=stderr)
 
 
 def check_in_terminal(scenario: Scenario, budget_s: float) -> CheckResult:
@@ -77,23 +39,6 @@ def check_in_terminal(scenario: Scenario, budget_s: float) -> CheckResult:
         os.close(stdout)
 
 
-def _save(scenario: Scenario, out: Path, comment: str) -> None:
-    network = scenario.network
-    id_bytes = np.array([len(name) + (3 if name.isdecimal() else 5) for name in network.names])
-    link_bytes = id_bytes[network.senders].sum() + id_bytes[network.receivers].sum()
-    if 1.05 * (link_bytes + id_bytes.sum()) + 40 * len(network.positions) > MAX_SCENARIO_BYTES:
-        raise InputError(
-            f"{out}: {len(network.senders):,} links do not fit in a file of {MAX_SCENARIO_BYTES >> 20} MiB. "
-            "Use a smaller network, or take a repair's links from --json and add them to your edge list."
-        )
-    write_scenario(scenario, out, comment)
-
-
-def _warn(warnings: Iterable[str]) -> None:
-    for warning in warnings:
-        logging.getLogger("byzobs").warning("%s", warning)
-
-
 @click.command()
 @scenario_argument
 @budget_option
@@ -104,7 +49,7 @@ def check(file: Path, budget: float, as_json: bool) -> None:
     Exits with 0 for guaranteed or honest-setup, and 1 for impossible or unknown.
     """
     scenario = load_scenario(file)
-    _warn(numerical_warnings(scenario))
+    warn(numerical_warnings(scenario))
     result = check_in_terminal(scenario, budget)
     headline, *reasons, next_step = result.sentences()
     say([headline], stderr=as_json)
@@ -133,129 +78,3 @@ def _print_modes(result: CheckResult) -> None:
     if len(modes) > _MOST_ROWS:
         click.echo(f"… and {counted(len(modes) - _MOST_ROWS, 'more mode')}, which --json lists.")
     click.echo()
-
-
-@click.command(context_settings={"show_default": True})
-@_nodes_option
-@click.option("--out", required=True, type=_FILE, help="The new scenario file.")
-@click.option("--model", default="growth", type=click.Choice(MODELS), help="How links are drawn.")
-@_f_option
-@click.option("--sources", type=int, help="How many nodes measure the plant.  [default: enough for f]")
-@click.option("--degree", type=float, help="Neighbours a node hears.  [default: enough for f]")
-@click.option("--liars", type=int, help="How many nodes lie.  [default: f]")
-@_seed_option
-def generate(
-    nodes: int,
-    out: Path,
-    model: str,
-    f: int,
-    sources: int | None,
-    degree: float | None,
-    liars: int | None,
-    seed: int,
-) -> None:
-    """Write a scenario with a generated network. growth and attachment are always guaranteed."""
-    _require_new(out)
-    scenario = generate_scenario(nodes, f=f, model=model, sources=sources, degree=degree, liars=liars, seed=seed)
-    _save(scenario, out, f"Made by byzobs generate, with seed {seed}.")
-    r = robustness(scenario)
-    sizes = (nodes, "node"), (len(scenario.network.senders), "link"), (len(scenario.sensor_index), "source")
-    verdict = "guaranteed" if r is None or r > 3 * f else f"not guaranteed (robustness {r} of {3 * f + 1})"
-    click.echo(plain(f"Wrote {out}: {listed(counted(*size) for size in sizes)}; {verdict} for f = {f}."))
-    _warn(guarantee_warnings(scenario))
-
-
-def _require_new(path: Path | None) -> None:
-    """Refuse before the work, not after it."""
-    if path and os.path.lexists(path):
-        raise InputError(f"{path}: already exists, and is never overwritten. Choose another name.")
-
-
-@click.command()
-@scenario_argument
-@click.option("--out", type=_FILE, help="The new scenario file. Without it, only propose.")
-@_guarantee_option
-@click.option("--sensors-only", is_flag=True, help="Add sensors, and leave the links as they are.")
-@json_option
-def repair(file: Path, out: Path | None, guarantee: str, sensors_only: bool, as_json: bool) -> None:
-    """Add the few links that a guarantee needs, and sensors where links cannot do it."""
-    _require_new(out)
-    scenario = load_scenario(file, allow_undetectable=True)
-    with progress("Additions tried", None) as advance:
-        found = repair_scenario(scenario, guarantee, sensors_only=sensors_only, on_progress=advance)
-    if out:
-        _save(found.scenario, out, plain(f"{file.name}, mended by byzobs repair."))
-    _warn([*found.notes, *guarantee_warnings(found.scenario)])
-    say(_repair_text(found, guarantee, out), stderr=as_json)
-    if as_json:
-        print_json(
-            {
-                "robustness": robustness(found.scenario),
-                "links": found.links,
-                "two_way": found.two_way,
-                "length": found.length,
-                "sensors": [{"node": node, "sensor": sensor} for node, sensor in found.sensors],
-            }
-        )
-
-
-def _repair_text(found: Repair, guarantee: str, out: Path | None) -> Iterator[str]:
-    goal = f"{guarantee} for f = {found.scenario.f}"
-    if not found.links and not found.sensors:
-        yield f"Nothing to add: the network is already {goal}." + (f" Wrote a copy to {out}." if out else "")
-        return
-    yield f"Add {counted(len(found.sensors), 'sensor')} and {counted(len(found.links), 'link')} to make it {goal}."
-    for sensor in dict.fromkeys(sensor for _, sensor in found.sensors):
-        nodes = [node for node, its in found.sensors if its == sensor]
-        yield f"Give {sensor} to: {listed(nodes, _MOST_ADDITIONS)}."
-    if found.links:
-        arrow, kind = ("<->", "Links, both ways") if found.two_way else ("->", "Links, from sender to hearer")
-        links = listed((f"{sender} {arrow} {receiver}" for sender, receiver in found.links), _MOST_ADDITIONS)
-        yield f"{kind}: {links}." + (f" Total length {found.length:.4g}." if found.length else "")
-    if out:
-        yield f"Wrote {out}. Next: `byzobs simulate {shlex.quote(str(out))}` runs it."
-    else:
-        yield "Nothing was written. Add --out mended.toml to save the mended scenario."
-
-
-@click.command(context_settings={"show_default": True})
-@_nodes_option
-@click.option("--out", type=_FILE, help="The new plot: .png, .svg or .pdf.")
-@click.option("--model", default=RANDOM[0], type=click.Choice(RANDOM), help="How links are drawn.")
-@_f_option
-@_guarantee_option
-@click.option("--degree", type=float, help="Mean number of neighbours.  [default: enough for f]")
-@click.option("--trials", default=200, type=click.IntRange(1, 100_000), help="Networks to draw.")
-@_seed_option
-@json_option
-def sweep(
-    nodes: int,
-    out: Path | None,
-    model: str,
-    f: int,
-    guarantee: str,
-    degree: float | None,
-    trials: int,
-    seed: int,
-    as_json: bool,
-) -> None:
-    """Plot the share of random networks that are feasible, against the number of sources."""
-    _require_new(out)
-    if out and out.suffix[1:].lower() not in PLOT_FORMATS:
-        raise InputError(f"{out}: cannot tell the format. End the name in .png, .svg or .pdf.")
-    r = needed_robustness(guarantee, f)
-    family = Family(model, nodes, usual_degree(model, nodes, r) if degree is None else degree)
-    with progress("Networks drawn", trials) as advance:
-        result = sweep_family(family, r, trials, seed, advance)
-    if out:
-        create_new(out, plot(result, out.suffix[1:].lower()))
-    if result.too_sparse:
-        _warn([f"at this degree some nodes have under {r} neighbours, so the threshold does not apply."])
-    summary = (
-        f"Of {counted(trials, f'{model} network')} of {nodes:,} nodes and mean degree {family.degree:g}, half "
-        f"are {guarantee} for f = {f} with {counted(result.sources_for(0.5), 'random source')}, and 95 % with "
-        f"{result.sources_for(0.95):,}. The Erdős–Rényi threshold is {result.threshold:.3g}."
-    )
-    say([summary + (f" Wrote {out}." if out else "")], stderr=as_json)
-    if as_json:
-        print_json(result.to_json())

@@ -67,6 +67,15 @@ class ModalBasis:
         """The condition number of the balanced basis: how much it magnifies rounding."""
         return float(np.linalg.cond(self.T / self.balance[:, None]))
 
+    def state_weights(self, mode: int) -> Floats:
+        """How much the mode moves each state, free of units. The largest is 1."""
+        weights: Floats = np.abs(self.T[:, self.modes[mode].span]).max(axis=1) / self.balance
+        return weights / float(weights.max())
+
+    def moved_states(self, mode: int) -> Ints:
+        """The states to name when telling a person about the mode."""
+        return np.flatnonzero(self.state_weights(mode) > 0.3)
+
     def describe(self, mode: int) -> str:
         """A mode as people read it. They count from 1."""
         return f"mode {mode + 1} (eigenvalue {self.modes[mode].eigenvalue_text})"

@@ -10,20 +10,20 @@ from pathlib import Path
 import click
 
 from byzobs.errors import InputError
+from byzobs.options import PATH
 from byzobs.report.pages.model import Page
 from byzobs.signals import until_terminated
 from byzobs.terminal import plain
 
-_PATH = click.Path(path_type=Path)
 _SQLITE_HEAD = b"SQLite format 3\0"
 
 
 @click.command()
-@click.argument("run", type=_PATH)
-@click.argument("other_run", type=_PATH, required=False)
-@click.option("--out", type=_PATH, help="The page to write. [default: RUN's name, ending in .html]")
+@click.argument("run", type=PATH)
+@click.argument("other_run", type=PATH, required=False)
+@click.option("--out", type=PATH, help="The page to write. [default: RUN's name, ending in .html]")
 @click.option("--state", "states", multiple=True, help="A state to plot, by name or number. Repeat it for more.")
-@click.option("--figures", type=_PATH, help="A folder in which to save each figure too.")
+@click.option("--figures", type=PATH, help="A folder in which to save each figure too.")
 @click.option("--format", "file_format", type=click.Choice(["svg", "png"]), help="Of the figures. [default: svg]")
 def report(
     run: Path,
@@ -56,7 +56,7 @@ def report(
 
 
 @click.command(context_settings={"show_default": True})
-@click.argument("run", type=_PATH)
+@click.argument("run", type=PATH)
 @click.option("--host", default="127.0.0.1", help="The address to listen on. The page has no password.")
 @click.option("--port", type=click.IntRange(0, 65535), default=8050, help="0 takes a free one.")
 @click.option("--allow-host", "names", multiple=True, help="A host name under which browsers may ask for it.")

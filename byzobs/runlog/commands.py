@@ -6,12 +6,13 @@ from pathlib import Path
 
 import click
 
+from byzobs.options import PATH
 from byzobs.runlog.export import write_csv
 from byzobs.runlog.reader import RunLog
 
 
 @click.command()
-@click.argument("run", type=click.Path(path_type=Path))
+@click.argument("run", type=PATH)
 def export(run: Path) -> None:
     """Print the run log RUN as CSV: a row for each node at each step. The true state is node `plant`."""
     with RunLog(run) as log:

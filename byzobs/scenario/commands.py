@@ -4,13 +4,14 @@ from pathlib import Path
 
 import click
 
+from byzobs.options import PATH
 from byzobs.output import create_new
 
 TEMPLATE = Path(__file__).with_name("template.toml")
 
 
 @click.command()
-@click.argument("file", type=click.Path(path_type=Path), default="scenario.toml")
+@click.argument("file", type=PATH, default="scenario.toml")
 def init(file: Path) -> None:
     """Write a commented scenario that runs as it is. FILE defaults to scenario.toml, and is never overwritten."""
     if file.is_dir():

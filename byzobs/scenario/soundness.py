@@ -24,8 +24,7 @@ def require_detectable(scenario: Scenario) -> None:
     together = sight(basis, C, scenario.rank_tolerance).source
     for mode in unsourced:
         if not together[mode]:
-            weight = np.abs(basis.T[:, basis.modes[mode].span]).max(axis=1) / basis.balance
-            moved = [scenario.plant.states[state] for state in np.flatnonzero(weight > 0.3 * weight.max())]
+            moved = [scenario.plant.states[state] for state in basis.moved_states(mode)]
             raise InputError(
                 f"the plant is undetectable: {basis.describe(mode)} does not die away, and all the sensors "
                 f"together do not see all of it. Add a [[sensor]] that measures it; it moves {listed(moved, 6)}."

@@ -8,6 +8,7 @@ import click
 import msgspec
 
 from byzobs.errors import InputError
+from byzobs.options import PATH, json_option
 from byzobs.output import create_new
 from byzobs.runlog.campaigns import Campaign, ChaosResult, Outcome
 from byzobs.scenario.model import Scenario
@@ -16,7 +17,7 @@ from byzobs.terminal import plain, print_json, print_table
 from coordinator.chaos.arena import survey
 from coordinator.chaos.campaigns import Plan, as_campaign, attack_table, campaigns, conclude
 from coordinator.chaos.judge import judge
-from coordinator.options import PATH, filter_option, json_option, load_with_filter, new_run_path
+from coordinator.options import filter_option, load_with_filter, new_run_path
 from coordinator.runs import require_no_drivers
 from deploy.specs import require_runnable
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from byzobs.errors import InputError
+from byzobs.options import PATH
 from byzobs.output import create_new
 from byzobs.scenario.load import load_scenario
 from byzobs.terminal import plain
@@ -14,10 +15,10 @@ from deploy.containers.writers.stack import HOST_LABEL, STACK_FILE, host_labels,
 
 
 @click.command()
-@click.argument("scenario", type=click.Path(path_type=Path))
+@click.argument("scenario", type=PATH)
 @click.option(
     "--out",
-    type=click.Path(path_type=Path),
+    type=PATH,
     help="The new file, or with --swarm the new folder. [default: print a file for the current folder]",
 )
 @click.option("--swarm", is_flag=True, help="Write a stack and its secrets, for `docker stack deploy`.")

@@ -13,10 +13,10 @@ from typing import NoReturn
 import click
 
 from byzobs.errors import InputError
+from byzobs.options import PATH
 from byzobs.terminal import plain
 from deploy.containers.users import owner_of
 
-_PATH = click.Path(path_type=Path)
 _PASS_ON = {"ignore_unknown_options": True, "allow_interspersed_args": False}
 
 
@@ -26,8 +26,8 @@ def inside() -> None:
 
 
 @inside.command()
-@click.argument("scenario", type=_PATH)
-@click.argument("logs", type=_PATH)
+@click.argument("scenario", type=PATH)
+@click.argument("logs", type=PATH)
 def provision(scenario: Path, logs: Path) -> None:
     """Fill each service's volume under /bundles, and give the folder LOGS to the owner of /project."""
     from deploy.containers.first_start import prepare_testbed
@@ -40,7 +40,7 @@ def provision(scenario: Path, logs: Path) -> None:
 
 
 @inside.command(context_settings=_PASS_ON)
-@click.argument("folder", type=_PATH)
+@click.argument("folder", type=PATH)
 @click.argument("arguments", nargs=-1)
 def as_owner(folder: Path, arguments: tuple[str, ...]) -> NoReturn:
     """Give up root for the owner of FOLDER, whom a Compose file cannot know, and become `byzobs ARGUMENTS`."""
@@ -52,7 +52,7 @@ def as_owner(folder: Path, arguments: tuple[str, ...]) -> NoReturn:
 
 
 @inside.command(context_settings=_PASS_ON)
-@click.argument("folder", type=_PATH)
+@click.argument("folder", type=PATH)
 @click.argument("arguments", nargs=-1)
 def unpack(folder: Path, arguments: tuple[str, ...]) -> NoReturn:
     """Join this service's secrets into a bundle in FOLDER, and become `byzobs ARGUMENTS`."""

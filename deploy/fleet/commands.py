@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import click
 
 from byzobs.errors import InputError
+from byzobs.options import PATH, json_option
 from byzobs.signals import interrupt_on_sigterm
 from byzobs.terminal import plain, print_json, print_table
 from deploy.fleet.ansible import Ansible, open_ansible
@@ -43,7 +44,7 @@ def fleet() -> None:
 def _over_ssh(command: Command) -> Command:
     """Adds what every command shares, and calls it with an Ansible and the chosen boards."""
 
-    @click.argument("bundles", type=click.Path(path_type=Path))
+    @click.argument("bundles", type=PATH)
     @click.argument("arguments", metavar="[-- ANSIBLE_ARGUMENTS]", nargs=-1)
     @click.option("--user", help="The login on the boards, which must be allowed sudo. [default: as ssh chooses]")
     @click.option("--only", metavar="ID", multiple=True, help="Only this node, plant or coordinator.")
@@ -91,7 +92,7 @@ def upgrade(ansible: Ansible, boards: Boards, **options: Any) -> None:
 
 @fleet.command()
 @_over_ssh
-@click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+@json_option
 def status(ansible: Ansible, boards: Boards, as_json: bool) -> None:
     """Show each service, and what `byzobs doctor` finds on its board. Exit code 1 if anything is wrong."""
     found = fleet_status(ansible, boards)

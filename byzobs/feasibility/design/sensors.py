@@ -9,7 +9,6 @@ import scipy.linalg
 
 from byzobs.arrays import Bools, Floats
 from byzobs.faults import SENSOR_FAULTS
-from byzobs.feasibility.check import state_weights
 from byzobs.feasibility.design.links import Site, blocked_hearers, distinct
 from byzobs.feasibility.impossible.critical import restricted
 from byzobs.feasibility.robustness import Percolation
@@ -53,7 +52,7 @@ def _state_reader(scenario: Scenario, mode: int, modes: list[int]) -> Kit:
     def reveals(states: list[int]) -> bool:
         return bool(sight(part, unit[states], scenario.rank_tolerance).source[group.index(mode)])
 
-    order = np.argsort(-state_weights(basis, mode), kind="stable").tolist()
+    order = np.argsort(-basis.state_weights(mode), kind="stable").tolist()
     states = next((order[:count] for count in range(1, len(order)) if reveals(order[:count])), order)
     for state in states[::-1]:
         if reveals(fewer := [other for other in states if other != state]):
