@@ -133,9 +133,9 @@ def test_a_command_that_fails_is_missing(run, reason):
 
 @pytest.mark.parametrize("run", ["sleep 600", "cat /dev/zero"])
 def test_a_command_that_gives_no_line_is_ended(run):
-    before = psutil.Process().children()
+    of_other_tests = set(psutil.Process().children())  # these may be reaped at any moment
     assert "no whole line" in trouble(kind="command", run=run, timeout=0.2)
-    assert psutil.Process().children() == before
+    assert not set(psutil.Process().children()) - of_other_tests
 
 
 def test_a_python_program_need_not_flush():
