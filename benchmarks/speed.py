@@ -71,8 +71,12 @@ def under_attack(nodes: int) -> Summary:
 
 def simulated_cost_s(nodes: int, steps: int, states: int = 8) -> float:
     """Seconds a node-step."""
-    scenario = ring_scenario(nodes, steps, states)
-    return median(1 / nodes / logged(simulate, scenario).steps_per_second for _ in range(3))
+    return 1 / nodes / logged(simulate, ring_scenario(nodes, steps, states)).steps_per_second
+
+
+def cost_ratio(large: tuple[int, ...], small: tuple[int, ...]) -> float:
+    """The two take turns, since a shared machine's speed drifts."""
+    return median(simulated_cost_s(*large) / simulated_cost_s(*small) for _ in range(REPEATS))
 
 
 def main() -> None:
@@ -80,12 +84,12 @@ def main() -> None:
     rate_50 = lock_step(50)
     growth = 50 * under_attack(50).steps_per_second / (200 * under_attack(200).steps_per_second)
     print(f"  a node-step costs {growth:.2f} × as much at 200 as at 50")
-    small_s = simulated_cost_s(50, 600)
+    small_s = median(simulated_cost_s(50, 600) for _ in range(REPEATS))
     print(
         f"simulate, 50 nodes: {1e6 * small_s:.0f} µs a node-step; {1 / (50 * small_s * rate_50):.1f} × run's speed"
     )
-    print(f"  a node-step at 5,000 nodes: {simulated_cost_s(5000, 60) / simulated_cost_s(500, 60):.2f} × at 500")
-    print(f"  a step with 200 states in 100 modes: {simulated_cost_s(50, 600, 200) / small_s:.2f} × with 8")
+    print(f"  a node-step at 5,000 nodes: {cost_ratio((5000, 40), (500, 40)):.2f} × at 500")
+    print(f"  a step with 200 states in 100 modes: {cost_ratio((50, 600, 200), (50, 600, 8)):.2f} × with 8")
 
 
 if __name__ == "__main__":

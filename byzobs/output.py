@@ -32,11 +32,12 @@ def create_new(path: Path, content: str | bytes = b"", mode: int = 0o666) -> Non
         raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another place.") from None
 
 
-def replace_atomically(path: Path, content: bytes, mode: int = 0o666) -> None:
-    """After a crash or a power cut, the file holds either its old content or the new."""
+def replace_atomically(path: Path, content: bytes, mode: int = 0o666, durable: bool = True) -> None:
+    """After a crash the file holds either its old content or the new; if `durable`, after a power cut too."""
     draft = path.with_name(f".{path.name}.new")
     with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode), "wb") as file:
         file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
+        if durable:
+            file.flush()
+            os.fsync(file.fileno())
     draft.replace(path)

@@ -12,7 +12,7 @@ import signal
 import sys
 import time
 import traceback
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -22,6 +22,7 @@ from byzobs.cli import log_to_standard_error
 from byzobs.errors import InputError, RunError
 from byzobs.signals import die_with_parent
 from byzobs.terminal import plain
+from deploy.local.scheduling import favouring_throughput
 from plant_sim.process import serve_plant
 from sensor_node.estimator.node import own_design
 from sensor_node.runtime.start import serve_node
@@ -33,6 +34,7 @@ class ForkServer:
     def __init__(self) -> None:
         self._children: dict[str, int] = {}
         self._exits: dict[str, int] = {}
+        self._for_life = ExitStack()
 
     def start(self, name: str, folder: str) -> int:
         parent = os.getpid()
@@ -48,10 +50,7 @@ class ForkServer:
         gc.freeze()
 
     def favour_throughput(self) -> None:
-        """For lock-step: a thread that wakes no longer pushes the running one off its core and its caches."""
-        if sys.platform == "linux":
-            with suppress(OSError):
-                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+        self._for_life.enter_context(favouring_throughput())
 
     def signal(self, name: str, number: int) -> None:
         """Returns once a SIGKILL or SIGSTOP has taken effect."""
@@ -92,7 +91,10 @@ def _become(name: str, folder: Path, parent: int) -> NoReturn:
         os.dup2(2, 1)
         log_to_standard_error(speaker)
         if os.getppid() == parent:
-            (serve_plant if name == "plant" else serve_node)(folder)
+            if name == "plant":
+                serve_plant(folder)
+            else:
+                serve_node(folder, durable=False)
             code = 0
     except (InputError, RunError) as error:
         print(plain(f"{speaker}{error}"), file=sys.stderr, flush=True)

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from byzobs.scenario.model import Scenario
 from byzobs.wire.transport.station import ensure_open_files, files_needed
 from deploy.bundles import make_bundles, new_keys, publisher_names
 from deploy.local.ports import ReservedPorts
+from deploy.local.scheduling import favouring_throughput
 
 # The server gets this process's import path, and not the current folder, where a user's files could shadow ours.
 _SERVER = "import sys; sys.path[:] = sys.argv[2:]; from deploy.local.forkserver import main; main(sys.argv[1])"
@@ -34,7 +35,7 @@ class ProcessLauncher:
         self._root = Path(tempfile.mkdtemp(prefix="byzobs-"))
         self._folders: dict[str, Path] = {}
         self._pids: dict[str, int] = {}
-        self._ports: ReservedPorts | None = None
+        self._until_closed = ExitStack()
         # A session of its own keeps the terminal's Ctrl-C for the coordinator, which ends the run in order.
         self._server = subprocess.Popen(
             [sys.executable, "-P", "-c", _SERVER, str(self._root), *sys.path],
@@ -52,8 +53,9 @@ class ProcessLauncher:
             )
         names = publisher_names(scenario)
         ensure_open_files(files_needed(len(names)) + len(names))
-        self._ports = ReservedPorts(names)
-        *bundles, own = make_bundles(scenario, info, self._ports.addresses, new_keys(scenario), self.does)
+        ports = ReservedPorts(names)
+        self._until_closed.callback(ports.release)
+        *bundles, own = make_bundles(scenario, info, ports.addresses, new_keys(scenario), self.does)
         for number, bundle in enumerate(bundles):
             self._folders[bundle.name] = self._root / str(number)
             write_bundle(bundle, self._folders[bundle.name], durable=False)
@@ -61,6 +63,7 @@ class ProcessLauncher:
             self._order("rehearse", str(self._folders[bundles[0].name]))
         if not scenario.run.period_s:
             self._order("favour_throughput")
+            self._until_closed.enter_context(favouring_throughput())
         for name in self._folders:
             self._spawn(name)
         return own
@@ -89,8 +92,7 @@ class ProcessLauncher:
         with suppress(OSError):
             self._server.communicate()
         shutil.rmtree(self._root, ignore_errors=True)
-        if self._ports:
-            self._ports.release()
+        self._until_closed.close()
 
     def _spawn(self, name: str) -> None:
         self._pids[name] = self._order("start", name, str(self._folders[name]))

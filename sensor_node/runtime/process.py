@@ -22,22 +22,24 @@ from sensor_node.faults.lies import Speech
 from sensor_node.runtime.inbox import Inbox
 from sensor_node.runtime.saved_levels import SavedLevels
 
+_ESTIMATE, _REPORT = int(Kind.ESTIMATE), int(Kind.REPORT)  # an enum member is slow to look up
 _OFFENCES_EVERY_STEPS = 4
 _LISTEN_PERIODS = 0.5  # in real time, the share of a period spent waiting for neighbours
 
 
 class NodeProcess:
-    def __init__(self, bundle: Bundle, station: Station, state_folder: Path) -> None:
+    def __init__(self, bundle: Bundle, station: Station, state_folder: Path, durable: bool) -> None:
         manifest = bundle.manifest
         self.spec = spec = unpack_node(bundle)
         door = manifest.listeners[0]
         self._publisher = station.publish(door.address, door.port, door.readers.values())
+        self._send = self._publisher.send
         self._seal = Envelope(spec.name, bundle.fingerprint).seal
         self._topics = {name: tag(name) for name in spec.out_neighbours}
         self._wait_s = _LISTEN_PERIODS * manifest.period_s or manifest.deadline_s
         self.inbox = Inbox(bundle, spec, station.links)
         self.follower = Follower(bundle, station, [self._publisher], self.inbox.peers, self.inbox.trusted_step)
-        self._saved = SavedLevels(state_folder, spec, manifest.layout)
+        self._saved = SavedLevels(state_folder, spec, manifest.layout, durable)
         self._actor = Actor(spec, own_design(spec), self._saved.load())
         self._saved_revision = self._reported_revision = 0
         # In lock-step the next estimate goes out as soon as it exists. The tick then finds every message
@@ -69,10 +71,12 @@ class NodeProcess:
     def _work(self, tick: Tick) -> None:
         actor, inbox, node = self._actor, self.inbox, self._actor.node
         inbox.begin(tick, monotonic() + self._wait_s)
-        speech = actor.speak(inbox.truth())
-        if self._spoken != (tick.step, self.follower.roll_calls):
+        if self._spoken == (tick.step, self.follower.roll_calls):
+            claim = node.estimate()
+        else:
+            speech = actor.speak(inbox.truth())
             self._publish(speech)
-        claim = actor.claim(speech)
+            claim = actor.claim(speech)
         reading, messages = self.read_sensor(), inbox.messages()
         if not tick.step % _OFFENCES_EVERY_STEPS:
             node.malformed.update(inbox.offenders())
@@ -86,20 +90,20 @@ class NodeProcess:
         self._reported_revision = revision
         body = report_body(node.status, claim.tobytes(), detail)
         if self._speaks_ahead:
-            self._publish(node.message())
+            self._send(self._seal(EVERYONE, _ESTIMATE, node.step, node.message().body()))
             self._spoken = node.step, self.follower.roll_calls
-        self._publisher.send(self._seal(TO_COORDINATOR, Kind.REPORT, tick.step, body))
+        self._send(self._seal(TO_COORDINATOR, _REPORT, tick.step, body))
         for callback in self.after_step:
             callback(node)
 
     def _publish(self, speech: Speech) -> None:
-        send, actor = self._publisher.send, self._actor
+        send, actor = self._send, self._actor
         if actor.lying in AGAINST_THE_WIRE:
             lie = speech if isinstance(speech, Message) else actor.node.message()
             for frames in junk_messages(actor.lying, self.spec, lie):
                 self._publisher.send_multipart(frames)
         if isinstance(speech, Message):
-            send(self._seal(EVERYONE, Kind.ESTIMATE, speech.step, speech.body()))
+            send(self._seal(EVERYONE, _ESTIMATE, speech.step, speech.body()))
         elif speech:
             for name, message in speech.items():
-                send(self._seal(self._topics[name], Kind.ESTIMATE, message.step, message.body()))
+                send(self._seal(self._topics[name], _ESTIMATE, message.step, message.body()))

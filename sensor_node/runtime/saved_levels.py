@@ -27,10 +27,11 @@ class _Saved(msgspec.Struct):
 
 
 class SavedLevels:
-    def __init__(self, folder: Path, spec: NodeSpec, layout: str) -> None:
+    def __init__(self, folder: Path, spec: NodeSpec, layout: str, durable: bool = True) -> None:
         self._path = folder / LEVELS_FILE
         self._spec = spec
         self._layout = layout
+        self._durable = durable
         self._saves = 0
         self._next_save_s = 0.0
         self._failed = False
@@ -64,7 +65,8 @@ class SavedLevels:
         levels = dict(zip(self._spec.in_neighbours, remembered.tolist(), strict=True))
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            replace_atomically(self._path, msgspec.json.encode(_Saved(STATE_VERSION, self._layout, levels)))
+            content = msgspec.json.encode(_Saved(STATE_VERSION, self._layout, levels))
+            replace_atomically(self._path, content, durable=self._durable)
         except OSError as error:
             if not self._failed:
                 logger.warning(

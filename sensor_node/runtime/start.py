@@ -18,15 +18,20 @@ from sensor_node.runtime.process import NodeProcess
 _LOCK_STEP_DEADLINES = 0.9  # the share of a lock-step's deadline that a driver may take
 
 
-def serve_node(folder: Path, state_folder: Path | None = None, metrics: tuple[str, int] | None = None) -> None:
-    """Run the node until its run ends. Its state goes in `state_folder`, by default inside the bundle."""
+def serve_node(
+    folder: Path, state_folder: Path | None = None, metrics: tuple[str, int] | None = None, durable: bool = True
+) -> None:
+    """Run the node until its run ends.
+
+    Its state goes in `state_folder`, by default inside the bundle. Not `durable`: it need not outlive a power cut.
+    """
     bundle = read_bundle(folder, "node")
     state_folder = state_folder or folder / "state"
     with ExitStack() as stack:
         if bundle.manifest.drivers:
             stack.enter_context(until_terminated())  # so that their commands are ended too
         station = stack.enter_context(Station(bundle.keys, bundle.peer_count))
-        process = NodeProcess(bundle, station, state_folder)
+        process = NodeProcess(bundle, station, state_folder, durable)
         bank = stack.enter_context(closing(DriverBank(bundle)))
         vitals = Vitals(bundle, process, bank.pollers)
         feed = stack.enter_context(closing(Feed(_socket_folder(folder, state_folder), vitals)))

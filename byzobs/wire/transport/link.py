@@ -55,6 +55,7 @@ class Link:
         self._bytes_read = 0
         self._last_words: deque[bytes] = deque()
         self._wait_ms = -1
+        self._recv: Callable[[int], bytes]  # the socket's, whose attributes are slow to look up
         self.tend(monotonic())
 
     def take(self) -> bytes | None:
@@ -62,7 +63,7 @@ class Link:
         if self._socket is None or self._last_words:
             return None
         try:
-            frame = self._socket.recv(_NOBLOCK)
+            frame = self._recv(_NOBLOCK)
         except zmq.Again:
             return None
         size = len(frame)
@@ -88,7 +89,7 @@ class Link:
                     socket.setsockopt(zmq.RCVTIMEO, wait_ms)
                     self._wait_ms = wait_ms
                 try:
-                    frame = socket.recv()
+                    frame = self._recv(0)
                 except zmq.Again:
                     pass
                 else:
@@ -177,7 +178,7 @@ class Link:
         self._links.monitors.register(self._monitor.fileno(), selectors.EVENT_READ, self)
         socket.connect(endpoint(address, self.contact.port))
         self._socket, self._dialled_address, self._dialled_s = socket, address, now
-        self._bytes_read, self._wait_ms = 0, -1
+        self._recv, self._bytes_read, self._wait_ms = socket.recv, 0, -1
         self.trouble = self.trouble or "does not answer"
 
 
