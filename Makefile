@@ -9,11 +9,12 @@ demo: $(VENV)/.installed
 	$(BIN)/byzobs demo
 
 test: compiled
-	$(BIN)/python -m pytest -n 3 -m "not system"
+	$(BIN)/python -m pytest -n 3 -m "not system and not slow"
 
-# Docker, root, a browser and the package index. Each test skips where its need is absent.
+# Long tests, and those that need Docker, root, a browser or the package index. Each test skips where its need is absent.
 test-system: compiled
-	$(BIN)/python -m pytest -m "system and not arm64"
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "(system or slow) and not alone and not arm64"
+	$(BIN)/python -m pytest -m alone
 
 test-arm64: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -m arm64

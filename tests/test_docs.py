@@ -30,6 +30,7 @@ def follow(page, folder, languages):
     return printed
 
 
+@pytest.mark.slow
 def test_the_getting_started_page(tmp_path):
     printed = follow("docs/getting-started.md", tmp_path, ("sh", "python"))
     assert len(printed) == 5

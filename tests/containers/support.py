@@ -16,7 +16,7 @@ from tests.support import wait_until
 
 PATIENCE_S = 300
 # The first test to run may have to make the base and build the image.
-ON_DOCKER = [pytest.mark.system, pytest.mark.timeout(2400)]
+ON_DOCKER = [pytest.mark.system, pytest.mark.timeout(2400), pytest.mark.xdist_group("docker")]
 
 
 def call(*command, cwd=None, **variables):

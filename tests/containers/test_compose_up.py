@@ -23,7 +23,7 @@ from tests.containers.support import (
 )
 from tests.support import wait_until
 
-pytestmark = ON_DOCKER
+pytestmark = [*ON_DOCKER, pytest.mark.alone]
 REGULAR = set("1245678")
 
 

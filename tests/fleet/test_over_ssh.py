@@ -13,7 +13,7 @@ from tests.fleet.lab.boards import Lab
 from tests.fleet.lab.debian import sh
 from tests.support import byzobs, wait_until
 
-pytestmark = [pytest.mark.system, pytest.mark.timeout(1500)]
+pytestmark = [pytest.mark.system, pytest.mark.timeout(1500), pytest.mark.xdist_group("fleet")]
 
 ODD = "{{ x }} %i $X a/b'<script>"
 SCENARIO = f"""

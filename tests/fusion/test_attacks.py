@@ -101,6 +101,7 @@ def test_with_more_than_f_lying_sensors_the_guard_keeps_the_estimate_near_lfre(m
     assert distances(simulate(scenario), lfre).max() > bound
 
 
+@pytest.mark.slow
 def test_without_noise_two_local_liars_leave_it_exact():
     scenario = replace(load_scenario(CASES / "mixed-spectrum.toml"), fusion=True)
     result = simulate(scenario.varied(run=replace(scenario.run, steps=400)), history=False)

@@ -97,6 +97,7 @@ def test_a_recording_with_gaps_and_a_sensor_that_dies(tmp_path):
     assert errors[0][0] < errors[1][0]  # the dead sensor's own node is tied to an LFRE that coasts
 
 
+@pytest.mark.slow
 def test_chaos_campaigns_hold_with_fusion(tmp_path):
     path = tmp_path / "fused.toml"
     write_scenario(clique(steps=60), path)

@@ -12,7 +12,7 @@ from byzobs.runlog.reader import RunLog
 from tests.report.logs import HOSTILE_NODES, HOSTILE_TITLE, SEVEN_NODES, write_hostile_scenario
 from tests.support import CASES, byzobs, shared, wait_until
 
-pytestmark = pytest.mark.system
+pytestmark = [pytest.mark.system, pytest.mark.xdist_group("browser")]
 sync_api = pytest.importorskip("playwright.sync_api")
 expect = sync_api.expect
 expect.set_options(timeout=60_000)
@@ -123,6 +123,7 @@ def pid_of(log, node):
         return None
 
 
+@pytest.mark.alone
 def test_the_live_page_shows_a_killed_node_as_down(start, visit, tmp_path):
     scenario, log = tmp_path / "slow.toml", tmp_path / "run.db"
     text = re.sub(r"(?s)\[\[fault\]\].*", "[run]\nsteps = 800\nperiod = 0.25\n", SEVEN_NODES.read_text())

@@ -173,6 +173,7 @@ def test_the_page_of_a_check_shows_the_cut(report):
     assert chart_names(page) == ["network", "medag-mode-1", "medag-mode-2"]
 
 
+@pytest.mark.slow
 def test_the_page_of_chaos_shows_what_broke(report, tmp_path):
     done = byzobs("chaos", SEVEN_NODES, "--campaigns", 6, "--filter", "mean", "--jobs", 1, "--out", tmp_path / "c")
     assert done.returncode == 1
@@ -182,6 +183,7 @@ def test_the_page_of_chaos_shows_what_broke(report, tmp_path):
     assert chart_names(page) == ["attacks", "campaigns", "errors"]
 
 
+@pytest.mark.slow
 def test_the_demo_breaks_averaging_and_not_lfre(tmp_path):
     done = byzobs("demo", cwd=tmp_path)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -90,6 +90,7 @@ def test_two_runs_share_a_machine(processes):
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP], ids=lambda number: number.name)
+@pytest.mark.slow
 def test_lock_step_goes_on_when_a_node_is_lost_unscheduled(tmp_path, processes, how):
     log = tmp_path / "run.db"
     run = processes.start("run", steady(tmp_path), "--out", log, "--json")
@@ -122,6 +123,7 @@ def test_a_port_in_use_is_explained(tmp_path):
     assert f"Cannot listen on 127.0.0.1:{port}" in done.stderr
 
 
+@pytest.mark.slow
 def test_nodes_keep_the_beat_while_the_coordinator_is_dead_and_it_picks_up_the_same_log(tmp_path, processes):
     period_s, bundles, log = 0.05, tmp_path / "bundles", tmp_path / "run.db"
     scenario = steady(tmp_path, f"endless = true\nperiod = {period_s}")

@@ -39,13 +39,14 @@ def test_each_public_plant_is_tracked_under_attack(number):
     assert simulate(under_attack(plant_row(number)), history=False).summary.worst_error < 1e-6
 
 
-@pytest.mark.system  # for its length alone: 5,000 rounds
+@pytest.mark.slow
 def test_the_b767_is_tracked_over_sockets_and_averaging_is_not():
     scenario = under_attack(plant_row("b767"))
     assert run(scenario, history=False).summary.worst_error < 1e-6
     assert simulate(scenario.varied(filter="mean"), history=False).summary.worst_error > 1e-6
 
 
+@pytest.mark.slow
 def test_displays_ride_out_the_dying_batteries_of_the_intel_lab():
     scenario = load_scenario(shared("cases/intel-lab.toml"))
     result = simulate(scenario)

@@ -12,6 +12,7 @@ from tests.support import ROOT, byzobs, wait_until
 from tests.wire.hostile import ATTACKS, LIAR, SCENARIO, VICTIM
 
 
+@pytest.mark.slow
 def test_no_bytes_from_a_keyed_peer_crash_or_mislead_anyone(tmp_path):
     (tmp_path / "s.toml").write_text(SCENARIO)
     bundles, log = tmp_path / "bundles", tmp_path / "run.db"
