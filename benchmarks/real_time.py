@@ -9,13 +9,13 @@ from benchmarks.networks import ring_scenario
 from byzobs.runlog.reader import RunLog
 from coordinator import run
 
-SECONDS = 8
-RATES_HZ = {7: [50, 100, 150, 200, 250, 300, 400, 500, 700], 50: [10, 15, 20, 25, 30, 35, 40, 50, 70]}
+SECONDS, LEAST_STEPS = 10, 600
+RATES_HZ = {7: [50, 100, 150, 200, 250, 300, 400, 500, 700], 50: [10, 15, 20, 25, 30, 40, 50, 70]}
 
 
 def trial(nodes: int, rate_hz: int) -> tuple[float, float, float]:
     """The share of reports missed, and the median and 99th percentile from a tick to its last report, in ms."""
-    steps = SECONDS * rate_hz
+    steps = max(SECONDS * rate_hz, LEAST_STEPS)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "run.db"
         summary = run(ring_scenario(nodes, steps, period=1 / rate_hz), out=path, history=False).summary

@@ -31,7 +31,8 @@ class Processes:
     def close(self):
         for process in self._started:
             process.kill()
-            process.communicate()
+            process.wait()
+            process.stdout.close()
         for process in self._started:
             assert "Traceback" not in process.errors.read_text(), process.errors.read_text()
 

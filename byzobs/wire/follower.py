@@ -113,7 +113,7 @@ class Follower:
 
     def _fall_in(self, tick: Tick) -> Tick | None:
         if self._period_s:
-            if not self.coordinated and self.next_step:
+            if not self.coordinated and self._run_id:
                 logger.info("The coordinator ticks again, at step %d.", tick.step)
             self._ticked_s = monotonic()
             self._step_zero_s = self._ticked_s - tick.step * self._period_s
