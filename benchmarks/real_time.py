@@ -9,7 +9,7 @@ from benchmarks.networks import ring_scenario
 from byzobs.runlog.reader import RunLog
 from coordinator import run
 
-SECONDS, LEAST_STEPS = 10, 600
+SECONDS, LEAST_STEPS = 10, 1000
 RATES_HZ = {7: [50, 100, 150, 200, 250, 300, 400, 500, 700], 50: [10, 15, 20, 25, 30, 40, 50, 70]}
 
 

@@ -10,7 +10,9 @@ _SAMPLE_EVERY_STEPS, _SETTLED_EVERY_STEPS = 5, 20
 _MEMORY_SAMPLES = 12
 _MIN_SAMPLES = 4  # a score is a share of at least this many, so one odd sample accuses nobody
 _SPREADS, _DEVIATIONS, _ROUNDING = 3.0, 6.0, 1e-12  # how far beyond the kept range an honest value may lie
-_FADED = 0.02  # an honest node's start-up error fades, and a lie does not
+# An honest node's start-up error fades, and a lie does not. So a distance counts only above a share of its
+# peak. That share falls as 1/step, which a slow observer's exponential still overtakes.
+_FADED_AT_FIRST, _FADED_AT_LAST, _FADING_STEPS = 0.7, 0.02, 40
 _BLATANT = 10.0
 _NEGLIGIBLE, _SETTLED = 0.05, 0.3
 
@@ -24,7 +26,7 @@ class Suspicions:
         self._doubtful = False  # whether any score is above zero
         self._scores = np.zeros((3, in_degree))  # outside, malformed, silent
         self._peak_distance = np.zeros(in_degree)
-        self._was_blatant = np.zeros(in_degree, dtype=bool)
+        self._blatant_gap = np.zeros(in_degree)  # from the node's own values, if the last sample was blatant
         self._past_lies = np.zeros(in_degree)
 
     def sample(self, step: int, values: Floats, claimed: Bools, malformed: set[int], silent: list[bool]) -> None:
@@ -32,24 +34,26 @@ class Suspicions:
         self._samples += 1
         settled = True
         if self._doubtful or malformed or any(silent) or not self._all_agree(values, claimed):
-            settled = self._score(values, claimed, malformed, silent)
+            settled = self._score(step, values, claimed, malformed, silent)
         young = self._samples < _MEMORY_SAMPLES
         self.next_step = step + (_SETTLED_EVERY_STEPS if settled and not young else _SAMPLE_EVERY_STEPS)
 
-    def _score(self, values: Floats, claimed: Bools, malformed: set[int], silent: list[bool]) -> bool:
+    def _score(self, step: int, values: Floats, claimed: Bools, malformed: set[int], silent: list[bool]) -> bool:
         """True if the sample only confirms the scores."""
         excess, distance = self._outside(values, claimed)
         np.maximum(self._peak_distance, distance, out=self._peak_distance)
         strikes = np.zeros_like(self._scores)
-        strikes[0] = (excess > 1) & (distance >= _FADED * self._peak_distance)
+        faded = min(_FADED_AT_FIRST, max(_FADED_AT_LAST, _FADING_STEPS / (step + 1)))
+        strikes[0] = (excess > 1) & (distance >= faded * self._peak_distance)
         strikes[2] = silent
         if malformed:
             strikes[1, list(malformed)] = 1
-        # A lie that stops at once is remembered; an error that fades away is not.
-        stopped = self._was_blatant & (excess <= 1)
+        # A lie that stops at once is remembered. An error that fades, or that the range widens to take in, is not.
+        gap = np.where(claimed, np.abs(values - values[-1]), 0.0)[:-1].max(axis=1)
+        stopped = (excess <= 1) & (_BLATANT * gap < self._blatant_gap)
         if stopped.any():
             self._past_lies[stopped] = np.maximum(self._past_lies, self._scores[0])[stopped]
-        self._was_blatant = (excess > _BLATANT) & (strikes[0] > 0)
+        self._blatant_gap = np.where((excess > _BLATANT) & (strikes[0] > 0), gap, 0.0)
         surprise = strikes - self._scores
         self._scores += surprise / min(self._samples + _MIN_SAMPLES, _MEMORY_SAMPLES)
         self._doubtful = bool(self._scores.max() > _NEGLIGIBLE)

@@ -34,6 +34,16 @@ def test_other_misbehaviour_is_named_for_what_it_is(kind, reason):
     assert [(s.node, s.reason) for s in suspects([{"nodes": [2], "kind": kind}], False)] == [("2", reason)]
 
 
+@pytest.mark.parametrize("steps", [100, 200, 400])
+@pytest.mark.parametrize("liars", [[], ["2"]])
+def test_a_sensor_is_not_accused_for_settling_sooner_than_the_rest(steps, liars):
+    sensors = [{"nodes": [1, 2, 3], "measures": 1, "gain": [0.02]}, {"nodes": [4], "measures": 1, "gain": [0.9]}]
+    faults = [{"nodes": [liar], "kind": "bias", "start": 50} for liar in liars]
+    edges = [(source, hearer) for source in (1, 2, 3, 4) for hearer in (5, 6)]
+    scenario = make_scenario([[1.0]], edges, sensors, f=1, faults=faults, steps=steps + 50 * len(liars))
+    assert [suspect.node for suspect in simulate(scenario, history=False).summary.suspects] == liars
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_noise_loss_and_a_poor_sensor_accuse_nobody(seed):
     assert suspects([{"kind": "loss"}], True, seed) == []
