@@ -4,6 +4,7 @@ import os
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import IO, Self
 
@@ -59,6 +60,11 @@ class Series:
             np.lib.format.write_array_header_1_0(file, header)
             for block in self.blocks():
                 file.write(block.tobytes())
+
+    def held_until(self, rows: int) -> Self:
+        """A longer copy, in which the last row is repeated."""
+        tail = np.broadcast_to(self.row(self.rows - 1), (rows - self.rows, self.width))
+        return self.from_blocks(chain(self.blocks(), [tail]), self.width)
 
     def row(self, index: int) -> Floats:
         start = index - index % self._block_rows

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from byzobs.arrays import Floats, Ints, relative_errors
+from byzobs.errors import InputError, suggestion
 from byzobs.runlog.records import Row
 from byzobs.runlog.summary import Summary
-from byzobs.scenario.load import load_scenario
+from byzobs.scenario.load import as_scenario
 from byzobs.scenario.model import Scenario
 from byzobs.wire.messages import STATUS_NAMES
 from coordinator.runs import Watchers, run_scenario, simulate_scenario
@@ -48,6 +49,8 @@ class Result:
 
     def estimate(self, node: str | int) -> Floats:
         """One node's estimates, as [step, state]."""
+        if str(node) not in self.nodes:
+            raise InputError(f"there is no node {node}. {suggestion(str(node), self.nodes)}")
         return self.estimates[:, self.nodes.index(str(node))]
 
 
@@ -79,7 +82,7 @@ def _path(out: PathLike | None) -> Path | None:
 def _collect(
     given: Scenario | PathLike, history: bool, carry_out: Callable[[Scenario, Watchers], Summary]
 ) -> Result:
-    scenario = given if isinstance(given, Scenario) else load_scenario(given)
+    scenario = as_scenario(given)
     rows: deque[Row] = deque(maxlen=scenario.run.keep_steps if history else 1)
     summary = carry_out(scenario, [rows.append])
     if summary.ended == "interrupted":

@@ -1,5 +1,6 @@
 """The command that writes bundles."""
 
+import shlex
 from dataclasses import replace
 from pathlib import Path
 
@@ -32,3 +33,9 @@ def provision(scenario: Path, out: Path, hosts: Path | None, new_keys: tuple[str
         if names:
             click.echo(plain(f"{title}: {listed(names, 30)}."))
     click.echo(plain(f"Bundles are in {out}."))
+    folder = shlex.quote(str(out))
+    by_hand = (
+        f"`byzobs node {folder}/ID`, `byzobs plant {folder}/plant` and `byzobs coordinate {folder}/coordinator`"
+    )
+    on_boards = f"`byzobs fleet install {folder}` puts them on their hosts. Or start them there by hand, with "
+    click.echo(plain(f"Next: {on_boards if loaded.hosts else 'start them in any order, with '}{by_hand}."))

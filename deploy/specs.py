@@ -13,7 +13,7 @@ from byzobs.fusion.plan import fusion_spec, fusion_warnings
 from byzobs.limits import MAX_RUN_IN_DEGREE, MAX_RUN_NODES
 from byzobs.runlog.records import RunInfo
 from byzobs.scenario.model import Scenario
-from byzobs.scenario.soundness import noise_floor, numerical_warnings
+from byzobs.scenario.soundness import noise_floor, numerical_warnings, slowest_decay
 from byzobs.scenario.write import as_toml, scenario_document
 
 
@@ -137,4 +137,5 @@ def run_info(scenario: Scenario) -> RunInfo:
         keep_steps=run.keep_steps,
         warnings=guarantee_warnings(scenario) + numerical_warnings(scenario) + fusion_warnings(scenario),
         scenario=as_toml(scenario_document(scenario)),
+        slowest_decay=slowest_decay(scenario),
     )

@@ -4,8 +4,10 @@ from pathlib import Path
 
 import click
 
+from byzobs.bundle.format import read_bundle, starting_line
 from byzobs.options import PATH
 from byzobs.signals import until_terminated
+from byzobs.terminal import plain
 from plant_sim.process import serve_plant
 
 
@@ -14,4 +16,5 @@ from plant_sim.process import serve_plant
 def plant(bundle: Path) -> None:
     """Run the plant from its bundle, until the run ends."""
     with until_terminated():
+        click.echo(plain(starting_line(read_bundle(bundle, "plant"))), err=True)
         serve_plant(bundle)

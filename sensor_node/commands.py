@@ -49,8 +49,10 @@ metrics_option = click.option(
 def node(bundle: Path, state: Path | None, metrics: tuple[str, int] | None) -> None:
     """Run one node from its bundle, until the run ends."""
     with until_terminated():
+        from byzobs.bundle.format import read_bundle, starting_line
         from sensor_node.runtime.start import serve_node
 
+        click.echo(plain(starting_line(read_bundle(bundle, "node"))), err=True)
         serve_node(bundle, state, metrics)
 
 

@@ -14,7 +14,7 @@ from byzobs.wire.frames import EVERYONE, Envelope, PeerError, tag
 from byzobs.wire.transport.keys import Contact
 from byzobs.wire.transport.link import PATROL_S, Link
 from byzobs.wire.transport.station import Station
-from sensor_node.board import NodePlace
+from sensor_node.board import BUNDLES, NodePlace
 from sensor_node.drivers.bank import DriverBank
 from sensor_node.outputs.client import ask_health
 from sensor_node.outputs.feed import driver_health
@@ -85,7 +85,11 @@ def _absent_process(bundle: Bundle) -> Finding:
             f"is not found, and {door.address}:{door.port} cannot be listened on ({reason})",
             "If the node runs, give the same --state here. If not, free the port or correct its host.",
         )
-    return Finding("process", False, "is not running", "Start it, or read its log with journalctl -u 'byzobs-*'.")
+    installed = bundle.folder.resolve().parent == BUNDLES
+    cure = (
+        "Start it, or read its log with journalctl -u 'byzobs-*'." if installed else "Start it with `byzobs node`."
+    )
+    return Finding("process", False, "is not running", cure)
 
 
 def _sensors(bundle: Bundle, health: Health | None) -> Iterator[Finding]:

@@ -43,6 +43,13 @@ def test_the_readme(tmp_path):
     assert follow("README.md", tmp_path, ("sh", "python"))
 
 
+@pytest.mark.slow
+def test_starting_processes_by_hand(tmp_path):
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    [printed] = follow("docs/runs.md", tmp_path, ("sh",))
+    assert "Tracking: every regular node" in printed
+
+
 @pytest.mark.system
 @pytest.mark.timeout(900)
 def test_make_demo_sets_up_a_fresh_clone(tmp_path):

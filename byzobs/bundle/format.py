@@ -102,11 +102,20 @@ def write_bundle(bundle: Bundle, folder: Path, durable: bool = True) -> None:
     write(MANIFEST_FILE, msgspec.json.format(msgspec.json.encode(bundle.manifest)) + b"\n")
 
 
+def starting_line(bundle: Bundle) -> str:
+    """What a process that is started by hand or as a service says first."""
+    door, clock = bundle.manifest.listeners[0], bundle.manifest.contacts["coordinator"]
+    who = "The plant" if bundle.manifest.role == "plant" else f"Node {bundle.name}"
+    return f"{who} starts on {door.address}:{door.port}, and follows the coordinator at {clock.host}:{clock.port}."
+
+
 def read_bundle(folder: Path, role: Role | None = None) -> Bundle:
     manifest = read_manifest(folder)
     if role not in (None, manifest.role):
         command = "coordinate" if manifest.role == "coordinator" else manifest.role
-        raise InputError(f"{folder}: this is a {manifest.role}'s bundle. Start it with `byzobs {command}`.")
+        raise InputError(
+            f"{folder}: this is a {manifest.role}'s bundle, not a {role}'s. It is for `byzobs {command}`."
+        )
     try:
         with np.load(folder / ARRAYS_FILE, allow_pickle=False) as archive:
             arrays = dict(archive)

@@ -1,5 +1,6 @@
 """Does this network tolerate f liars?"""
 
+import os
 from dataclasses import replace
 from itertools import pairwise
 
@@ -12,6 +13,7 @@ from byzobs.feasibility.impossible.search import Limits, find_limits
 from byzobs.feasibility.result import CheckResult, LargestF, ModeCheck, Verdict
 from byzobs.feasibility.robustness import largest_r, medag_levels, named
 from byzobs.fusion.plan import fusion_summary
+from byzobs.scenario.load import as_scenario
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.network import Network
 
@@ -20,7 +22,7 @@ __all__ = ["CheckResult", "check"]
 MAX_BUDGET_S = 86_400.0
 
 
-def check(scenario: Scenario, *, budget_s: float = DEFAULT_BUDGET_S) -> CheckResult:
+def check(scenario: Scenario | str | os.PathLike[str], *, budget_s: float = DEFAULT_BUDGET_S) -> CheckResult:
     """Judge the network by LFRE's guarantees and by the limits that bind any algorithm.
 
     The robustness is always exact. The searches for critical sets and for cuts each get about `budget_s`
@@ -33,6 +35,7 @@ def check(scenario: Scenario, *, budget_s: float = DEFAULT_BUDGET_S) -> CheckRes
     """
     if not 0 < budget_s <= MAX_BUDGET_S:
         raise InputError(f"the budget is {budget_s} s. Give more than 0 and at most {MAX_BUDGET_S:,.0f}.")
+    scenario = as_scenario(scenario)
     modes = _check_modes(scenario)
     robustness = min((mode.robustness or 0 for mode in modes if mode.decides), default=None)
     limits = find_limits(scenario, robustness, budget_s)

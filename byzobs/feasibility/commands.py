@@ -74,7 +74,7 @@ def _print_modes(result: CheckResult) -> None:
         )
         for mode in modes[:_MOST_ROWS]
     ]
-    print_table(("Mode", "Motion", "Sources", "Robustness", "Nodes by level", "Blocked"), rows)
+    print_table(("Mode", "Motion", "Sources", "Robustness", "How many at each level", "Blocked"), rows)
     if len(modes) > _MOST_ROWS:
         click.echo(f"… and {counted(len(modes) - _MOST_ROWS, 'more mode')}, which --json lists.")
     click.echo()

@@ -121,7 +121,7 @@ def _bottleneck(result: CheckResult) -> str:
     liars = counted((len(cut.nodes) + 1) // 2, "liar")
     return (
         f"The narrowest bottleneck found has {counted(len(cut.nodes), 'node')} ({listed(cut.nodes, 8)}), in "
-        f"front of {nodes_text(cut.cut_off)}. It rules out {liars} in total."
+        f"front of {nodes_text(cut.cut_off)}. So no algorithm can withstand {liars}."
     )
 
 
@@ -138,7 +138,7 @@ def _cut_short(result: CheckResult) -> str:
 
 def _next_step(result: CheckResult) -> str:
     if result.verdict == "guaranteed":
-        return "Next: `byzobs simulate SCENARIO` runs it. Add a [[fault]] table to watch it under attack."
+        return "Next: `byzobs simulate SCENARIO` runs it, under the attacks in its [[fault]] tables."
     largest = result.largest_f
     lower = ""
     if largest and largest.guaranteed:

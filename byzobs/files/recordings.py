@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from byzobs.arrays import Floats
 from byzobs.errors import InputError, located
@@ -34,14 +34,23 @@ def read_recording(path: Path, columns: Sequence[str | int]) -> Series:
         if not columns:
             raise InputError("no sensor reads from this recording. Give each sensor its `columns`.")
         if is_stored(file):
-            array = _read_array(file, name)
-            array = array.T if len(array) == 1 and set(columns) == {1} else array
-            positions = [_array_position(entry, array.shape[1]) for entry in columns]
-            return _spool_array(array, positions, missing=True)
+            return recording_from_array(_read_array(file, name), columns)
         table = Table(TextFile(path, MAX_RECORDING_BYTES))
         if len(set(columns)) == 1 and columns[0] != 2:
             table = _as_one_column(table, columns[0])
         return _spool_table(table, *find_readings(table, columns), missing=True)
+
+
+def recording_from_array(given: ArrayLike, columns: Sequence[str | int]) -> Series:
+    """A row a step. `columns` are positions from 1."""
+    array = np.asarray(given)
+    if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not array.size:
+        raise InputError(
+            "the array is no table of real numbers. Give it a row a step, and NaN where one is missing."
+        )
+    array = array.reshape(len(array), -1)
+    array = array.T if len(array) == 1 and set(columns) == {1} else array
+    return _spool_array(array, [_array_position(entry, array.shape[1]) for entry in columns], missing=True)
 
 
 def read_inputs(spec: str, base: Path, width: int) -> Series:

@@ -35,6 +35,7 @@ class RunInfo(msgspec.Struct, frozen=True):
     keep_steps: int | None
     warnings: list[str]
     scenario: str  # TOML, in discrete time, without a recording or an input that varies
+    slowest_decay: float = 0.0  # the share of its error that the slowest observer keeps each step
 
 
 class Row(msgspec.Struct, frozen=True, gc=False):

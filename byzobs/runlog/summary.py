@@ -14,6 +14,8 @@ from byzobs.runlog.records import Row, RunInfo, Timing
 from byzobs.runlog.suspects import Suspect, suspects
 from byzobs.wire.messages import STATUS_NAMES, Detail, Status
 
+_OVERSHOOT = 30.0  # how far above a plain exponential a settling error can lie
+
 
 class ModeSummary(msgspec.Struct, frozen=True):
     level: int | None
@@ -151,9 +153,10 @@ def _judge(
     worst = _largest([node.relative_error for node in regular.values()])
     if worst is None:
         apart = _largest([node.disagreement for node in regular.values()])
+        farthest = max(regular, key=lambda name: regular[name].disagreement or 0.0)
         return "unjudged", (
             f"Unjudged: there is no true state to compare with; at step {step} the regular nodes "
-            f"agree to within {apart:.3g} of their median."
+            f"agree to within {apart:.3g} of their median, from which node {farthest} is farthest."
         )
     if info.tolerance is None:
         return "unjudged", (
@@ -164,10 +167,22 @@ def _judge(
     if astray:
         return "failed", (
             f"Failed: {_named(astray)} ended beyond the tolerance of {info.tolerance:g} at step {step}, "
-            f"with a relative error of up to {worst:.3g}."
+            f"with a relative error of up to {worst:.3g}.{_if_still_settling(info, step, worst)}"
         )
     return "tracking", (
         f"Tracking: every regular node is within {info.tolerance:g} of the true state at step {step}{despite}."
+    )
+
+
+def _if_still_settling(info: RunInfo, step: int, error: float) -> str:
+    """A hint, where the error is no more than the slowest observer's start would leave."""
+    decay = info.slowest_decay
+    if not (info.tolerance and 0 < decay < 1 and error < _OVERSHOOT * decay**step):
+        return ""
+    needed = step + math.ceil(math.log(info.tolerance / error) / math.log(decay))
+    return (
+        f" The estimates may only be settling: the slowest keeps {decay:.6g} of its error each step. "
+        f"Raise steps under [run] past {needed:,}, or give a faster gain."
     )
 
 

@@ -8,6 +8,7 @@ from byzobs.errors import InputError, suggestion
 from byzobs.scenario.load import ESTIMATOR_KEYS, RUN_KEYS, parse_scenario
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.tables import plant as plant_table
+from byzobs.scenario.tables import sensor as sensor_table
 
 _TOP_KEYS = ("name", "adversaries", "hosts")
 _TABLE_OF_KEY = {
@@ -30,28 +31,32 @@ def make_scenario(
 
     plant: the matrix A, or a python-control or scipy.signal state-space object (its A, B and dt).
     graph: a networkx graph, or (from, to) pairs. An edge runs from the sender to the hearer.
-    sensors: {node: C}, or dicts with the keys of a [[sensor]] table.
+    sensors: {node: C}, {node: {"C": C, "R": R}}, or a list of dicts with the keys of a [[sensor]] table.
     faults: dicts with the keys of a [[fault]] table. `attack` may be a callable.
     settings: any other key of the scenario file, such as x0, Q, dt, steps or filter.
 
     >>> import networkx as nx
     >>> scenario = make_scenario([[1.02]], nx.complete_graph(6), {n: [[1.0]] for n in range(4)}, f=1)
     """
-    document: dict[str, Any] = {"f": f, "plant": _plant(plant), "network": _network(graph)}
+    document: dict[str, Any] = {"f": f, "plant": _plant(plant, "input" in settings), "network": _network(graph)}
     if isinstance(sensors, Mapping):
-        sensors = [{"nodes": [node], "C": C} for node, C in sensors.items()]
+        sensors = [
+            {**(own if isinstance(own, Mapping) else {"C": own}), "nodes": [node]} for node, own in sensors.items()
+        ]
     document |= {"sensor": list(sensors), "fault": list(faults), "estimator": {}, "run": {}}
     for key, value in settings.items():
         if key in _TOP_KEYS:
             document[key] = value
         elif key in _TABLE_OF_KEY:
             document[_TABLE_OF_KEY[key]][key] = value
+        elif key in sensor_table.KEYS:
+            raise InputError(f"{key} belongs to a sensor, as in: sensors={{1: {{'C': C, 'R': 0.01}}}}")
         else:
             raise InputError(f"unknown setting '{key}'. {suggestion(key, [*_TOP_KEYS, *_TABLE_OF_KEY])}")
     return parse_scenario(document, Path.cwd())
 
 
-def _plant(plant: Any) -> dict[str, Any]:
+def _plant(plant: Any, driven: bool) -> dict[str, Any]:
     if not all(hasattr(plant, part) for part in "ABCD"):
         if hasattr(plant, "num"):
             raise InputError("plant is a transfer function, which has no states. Convert it to state space.")
@@ -60,7 +65,7 @@ def _plant(plant: Any) -> dict[str, Any]:
     dt = getattr(plant, "dt", None)
     return {
         "A": plant.A,
-        "B": plant.B if plant.B.size else None,
+        "B": plant.B if driven and plant.B.size else None,
         "continuous": not dt,
         "dt": None if dt is True or not dt else dt,
         "states": getattr(plant, "state_labels", None),

@@ -7,22 +7,32 @@ from dataclasses import replace
 from pathlib import Path
 
 from byzobs.errors import InputError, located
-from byzobs.files.recordings import read_recording
+from byzobs.files.recordings import read_recording, recording_from_array
 from byzobs.files.text import read_text
 from byzobs.limits import MAX_PERIOD_S, MAX_SCENARIO_BYTES, MAX_STEPS, MIN_PERIOD_S
 from byzobs.numerics.observability import DEFAULT_TOLERANCE
 from byzobs.scenario.model import Plant, RunSettings, Scenario
+from byzobs.scenario.slips import TOP, refuse_misplaced_keys, toml_cure, warn_of_slips
 from byzobs.scenario.soundness import require_detectable, require_stable_gains
+from byzobs.scenario.tables import fault as fault_table
 from byzobs.scenario.tables import network as network_table
 from byzobs.scenario.tables import plant as plant_table
-from byzobs.scenario.tables.fault import read_faults
+from byzobs.scenario.tables import sensor as sensor_table
 from byzobs.scenario.tables.hosts import read_hosts
-from byzobs.scenario.tables.sensor import read_sensors
 from byzobs.scenario.tables.table import Table
 
 _KEYS = ("name", "f", "adversaries", "plant", "network", "sensor", "estimator", "fault", "run", "hosts")
 ESTIMATOR_KEYS = ("filter", "fusion", "rank_tolerance")
 RUN_KEYS = ("steps", "period", "seed", "tolerance", "initial_estimate", "endless", "keep_steps")
+_KEYS_OF = {
+    TOP: _KEYS,
+    "[plant]": plant_table.KEYS,
+    "[network]": network_table.KEYS,
+    "[[sensor]]": sensor_table.KEYS,
+    "[estimator]": ESTIMATOR_KEYS,
+    "[run]": RUN_KEYS,
+    "[[fault]]": fault_table.KEYS,
+}
 _DEFAULT_STEPS = 200
 _ENDLESS_KEEP_STEPS = 100_000
 _MAX_F = 1000
@@ -38,19 +48,13 @@ def load_scenario(path: str | os.PathLike[str], *, allow_undetectable: bool = Fa
     except RecursionError:
         raise InputError(f"{file}: brackets are nested too deeply. A matrix needs only two levels.") from None
     except ValueError as error:
-        raise InputError(f"{file}: not valid TOML: {error}. {_toml_cure(text)}") from None
+        raise InputError(f"{file}: not valid TOML: {error}. {toml_cure(text, str(error))}") from None
     document.setdefault("name", file.stem)
     return parse_scenario(document, file.parent, str(file), allow_undetectable=allow_undetectable)
 
 
-def _toml_cure(text: str) -> str:
-    if any(quote in text for quote in "“”‘’"):
-        return 'Check that line, and use straight quotes (") in place of curly ones.'
-    if "\u00a0" in text:
-        return "Check that line, and use plain spaces in place of no-break ones."
-    if "\\" in text:
-        return "Check that line, and write paths with / or in single quotes."
-    return "Check that line: text needs quotes, lists need commas, and numbers a digit before the point."
+def as_scenario(given: Scenario | str | os.PathLike[str]) -> Scenario:
+    return given if isinstance(given, Scenario) else load_scenario(given)
 
 
 def parse_scenario(
@@ -58,6 +62,7 @@ def parse_scenario(
 ) -> Scenario:
     """Validate a dict shaped like the scenario file. Paths are relative to `base`."""
     with located(origin):
+        refuse_misplaced_keys(document, _KEYS_OF)
         scenario = _read(Table(document, _KEYS, base), origin)
         if not allow_undetectable:
             require_detectable(scenario)
@@ -72,15 +77,22 @@ def _read(top: Table, origin: str) -> Scenario:
     with located("[plant]"):
         plant_keys = Table(top.get("plant"), plant_table.KEYS, top.base)
         plant = plant_table.read_plant(plant_keys)
-        recording = plant_keys.text("recording")
+        recording = plant_keys.get("recording")
+        if not hasattr(recording, "__array__"):
+            recording = plant_keys.text("recording")
     with located("[network]"):
         network = network_table.read_network_table(Table(top.get("network"), network_table.KEYS, top.base))
-    sensors, columns = read_sensors(top.items("sensor"), top.base, plant, network, recording is not None)
+    sensors, columns = sensor_table.read_sensors(
+        top.items("sensor"), top.base, plant, network, recording is not None
+    )
     if recording is not None:
         with located("[plant]: recording"):
             if not columns:
                 raise InputError("no sensor reads it. Add a [[sensor]] table with columns.")
-            plant = replace(plant, recording=read_recording(top.base / recording, columns))
+            if isinstance(recording, str):
+                plant = replace(plant, recording=read_recording(top.base / recording, columns))
+            else:
+                plant = replace(plant, recording=recording_from_array(recording, columns))
     with located("[run]"):
         run = _run_settings(Table(top.get("run", {}), RUN_KEYS, top.base), plant)
     with located("[hosts]"):
@@ -104,7 +116,9 @@ def _read(top: Table, origin: str) -> Scenario:
             fusion=estimator.flag("fusion", False),
             rank_tolerance=estimator.number("rank_tolerance", 1e-15, 0.5) or DEFAULT_TOLERANCE,
         )
-    return replace(scenario, faults=read_faults(top.items("fault"), top.base, scenario))
+    scenario = replace(scenario, faults=fault_table.read_faults(top.items("fault"), top.base, scenario))
+    warn_of_slips(scenario, plant_keys)
+    return scenario
 
 
 def _run_settings(table: Table, plant: Plant) -> RunSettings:

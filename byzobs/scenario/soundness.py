@@ -45,6 +45,13 @@ def noise_floor(scenario: Scenario) -> Floats:
     return floor
 
 
+def slowest_decay(scenario: Scenario) -> float:
+    """The share of its error that the slowest observer, or a stable mode with no source, keeps each step."""
+    modes = zip(scenario.basis.modes, scenario.sources, strict=True)
+    unseen = [abs(complex(mode.real, mode.imag)) for mode, row in modes if not row.any() and not mode.unstable]
+    return max([0.0, *unseen, *(design.radius for design in scenario.designs if len(design.F))])
+
+
 def _source_deviations(scenario: Scenario, index: int) -> Floats:
     design, basis = scenario.designs[index], scenario.basis
     covariance = error_covariance(design, basis, scenario.plant.Q, scenario.sensors[index].R)

@@ -26,6 +26,7 @@ def scenario_document(scenario: Scenario) -> dict[str, Any]:
         "adversaries": scenario.adversaries,
         "plant": {
             "A": plant.A.tolist(),
+            "continuous": None if plant.dt is None else False,
             "dt": plant.dt,
             "x0": plant.x0.tolist(),
             "Q": _covariance(plant.Q),
@@ -59,8 +60,8 @@ def scenario_document(scenario: Scenario) -> dict[str, Any]:
     return _without_absent(document)
 
 
-def write_scenario(scenario: Scenario, path: Path, comment: str = "") -> None:
-    """Write a new file that loads as this scenario. A recording or a varying input goes beside it."""
+def write_scenario(scenario: Scenario, path: Path, comment: str = "") -> list[Path]:
+    """Write a new file that loads as this scenario. Returns those that a recording or a varying input adds."""
     document = scenario_document(scenario)
     plant = scenario.plant
     beside = {"recording": plant.recording, "input": None if "input" in document["plant"] else plant.inputs}
@@ -75,6 +76,7 @@ def write_scenario(scenario: Scenario, path: Path, comment: str = "") -> None:
     create_new(path, header + as_toml(document))
     for file, rows in series.values():
         rows.save(file)
+    return [file for file, _ in series.values()]
 
 
 def _recorded_sensors(scenario: Scenario) -> list[dict[str, Any]]:

@@ -42,12 +42,14 @@ def survey(scenario: Scenario) -> Arena:
     first = 0 if r is None or r > 3 * scenario.f else set_up_steps + 1
     # A node that restarts must settle again, and under loss it takes longer.
     length = first + _FAULT_WINDOW_STEPS + 2 * settling_steps + set_up_steps + _SLACK_STEPS
-    available = [rows.rows for rows in (clean.plant.recording, clean.plant.inputs) if rows and rows.rows > 1]
-    if length > min(available, default=length):
+    recording, inputs = clean.plant.recording, clean.plant.inputs
+    if recording and recording.rows < length:
         raise InputError(
-            f"{scenario.origin}: a campaign takes {length} steps, but the recording or input has only "
-            f"{min(available)} rows. Give it more."
+            f"{scenario.origin}: a campaign takes {length} steps, but the recording has only "
+            f"{recording.rows} rows. Give a longer one, or remove it to test on the model."
         )
+    if inputs and 1 < inputs.rows < length:
+        clean = replace(clean, plant=replace(clean.plant, inputs=inputs.held_until(length)))
     base = clean.varied(run=replace(clean.run, steps=length, tolerance=tolerance))
     return Arena(base, first, first + _FAULT_WINDOW_STEPS)
 

@@ -21,6 +21,12 @@ def scenario(tmp_path):
     return tmp_path / "small.toml"
 
 
+def test_an_input_that_is_shorter_than_a_campaign_is_held(tmp_path):
+    write_scenario(small(B=1, input=[0.5, -1.0] * 30), tmp_path / "driven.toml")
+    options = ["--campaigns", 3, "--no-table", "--jobs", 1, "--out", tmp_path / "out"]
+    assert byzobs_json("chaos", tmp_path / "driven.toml", *options)["verdict"] == "held"
+
+
 def test_campaigns_within_f_hold_and_the_table_shows_averaging_break(scenario, tmp_path):
     result = byzobs_json("chaos", scenario, "--campaigns", 30, "--out", tmp_path / "out")
     assert result["verdict"] == "held"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.signal
 
-from byzobs import InputError, load_scenario, make_scenario
+from byzobs import InputError, check, load_scenario, make_scenario
 from byzobs.scenario.write import write_scenario
 from coordinator import simulate
 from tests.support import CASES
@@ -35,6 +35,48 @@ def test_state_space_objects_give_the_sampled_plant(system, settings):
 def test_a_misspelt_keyword_is_refused():
     with pytest.raises(InputError, match="Did you mean 'steps'"):
         make_scenario(A, nx.complete_graph(5), SENSORS, f=1, stepz=5)
+
+
+def test_a_sensors_key_among_the_settings_is_sent_to_its_place():
+    with pytest.raises(InputError, match="R belongs to a sensor"):
+        make_scenario(A, nx.complete_graph(5), SENSORS, f=1, R=0.1)
+
+
+def test_a_flat_array_is_a_single_inputs_steps():
+    u = np.sin(np.arange(40))
+    inputs = make_scenario(A, nx.complete_graph(5), SENSORS, f=1, B=B, input=u).plant.inputs
+    np.testing.assert_array_equal(np.vstack(list(inputs.blocks())), u[:, None])
+
+
+def test_a_recording_may_be_an_array_and_a_sensor_a_dict():
+    readings = np.tile([20.0, 21.0, 85.0], (30, 1))
+    readings[3, 0] = np.nan
+    sensors = {node: {"C": 1, "R": 0.01, "columns": [node]} for node in (1, 2, 3)}
+    result = simulate(make_scenario(1, [(1, 4), (2, 4), (3, 4)], sensors, f=1, Q=0.1, recording=readings))
+    assert result.estimate(4)[-1] == pytest.approx([21])
+    assert "node 3 is farthest" in result.summary.message
+    with pytest.raises(InputError, match="there is no node 9"):
+        result.estimate(9)
+    with pytest.raises(InputError, match="no table of real numbers"):
+        make_scenario(1, [(1, 4), (2, 4), (3, 4)], sensors, f=1, recording=readings[None])
+
+
+def test_check_takes_a_path():
+    assert check(CASES / "pair-cut.toml").verdict == "impossible"
+
+
+def test_a_run_that_is_only_too_short_says_how_long_it_must_be():
+    def message(steps, **more):
+        sensors = [{"nodes": [1, 2, 3], "C": 1, "gain": 0.02}]
+        return simulate(
+            make_scenario(1, [(1, 4), (2, 4), (3, 4)], sensors, f=1, steps=steps, **more)
+        ).summary.message
+
+    assert "Raise steps under [run] past 685" in message(100)
+    assert message(685).startswith("Tracking")
+    under_attack = message(685, filter="mean", faults=[{"nodes": [1], "kind": "bias"}])
+    assert under_attack.startswith("Failed")
+    assert "settling" not in under_attack
 
 
 def test_the_result_is_arrays_in_the_order_of_the_nodes():

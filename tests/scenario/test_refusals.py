@@ -42,6 +42,21 @@ def edited(tmp_path, old, new):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
+        ("A = [[1, 0.1], [0, 1]]", "A = [[0, 1], [-4, 0]]\ndt = 0.1", "Add continuous = true"),
+        ("[plant]", "[plant]\nB = [0, 1]", "B has no effect without input"),
+        ('"constant"', '"constant"\nstart = 21', "fault 1: it would start at step 21"),
+        ("A = [[1, 0.1], [0, 1]]", "A = [[0, 1], [-1, 0]]\ndt = 0.1\ncontinuous = false", None),
+        ("[plant]", "[plant]\ndt = 0.1", None),
+    ],
+)
+def test_what_is_valid_but_seldom_meant_is_warned_of(tmp_path, caplog, old, new, words):
+    load_scenario(edited(tmp_path, old, new))
+    assert [words in message for message in caplog.messages] == ([True] if words else [])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
         ("steps = 20", "stpes = 20", ["[run]", "'stpes'", "Did you mean 'steps'"]),
         ("[[sensor]]", "[[sensors]]", ["Did you mean 'sensor'"]),
         ("f = 1", "", ["f is missing"]),
@@ -51,6 +66,11 @@ def edited(tmp_path, old, new):
         ("f = 1", "f = = 1", ["not valid TOML", "line 2"]),
         ("f = 1", "f = " + "[" * 5000, ["nested"]),
         ('"constant"', "“constant”", ["straight quotes"]),
+        ("[[sensor]]", "[sensor]\n[sensor]", ["double brackets"]),
+        ("[plant]", "[plant]\ncontinuous = True", ["small letters"]),
+        ("C = [[1, 0]]", "C = [1 0]", ["MATLAB matrix in quotes"]),
+        ("[plant]", "[plant]\nR = 0.1", ["[plant]: unknown key 'R' here", "Move it to [[sensor]]"]),
+        ("steps = 20", "steps = 20\nadversaries = 'total'", ["[run]", "above the first [table]"]),
         ("C = [[1, 0]]", "C = [[1, 0, 0]]", ["sensor 1 (nodes 1, 2)", "C has 3 columns, but A has 2 states"]),
         ("C = [[1, 0]]", 'measures = ["postion"]', ["Did you mean 'position'"]),
         ("C = [[1, 0]]", "measures = [0]", ["1 to 2"]),

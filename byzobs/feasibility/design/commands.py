@@ -168,4 +168,5 @@ def _save(scenario: Scenario, out: Path, comment: str) -> None:
             f"{out}: {len(network.senders):,} links do not fit in a file of {MAX_SCENARIO_BYTES >> 20} MiB. "
             "Use a smaller network, or take a repair's links from --json and add them to your edge list."
         )
-    write_scenario(scenario, out, comment)
+    for file in write_scenario(scenario, out, comment):
+        say([f"Wrote {file}, which {out.name} needs beside it."], stderr=True)

@@ -84,8 +84,8 @@ def _inputs(table: Table, B: Floats) -> Series | None:
         with located("input"):
             return read_inputs(str(value), table.base, width)
     rows = table.matrix("input")
-    # A column as long as B is wide can only be the constant vector.
-    if rows.shape == (width, 1):
+    # A column as long as B is wide can only be the constant vector, and a row for a single input only its steps.
+    if rows.shape == (width, 1) or (width == 1 and len(rows) == 1):
         rows = rows.T
     if rows.shape[1] != width:
         raise InputError(
