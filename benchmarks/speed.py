@@ -36,9 +36,13 @@ def logged(carry_out: Callable[..., Result], scenario: Scenario) -> Summary:
 
 
 def lock_step(nodes: int) -> float:
-    """Runs take turns with the baseline, and each figure is the median of its repeats."""
+    """Runs take turns with the baselines, and each figure is the median of its repeats."""
     rounds = ROUNDS[nodes]
-    pairs = [(bare_loop(nodes, rounds), logged(run, ring_scenario(nodes, rounds))) for _ in range(REPEATS)]
+    pairs, peers = [], []
+    for _ in range(REPEATS):
+        pairs.append((bare_loop(nodes, rounds), logged(run, ring_scenario(nodes, rounds))))
+        if peer := disropt_peer.rounds_per_second(in_neighbours(nodes), rounds):
+            peers.append((pairs[-1][1].steps_per_second / peer, peer))
     assert all(ours.verdict == "tracking" for _, ours in pairs)
     rate = median(ours.steps_per_second for _, ours in pairs)
     ratios = sorted(ours.steps_per_second / bare[1] for bare, ours in pairs)
@@ -46,8 +50,11 @@ def lock_step(nodes: int) -> float:
         f"{nodes} nodes: {rate:.0f} steps/s = {median(ratios):.2f} × the bare loop "
         f"({median(bare[1] for bare, _ in pairs):.0f}/s; the ratios span {ratios[0]:.2f} to {ratios[-1]:.2f})"
     )
-    peer = disropt_peer.rounds_per_second(in_neighbours(nodes), rounds)
-    print(f"  {rate / peer:.2f} × DISROPT ({peer:.0f}/s)" if peer else "  DISROPT is not installed")
+    if peers:
+        ratio, peer_rate = map(median, zip(*peers, strict=True))
+        print(f"  {ratio:.2f} × DISROPT ({peer_rate:.0f}/s)")
+    else:
+        print("  DISROPT is not installed")
     if nodes == 50:
         startup_s = median(ours.startup_seconds for _, ours in pairs)
         baselines = {"forked": median(bare[0] for bare, _ in pairs), "spawned": bare_loop(nodes, 1, "exec")[0]}
