@@ -16,5 +16,6 @@ from plant_sim.process import serve_plant
 def plant(bundle: Path) -> None:
     """Run the plant from its bundle, until the run ends."""
     with until_terminated():
-        click.echo(plain(starting_line(read_bundle(bundle, "plant"))), err=True)
-        serve_plant(bundle)
+        own = read_bundle(bundle, "plant")
+        click.echo(plain(starting_line(own)), err=True)
+        serve_plant(own)

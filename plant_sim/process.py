@@ -1,10 +1,8 @@
 """The plant's process. The true state has a publisher of its own, which regular nodes' keys cannot read."""
 
-from pathlib import Path
-
 import numpy as np
 
-from byzobs.bundle.format import read_bundle
+from byzobs.bundle.format import Bundle
 from byzobs.bundle.packing import unpack_plant
 from byzobs.wire.follower import Follower
 from byzobs.wire.frames import EVERYONE, Envelope, Kind, tag
@@ -12,9 +10,8 @@ from byzobs.wire.transport.station import Station
 from plant_sim.plant import Plant
 
 
-def serve_plant(folder: Path) -> None:
+def serve_plant(bundle: Bundle) -> None:
     """Publish a step's readings at each tick, until the run ends."""
-    bundle = read_bundle(folder, "plant")
     plant = Plant(unpack_plant(bundle))
     seal = Envelope("plant", bundle.fingerprint).seal
     feeds = [(tag(node), 8 * span.start, 8 * span.stop) for node, span in plant.spans.items()]

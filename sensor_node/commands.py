@@ -52,8 +52,9 @@ def node(bundle: Path, state: Path | None, metrics: tuple[str, int] | None) -> N
         from byzobs.bundle.format import read_bundle, starting_line
         from sensor_node.runtime.start import serve_node
 
-        click.echo(plain(starting_line(read_bundle(bundle, "node"))), err=True)
-        serve_node(bundle, state, metrics)
+        own = read_bundle(bundle, "node")
+        click.echo(plain(starting_line(own)), err=True)
+        serve_node(own, state, metrics)
 
 
 @click.command()

@@ -82,11 +82,7 @@ def write_bundle(bundle: Bundle, folder: Path, durable: bool = True) -> None:
     """The manifest goes last, so a folder that has one is whole. Not `durable`: skip waiting for the disk."""
 
     def write(name: str, content: bytes, mode: int = 0o666) -> None:
-        if durable:
-            replace_atomically(folder / name, content, mode)
-        else:
-            (folder / name).touch(mode)
-            (folder / name).write_bytes(content)
+        replace_atomically(folder / name, content, mode, durable)
 
     folder.mkdir(parents=True, exist_ok=True)
     write(KEY_FILE, bundle.keys.secret.encode() + b"\n", 0o600)

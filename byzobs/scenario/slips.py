@@ -22,7 +22,7 @@ _TOML_CURES = {
 
 
 def toml_cure(text: str, complaint: str) -> str:
-    """From the line that the parser complains of, or else from the whole text."""
+    """From the line that the parser complains of, or else from the end of the text."""
     number = re.search(r"at line (\d+)", complaint)
     suspect = text.split("\n")[int(number[1]) - 1][:1000] if number else text[-1000:]
     for pattern, cure in _TOML_CURES.items():

@@ -92,9 +92,9 @@ def _become(name: str, folder: Path, parent: int) -> NoReturn:
         log_to_standard_error(speaker)
         if os.getppid() == parent:
             if name == "plant":
-                serve_plant(folder)
+                serve_plant(read_bundle(folder, "plant"))
             else:
-                serve_node(folder, durable=False)
+                serve_node(read_bundle(folder, "node"), durable=False)
             code = 0
     except (InputError, RunError) as error:
         print(plain(f"{speaker}{error}"), file=sys.stderr, flush=True)

@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 from byzobs.arrays import Floats
-from byzobs.bundle.format import Manifest, read_bundle
+from byzobs.bundle.format import Bundle, Manifest
 from byzobs.signals import until_terminated
 from byzobs.wire.transport.link import Links
 from byzobs.wire.transport.station import Station
@@ -19,13 +19,13 @@ _LOCK_STEP_DEADLINES = 0.9  # the share of a lock-step's deadline that a driver 
 
 
 def serve_node(
-    folder: Path, state_folder: Path | None = None, metrics: tuple[str, int] | None = None, durable: bool = True
+    bundle: Bundle, state_folder: Path | None = None, metrics: tuple[str, int] | None = None, durable: bool = True
 ) -> None:
     """Run the node until its run ends.
 
     Its state goes in `state_folder`, by default inside the bundle. Not `durable`: it need not outlive a power cut.
     """
-    bundle = read_bundle(folder, "node")
+    folder = bundle.folder
     state_folder = state_folder or folder / "state"
     with ExitStack() as stack:
         if bundle.manifest.drivers:
