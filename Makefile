@@ -40,7 +40,7 @@ clean:
 
 # The tests start hundreds of processes, and where Python may not save bytecode each would compile it again.
 compiled: $(VENV)/.installed-dev
-	@$(BIN)/python -m compileall -q byzobs sensor_node plant_sim deploy coordinator
+	@$(BIN)/python -m compileall -q byzobs sensor_node plant_sim deploy coordinator byzobs_lab
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "byzobs needs Python 3.11 or later: make PYTHON=python3.11")'

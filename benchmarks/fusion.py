@@ -19,12 +19,12 @@ from threadpoolctl import threadpool_limits
 from byzobs.arrays import Floats
 from byzobs.attack_api import Attack, AttackView, Lie, register_attack
 from byzobs.faults import LIES, SENSOR_FAULTS, Fault
+from byzobs.roles import plant_spec
 from byzobs.scenario.build import make_scenario
 from byzobs.scenario.load import load_scenario
 from byzobs.scenario.model import Scenario
 from byzobs.terminal import print_table, progress
-from coordinator.simulation import Simulation
-from deploy.specs import plant_spec
+from byzobs_lab.simulation import Simulation
 from plant_sim.plant import Plant
 
 GRID = Path(__file__).resolve().parents[2] / "shared" / "cases" / "two-area-grid.toml"

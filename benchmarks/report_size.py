@@ -18,7 +18,7 @@ from byzobs.runlog.reader import RunLog
 from byzobs.runlog.records import Timing
 from byzobs.runlog.writer import LogWriter
 from byzobs.terminal import print_table
-from coordinator.runs import simulate_scenario
+from byzobs_lab.simulation import simulate_scenario
 
 NODES, STEPS, LONG_STEPS = 50, 10_000, 1_000_000
 MOST_BYTES, MOST_MEMORY_RATIO = 10e6, 1.25

@@ -1,4 +1,4 @@
-"""A Byzantine-resilient distributed observer. This is the library; `coordinator` runs scenarios."""
+"""A Byzantine-resilient distributed observer. These names are its public API."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -7,26 +7,47 @@ if TYPE_CHECKING:
     from byzobs.attack_api import AttackView, Lie
     from byzobs.errors import InputError, RunError
     from byzobs.feasibility.check import check
+    from byzobs.runlog.result import Result
     from byzobs.scenario.build import make_scenario
     from byzobs.scenario.load import load_scenario
     from byzobs.scenario.model import Scenario
+    from byzobs_lab.api import simulate
+    from coordinator.api import run
+    from sensor_node.outputs.client import estimates
 
-__all__ = ["AttackView", "InputError", "Lie", "RunError", "Scenario", "check", "load_scenario", "make_scenario"]
+__all__ = [
+    "AttackView",
+    "InputError",
+    "Lie",
+    "Result",
+    "RunError",
+    "Scenario",
+    "check",
+    "estimates",
+    "load_scenario",
+    "make_scenario",
+    "run",
+    "simulate",
+]
 
 # Loaded on first use, since every node imports this package and needs none of these.
 _MODULES = {
-    "AttackView": "attack_api",
-    "InputError": "errors",
-    "Lie": "attack_api",
-    "RunError": "errors",
-    "Scenario": "scenario.model",
-    "check": "feasibility.check",
-    "load_scenario": "scenario.load",
-    "make_scenario": "scenario.build",
+    "AttackView": "byzobs.attack_api",
+    "InputError": "byzobs.errors",
+    "Lie": "byzobs.attack_api",
+    "Result": "byzobs.runlog.result",
+    "RunError": "byzobs.errors",
+    "Scenario": "byzobs.scenario.model",
+    "check": "byzobs.feasibility.check",
+    "estimates": "sensor_node.outputs.client",
+    "load_scenario": "byzobs.scenario.load",
+    "make_scenario": "byzobs.scenario.build",
+    "run": "coordinator.api",
+    "simulate": "byzobs_lab.api",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'byzobs' has no attribute '{name}'")
-    return getattr(importlib.import_module(f"byzobs.{_MODULES[name]}"), name)
+    return getattr(importlib.import_module(_MODULES[name]), name)

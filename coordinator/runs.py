@@ -1,46 +1,30 @@
-"""The three ways to carry out a run. Each hands back its summary, also after Ctrl-C."""
+"""The two ways to carry out a run over sockets. Each hands back its summary, also after Ctrl-C."""
 
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
+from contextlib import closing
 from pathlib import Path
 from time import monotonic
 
 import msgspec
 
-from byzobs.attack_api import load_attack
 from byzobs.bundle.format import MANIFEST_FILE, damaged, read_bundle
 from byzobs.errors import InputError, suggestion
-from byzobs.output import require_new
+from byzobs.runlog.header import prepare_run
 from byzobs.runlog.reader import RunLog
-from byzobs.runlog.records import Row, RunInfo
+from byzobs.runlog.recorder import Recorder, Watchers, record_run
+from byzobs.runlog.records import RunInfo
 from byzobs.runlog.summary import Summary
 from byzobs.runlog.writer import LogWriter
 from byzobs.scenario.model import Scenario
-from byzobs.terminal import progress, warn
-from byzobs.wire.transport.station import Station
-from coordinator.recorder import Recorder
-from coordinator.simulation import simulate_into
+from byzobs.terminal import warn
+from byzobs.wire.transport.endpoint import Endpoint
 from coordinator.sockets.conductor import Conductor
 from coordinator.status_lines import StatusLines
 from deploy.launcher import Launcher
 from deploy.local.launcher import ProcessLauncher
-from deploy.specs import require_runnable, run_info
 
 LAUNCHERS = ("process", "docker")
 _LAUNCH_WAIT_S = 120.0
-
-Watchers = Sequence[Callable[[Row], None]]
-
-
-def simulate_scenario(
-    scenario: Scenario, out: Path | None, watchers: Watchers = (), show_progress: bool = False
-) -> Summary:
-    launched_s = monotonic()
-    require_no_drivers(scenario)
-    info = _prepare(scenario, out)
-    recorder = Recorder(info, LogWriter.create(out, info) if out else None, launched_s)
-    return _record(recorder, lambda: simulate_into(recorder, scenario), watchers, show_progress)
 
 
 def run_scenario(
@@ -52,17 +36,17 @@ def run_scenario(
 ) -> Summary:
     launched_s = monotonic()
     with closing(_launcher(launcher_name)) as launcher:
-        info = _prepare(scenario, out)
+        info = prepare_run(scenario, out)
         bundle = launcher.start(scenario, info)
         recorder = Recorder(info, LogWriter.create(out, info) if out else None, launched_s)
         # Each node designs its observer as it starts, and they share this machine's cores.
         wait_s = _LAUNCH_WAIT_S + len(info.nodes) * (0.5 + (len(info.states) / 200) ** 3)
 
         def conduct() -> None:
-            with Station(bundle.keys, bundle.peer_count) as station:
-                Conductor(bundle, station, recorder, launcher, wait_s).conduct()
+            with Endpoint(bundle.keys, bundle.peer_count) as endpoint:
+                Conductor(bundle, endpoint, recorder, launcher, wait_s).conduct()
 
-        return _record(recorder, conduct, watchers, show_progress)
+        return record_run(recorder, conduct, watchers, show_progress)
 
 
 def coordinate_bundle(folder: Path, out: Path | None, wait_s: float, watchers: Watchers = ()) -> Summary:
@@ -78,19 +62,12 @@ def coordinate_bundle(folder: Path, out: Path | None, wait_s: float, watchers: W
     recorder = Recorder(info, (LogWriter.resume if path.exists() else LogWriter.create)(path, info), launched_s)
 
     def conduct() -> None:
-        with Station(bundle.keys, bundle.peer_count) as station:
-            Conductor(bundle, station, recorder, None, wait_s).conduct()
+        with Endpoint(bundle.keys, bundle.peer_count) as endpoint:
+            Conductor(bundle, endpoint, recorder, None, wait_s).conduct()
 
     # At a terminal, a bar; as a service, lines that say how the network is doing.
     at_terminal = sys.stderr.isatty()
-    return _record(recorder, conduct, [*watchers, *([] if at_terminal else [StatusLines(info)])], at_terminal)
-
-
-def require_no_drivers(scenario: Scenario) -> None:
-    if any(sensor.drivers for sensor in scenario.sensors):
-        raise InputError(
-            f"{scenario.origin}: a simulation cannot read a driver. Use `byzobs run`, or remove driver."
-        )
+    return record_run(recorder, conduct, [*watchers, *([] if at_terminal else [StatusLines(info)])], at_terminal)
 
 
 def _launcher(name: str) -> Launcher:
@@ -101,17 +78,6 @@ def _launcher(name: str) -> Launcher:
 
         return DockerLauncher()
     return ProcessLauncher()
-
-
-def _prepare(scenario: Scenario, out: Path | None) -> RunInfo:
-    require_new(out)
-    require_runnable(scenario)
-    for fault in scenario.faults:
-        if fault.attack:
-            load_attack(fault.attack)
-    info = run_info(scenario)
-    warn(info.warnings)
-    return info
 
 
 def _log_in(folder: Path, info: RunInfo) -> Path:
@@ -125,18 +91,3 @@ def _log_in(folder: Path, info: RunInfo) -> Path:
     except InputError:
         pass
     return folder / f"run-{latest + 1}.db"
-
-
-def _record(recorder: Recorder, work: Callable[[], None], watchers: Watchers, show_progress: bool) -> Summary:
-    recorder.on_row += watchers
-    try:
-        with ExitStack() as stack:
-            if show_progress:
-                advance = stack.enter_context(progress(recorder.info.name or "steps", recorder.info.steps))
-                recorder.on_row.append(lambda row: advance(row.step))
-            work()
-    except KeyboardInterrupt:
-        pass
-    finally:
-        summary = recorder.close()
-    return summary

@@ -10,10 +10,10 @@ from byzobs.bundle.format import BUNDLE_VERSION, TRUTH_FEED, Bundle, Listener, M
 from byzobs.bundle.packing import Parts, pack_node, pack_plant
 from byzobs.bundle.specs import NodeSpec
 from byzobs.faults import OMNISCIENT, PROCESS_FAULTS, Fault
+from byzobs.roles import node_specs, plant_spec
 from byzobs.runlog.records import RunInfo
 from byzobs.scenario.model import Scenario
 from byzobs.wire.transport.keys import Contact, KeyPair
-from deploy.specs import node_specs, plant_spec
 
 _BASE_DEADLINE_S, _DEADLINE_S_A_NODE = 3.0, 0.01
 
@@ -75,8 +75,10 @@ def make_bundles(
             steps=scenario.run.steps,
             deadline_s=_BASE_DEADLINE_S + _DEADLINE_S_A_NODE * len(specs),
             listeners=[
-                Listener(addresses[door].listen_on, addresses[door].port, {n: keys[n].public for n in names})
-                for door, names in readers.items()
+                Listener(
+                    addresses[listener].listen_on, addresses[listener].port, {n: keys[n].public for n in names}
+                )
+                for listener, names in readers.items()
             ],
             contacts={other: contact(other) for other in hears},
             spec=parts.fields,

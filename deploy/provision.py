@@ -11,6 +11,8 @@ import msgspec
 
 from byzobs.bundle.format import MANIFEST_FILE, Bundle, Manifest, folder_name, read_keys, write_bundle
 from byzobs.errors import InputError, listed, located, suggestion
+from byzobs.roles import require_runnable, shared_model
+from byzobs.runlog.header import run_info
 from byzobs.runlog.records import RunInfo
 from byzobs.scenario.model import Scenario
 from byzobs.terminal import progress, warn
@@ -18,7 +20,6 @@ from byzobs.wire.transport.keys import KeyPair
 from deploy.bundles import make_bundles, process_names
 from deploy.fleet.addresses import assign_addresses
 from deploy.fleet.provisioned import DRAFT_PREFIX, HOST_FILE, Provisioned
-from deploy.specs import require_runnable, run_info, shared_model
 
 _DEADLINE_SLACK_S = 1.0
 

@@ -4,22 +4,23 @@ import numpy as np
 
 from byzobs.bundle.format import Bundle
 from byzobs.bundle.packing import unpack_plant
-from byzobs.wire.follower import Follower
-from byzobs.wire.frames import EVERYONE, Envelope, Kind, tag
-from byzobs.wire.transport.station import Station
+from byzobs.follower import Follower
+from byzobs.wire.frames import EVERYONE, FrameCodec, Kind, tag
+from byzobs.wire.transport.endpoint import Endpoint
 from plant_sim.plant import Plant
 
 
 def serve_plant(bundle: Bundle) -> None:
     """Publish a step's readings at each tick, until the run ends."""
     plant = Plant(unpack_plant(bundle))
-    seal = Envelope("plant", bundle.fingerprint).seal
+    seal = FrameCodec("plant", bundle.fingerprint).seal
     feeds = [(tag(node), 8 * span.start, 8 * span.stop) for node, span in plant.spans.items()]
-    with Station(bundle.keys, bundle.peer_count) as station, np.errstate(all="ignore"):
+    with Endpoint(bundle.keys, bundle.peer_count) as endpoint, np.errstate(all="ignore"):
         readings_out, truth_out = (
-            station.publish(door.address, door.port, door.readers.values()) for door in bundle.manifest.listeners
+            endpoint.publish(listener.address, listener.port, listener.readers.values())
+            for listener in bundle.manifest.listeners
         )
-        follower = Follower(bundle, station, [truth_out, readings_out])
+        follower = Follower(bundle, endpoint, [truth_out, readings_out])
 
         def publish(step: int) -> None:
             truth, readings = plant.at(step)

@@ -41,13 +41,13 @@ class Actor:
         for fault in self._outages:
             if fault.active(step):
                 if fault.kind == "kill" and (not self._fresh or step == fault.start):
-                    self._boot(step, None if fault.wipe else self.node.medag.remembered)
+                    self._boot(step, None if fault.wipe else self.node.remembered_levels)
                     self._fresh = True
                 return False
         behind = step - self.node.step
         if behind:
             if self._fresh or not 0 < behind <= _MAX_COAST_STEPS:
-                self._boot(step, self.node.medag.remembered)
+                self._boot(step, self.node.remembered_levels)
             self.node.skip_to(step)
         self._fresh = False
         return True

@@ -10,10 +10,10 @@ import msgspec
 
 from byzobs.bundle.format import KEY_FILE, TRUTH_FEED, Bundle, read_bundle
 from byzobs.bundle.packing import unpack_node
-from byzobs.wire.frames import EVERYONE, Envelope, PeerError, tag
+from byzobs.wire.frames import EVERYONE, FrameCodec, PeerError, tag
+from byzobs.wire.transport.endpoint import Endpoint
 from byzobs.wire.transport.keys import Contact
-from byzobs.wire.transport.link import PATROL_S, Link
-from byzobs.wire.transport.station import Station
+from byzobs.wire.transport.link import UPKEEP_S, Link
 from sensor_node.board import BUNDLES, NodePlace
 from sensor_node.drivers.bank import DriverBank
 from sensor_node.outputs.client import ask_health
@@ -73,16 +73,16 @@ def _process(bundle: Bundle, health: Health | None) -> Finding:
 
 
 def _absent_process(bundle: Bundle) -> Finding:
-    door = bundle.manifest.listeners[0]
+    listener = bundle.manifest.listeners[0]
     try:
-        family = socket.AF_INET6 if ":" in door.address else socket.AF_INET
-        socket.create_server((door.address, door.port), family=family).close()
+        family = socket.AF_INET6 if ":" in listener.address else socket.AF_INET
+        socket.create_server((listener.address, listener.port), family=family).close()
     except OSError as error:
         reason = str(error.strerror).partition(" (")[0]
         return Finding(
             "process",
             False,
-            f"is not found, and {door.address}:{door.port} cannot be listened on ({reason})",
+            f"is not found, and {listener.address}:{listener.port} cannot be listened on ({reason})",
             "If the node runs, give the same --state here. If not, free the port or correct its host.",
         )
     installed = bundle.folder.resolve().parent == BUNDLES
@@ -119,7 +119,7 @@ class _Probe:
         self.name, self.link = name, link
         self.heard = False
         self.complaint = ""
-        self._open = Envelope("plant" if name == TRUTH_FEED else name, fingerprint).open
+        self._open = FrameCodec("plant" if name == TRUTH_FEED else name, fingerprint).open
 
     def listen(self) -> None:
         if not self.heard and (frame := self.link.receive(0.0)) is not None:
@@ -149,13 +149,13 @@ class _Probe:
 
 def _links(bundle: Bundle, wait_s: float) -> list[Finding]:
     topics, deadline_s = [tag(bundle.name), EVERYONE], monotonic() + wait_s
-    with Station(bundle.keys, bundle.peer_count) as station:
+    with Endpoint(bundle.keys, bundle.peer_count) as endpoint:
         probes = [
-            _Probe(name, station.links.dial(contact, topics, _MAX_FRAME_BYTES), bundle.fingerprint)
+            _Probe(name, endpoint.links.dial(contact, topics, _MAX_FRAME_BYTES), bundle.fingerprint)
             for name, contact in bundle.manifest.contacts.items()
         ]
         while monotonic() < deadline_s and not all(probe.heard for probe in probes):
-            sleep(PATROL_S)
+            sleep(UPKEEP_S)
             for probe in probes:
                 probe.listen()
         expected = any(probe.heard for probe in probes) and 2 * bundle.manifest.period_s < wait_s

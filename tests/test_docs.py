@@ -77,6 +77,7 @@ def test_links_and_named_files_exist(page):
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
     for path in re.findall(
-        r"`((?:byzobs|sensor_node|plant_sim|deploy|coordinator|tests|examples|benchmarks)/[\w/.-]*)`", text
+        r"`((?:byzobs|byzobs_lab|sensor_node|plant_sim|deploy|coordinator|tests|examples|benchmarks)/[\w/.-]*)`",
+        text,
     ):
         assert (ROOT / path).exists(), path

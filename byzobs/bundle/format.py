@@ -69,7 +69,7 @@ class Bundle:
 
     @property
     def peer_count(self) -> int:
-        return max(len(self.manifest.contacts), sum(len(door.readers) for door in self.manifest.listeners))
+        return max(len(self.manifest.contacts), sum(len(listener.readers) for listener in self.manifest.listeners))
 
 
 def folder_name(name: str) -> str:
@@ -100,9 +100,10 @@ def write_bundle(bundle: Bundle, folder: Path, durable: bool = True) -> None:
 
 def starting_line(bundle: Bundle) -> str:
     """What a process that is started by hand or as a service says first."""
-    door, clock = bundle.manifest.listeners[0], bundle.manifest.contacts["coordinator"]
+    listener, clock = bundle.manifest.listeners[0], bundle.manifest.contacts["coordinator"]
     who = "The plant" if bundle.manifest.role == "plant" else f"Node {bundle.name}"
-    return f"{who} starts on {door.address}:{door.port}, and follows the coordinator at {clock.host}:{clock.port}."
+    own = f"{listener.address}:{listener.port}"
+    return f"{who} starts on {own}, and follows the coordinator at {clock.host}:{clock.port}."
 
 
 def read_bundle(folder: Path, role: Role | None = None) -> Bundle:

@@ -11,11 +11,12 @@ from byzobs.errors import InputError
 from byzobs.feasibility.impossible.budget import DEFAULT_BUDGET_S
 from byzobs.feasibility.impossible.search import Limits, find_limits
 from byzobs.feasibility.result import CheckResult, LargestF, ModeCheck, Verdict
-from byzobs.feasibility.robustness import largest_r, medag_levels, named
+from byzobs.feasibility.robustness import named
 from byzobs.fusion.plan import fusion_summary
 from byzobs.scenario.load import as_scenario
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.network import Network
+from byzobs.scenario.percolation import largest_r, medag_levels
 
 __all__ = ["CheckResult", "check"]
 

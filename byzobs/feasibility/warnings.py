@@ -2,9 +2,10 @@
 
 from byzobs.errors import listed
 from byzobs.faults import AGAINST_THE_WIRE, SPEECHLESS
-from byzobs.feasibility.robustness import medag_levels, robustness, shared_modes
+from byzobs.feasibility.robustness import robustness, shared_modes
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.network import natural_order
+from byzobs.scenario.percolation import medag_levels
 
 
 def guarantee_warnings(scenario: Scenario) -> list[str]:

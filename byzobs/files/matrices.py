@@ -11,7 +11,7 @@ from byzobs.files.binary.stored import as_floats, is_stored, read_stored, split_
 from byzobs.files.sizes import MAX_MATRIX_BYTES
 from byzobs.files.tables.cells import Numbers, counts_up, is_number, is_whole, is_word
 from byzobs.files.tables.layout import Layout, counts_as_labels, find_layout, is_index_name, warn_of_split_numbers
-from byzobs.files.tables.table import Row, Table, wrong_width
+from byzobs.files.tables.table import Row, TextTable, wrong_width
 from byzobs.files.text import TextFile, shown
 from byzobs.limits import MAX_STATES
 
@@ -33,13 +33,13 @@ def read_matrix(spec: str, base: Path) -> Floats:
         source = TextFile(path, MAX_MATRIX_BYTES)
         if opening := _OPENING.match(next(source.chunks())):
             return _parse_literal("".join(source.chunks())[opening.end() - 1 :])
-        table = Table(source)
+        table = TextTable(source)
         if _has_matlab_rows(table):
             return _parse_literal(f"[{''.join(source.chunks())}\n]")
         return _read_table(table)
 
 
-def _has_matlab_rows(table: Table) -> bool:
+def _has_matlab_rows(table: TextTable) -> bool:
     """Whether the lines are a literal's rows without its brackets, each ending in its only semicolon."""
     lines = [table.sample[row.line - 1].strip() for row in table.head]
     if not all(line.endswith(";") and line.count(";") == 1 for line in lines[:-1] or lines):
@@ -97,7 +97,7 @@ def _parse_literal_row(line: str, number: int) -> Floats:
     return Numbers(Path(), ",").convert(cells, lambda at: f"row {number}, column {at + 1}")
 
 
-def _read_table(table: Table) -> Floats:
+def _read_table(table: TextTable) -> Floats:
     layout = find_layout(table)
     if layout.width > MAX_STATES + 3 or table.exceeds(_MAX_LINES, layout.first_line):
         raise _too_large()
@@ -116,7 +116,7 @@ def _read_table(table: Table) -> Floats:
     return matrix
 
 
-def _read_rows(table: Table, layout: Layout) -> list[Row]:
+def _read_rows(table: TextTable, layout: Layout) -> list[Row]:
     def fit(row: Row) -> list[str] | None:
         if not any(cell.strip() for cell in row.cells):
             return None
@@ -134,7 +134,7 @@ def _read_rows(table: Table, layout: Layout) -> list[Row]:
     return rows
 
 
-def _has_row_labels(table: Table, layout: Layout, rows: list[Row], columns: list[int]) -> bool:
+def _has_row_labels(table: TextTable, layout: Layout, rows: list[Row], columns: list[int]) -> bool:
     labels = [row.cells[columns[0]].strip() for row in rows]
     if all(map(is_word, labels)) or is_index_name(layout.name(columns[0])):
         return True
@@ -148,14 +148,14 @@ def _has_row_labels(table: Table, layout: Layout, rows: list[Row], columns: list
     return _judge_count(table, "column", labels, others)
 
 
-def _has_default_header(table: Table, rows: list[Row], columns: list[int]) -> bool:
+def _has_default_header(table: TextTable, rows: list[Row], columns: list[int]) -> bool:
     labels = [rows[0].cells[at] for at in columns]
     if not counts_up(labels, 0):
         return False
     return _judge_count(table, "row", labels, [row.cells[at] for row in rows[1:] for at in columns])
 
 
-def _judge_count(table: Table, part: str, labels: list[str], others: list[str]) -> bool:
+def _judge_count(table: TextTable, part: str, labels: list[str], others: list[str]) -> bool:
     """Whether a first row or column of 0, 1, 2… is labels. Warns where either reading is likely."""
     verdict = counts_as_labels(labels, others)
     integers = any(is_whole(cell.strip()) for cell in others)

@@ -9,7 +9,7 @@ from byzobs.files.graphs.edge_list import guess_columns, named_columns, read_edg
 from byzobs.files.graphs.network_file import NetworkFile, check_size
 from byzobs.files.sizes import MAX_NETWORK_BYTES
 from byzobs.files.tables.cells import folded
-from byzobs.files.tables.table import Table
+from byzobs.files.tables.table import TextTable
 from byzobs.files.text import TextFile, shown, warn
 
 __all__ = ["NetworkFile", "read_network"]
@@ -32,7 +32,7 @@ def read_network(path: Path, min_delivery: float | None) -> NetworkFile:
 
 
 def _warn_of_twins(path: Path, names: list[str]) -> None:
-    """`Pump` and `pump` are two nodes, but more likely a slip."""
+    """`Pump` and `pump` are two nodes, but more likely a mistake."""
     joined = "\n" + "\n".join(names)
     if (
         joined.isascii()
@@ -63,7 +63,7 @@ def _read_text(source: TextFile, min_delivery: float | None) -> NetworkFile:
         from byzobs.files.graphs.graphml import read_graphml
 
         return read_graphml(source)
-    table = Table(source, links=True)
+    table = TextTable(source, links=True)
     columns = named_columns(table)
     if columns is None and (grid := find_grid(table, delivery=min_delivery is not None)):
         return read_grid(table, grid, min_delivery)

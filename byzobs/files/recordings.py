@@ -15,7 +15,7 @@ from byzobs.files.tables.cells import Numbers, folded, is_time, is_whole, is_wor
 from byzobs.files.tables.columns import find_inputs, find_readings, may_be_one_column
 from byzobs.files.tables.dialect import SPACES
 from byzobs.files.tables.layout import Layout, warn_of_split_numbers
-from byzobs.files.tables.table import Block, Row, Table, wrong_width
+from byzobs.files.tables.table import Block, Row, TextTable, wrong_width
 from byzobs.files.text import TextFile, shown
 from byzobs.limits import MAX_ROWS
 from byzobs.series import Series
@@ -35,7 +35,7 @@ def read_recording(path: Path, columns: Sequence[str | int]) -> Series:
             raise InputError("no sensor reads from this recording. Give each sensor its `columns`.")
         if is_stored(file):
             return recording_from_array(_read_array(file, name), columns)
-        table = Table(TextFile(path, MAX_RECORDING_BYTES))
+        table = TextTable(TextFile(path, MAX_RECORDING_BYTES))
         if len(set(columns)) == 1 and columns[0] != 2:
             table = _as_one_column(table, columns[0])
         return _spool_table(table, *find_readings(table, columns), missing=True)
@@ -66,7 +66,7 @@ def read_inputs(spec: str, base: Path, width: int) -> Series:
                     "Save one row a step and one column an input."
                 )
             return _spool_array(array, list(range(width)), missing=False)
-        table = Table(TextFile(path, MAX_RECORDING_BYTES))
+        table = TextTable(TextFile(path, MAX_RECORDING_BYTES))
         if width == 1:
             table = _as_one_column(table, None)
         return _spool_table(table, *find_inputs(table, width), missing=False)
@@ -104,7 +104,7 @@ def _spool_array(array: NDArray[Any], columns: list[int], *, missing: bool) -> S
     return Series.from_blocks(blocks, len(columns))
 
 
-def _as_one_column(table: Table, wanted: str | int | None) -> Table:
+def _as_one_column(table: TextTable, wanted: str | int | None) -> TextTable:
     """Settle whether `21,5` is one reading or two, when only one is wanted."""
     if not may_be_one_column(table):
         return table
@@ -112,7 +112,7 @@ def _as_one_column(table: Table, wanted: str | int | None) -> Table:
     rows = [row for row in table.head if not is_word(row.cells[0])]
     named = isinstance(wanted, str) and not is_whole(wanted) and folded(wanted) in map(folded, titles)
     if named or any(len(row.cells) == 1 and is_whole(row.cells[0].lstrip("-")) for row in rows):
-        return Table(table.source, delimiter=";")
+        return TextTable(table.source, delimiter=";")
     if isinstance(wanted, str):
         return table
     line = next(row.line for row in rows if len(row.cells) == 2)
@@ -122,7 +122,7 @@ def _as_one_column(table: Table, wanted: str | int | None) -> Table:
     )
 
 
-def _spool_table(table: Table, layout: Layout, columns: list[int], *, missing: bool) -> Series:
+def _spool_table(table: TextTable, layout: Layout, columns: list[int], *, missing: bool) -> Series:
     if table.exceeds(MAX_ROWS, layout.first_line):
         raise _too_long()
     warn_of_split_numbers(table, layout)
@@ -134,7 +134,7 @@ def _spool_table(table: Table, layout: Layout, columns: list[int], *, missing: b
     return series
 
 
-def _convert(table: Table, blocks: Iterator[Block], columns: list[int], missing: bool) -> Iterator[Floats]:
+def _convert(table: TextTable, blocks: Iterator[Block], columns: list[int], missing: bool) -> Iterator[Floats]:
     numbers = Numbers(table.path, table.delimiter)
     distinct, order = np.unique(columns, return_inverse=True)
     for block in blocks:
@@ -158,7 +158,7 @@ def _convert(table: Table, blocks: Iterator[Block], columns: list[int], missing:
 class _ShortRows:
     """What a blank line, or a row with too few cells, stands for."""
 
-    def __init__(self, table: Table, layout: Layout, columns: list[int], missing: bool) -> None:
+    def __init__(self, table: TextTable, layout: Layout, columns: list[int], missing: bool) -> None:
         self._table = table
         self._width = layout.width
         self._columns = columns

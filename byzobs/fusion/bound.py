@@ -28,7 +28,7 @@ def lfre_covariance(
     """
     level = levels[basis.mode_of_component]
     shared = (level > 0) & (level != NO_LEVEL)
-    local = ~shared & (design.sight.covered[basis.mode_of_component] if design else False)
+    local = ~shared & (design.observability.covered[basis.mode_of_component] if design else False)
     stable = np.array([not mode.unstable for mode in basis.modes])[basis.mode_of_component]
     modal_Q = np.zeros_like(basis.M) if Q is None else basis.T_inv @ Q @ basis.T_inv.T
 

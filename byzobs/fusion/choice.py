@@ -16,7 +16,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 def choose_origins(scenario: Scenario) -> list[str]:
     """The nodes whose sensors are fused, in the network's order."""
     sensors, f, states = scenario.sensors, scenario.f, scenario.basis.states
-    sees = np.array([view.strength > 0 for view in scenario.sights], dtype=float)
+    sees = np.array([view.strength > 0 for view in scenario.observabilities], dtype=float)
     channels = np.array([len(sensor.C) for sensor in sensors])
     noise = np.array([0.0 if s.R is None else np.trace(s.R) / max(np.sum(s.C**2), 1e-300) for s in sensors])
     kind = np.unique([sensor.C.tobytes().hex() for sensor in sensors], return_inverse=True)[1]

@@ -9,13 +9,13 @@ import scipy.linalg
 
 from byzobs.arrays import Floats, Ints
 from byzobs.errors import InputError, listed
-from byzobs.feasibility.robustness import medag_levels
 from byzobs.fusion.bound import guard_bound, lfre_covariance
 from byzobs.fusion.choice import MAX_FILTERS, MAX_FUSED_CHANNELS, MAX_FUSED_STATES, choose_origins
 from byzobs.fusion.reach import NEVER, relay_hops
 from byzobs.fusion.spec import FusionSpec, RelayLayout
 from byzobs.numerics.gain import error_covariance
 from byzobs.scenario.model import Scenario
+from byzobs.scenario.percolation import medag_levels
 from byzobs.wire.messages import NO_LEVEL, MessageShape
 
 MAX_LAG_STEPS = 12
@@ -24,13 +24,13 @@ _SPARE_STEPS = 1  # lets a reading that was lost once still arrive in time
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class FusionPlan:
     layout: RelayLayout
     hops: int  # the most that a reading takes, where it arrives at all
     heard: Ints  # for each node, how many of the fused sensors reach it
 
 
-def make_plan(scenario: Scenario) -> Plan | None:
+def make_plan(scenario: Scenario) -> FusionPlan | None:
     """None if the network has too few sensors to outvote f of them."""
     f, states = scenario.f, scenario.basis.states
     if len(scenario.sensor_index) <= 2 * f:
@@ -53,7 +53,7 @@ def make_plan(scenario: Scenario) -> Plan | None:
     hops = relay_hops(scenario.network, origins, f, longest)
     most = int(hops[hops != NEVER].max())
     layout = RelayLayout(tuple(origins), channels, min(most + _SPARE_STEPS, longest))
-    return Plan(layout, most, (hops != NEVER).sum(axis=1))
+    return FusionPlan(layout, most, (hops != NEVER).sum(axis=1))
 
 
 def fusion_spec(scenario: Scenario) -> FusionSpec | None:
@@ -71,7 +71,7 @@ def _source_covariance(scenario: Scenario) -> Floats:
     basis = scenario.basis
     total, largest = np.zeros_like(basis.M), np.zeros(basis.states)
     for sensor, design in zip(scenario.sensors, scenario.designs, strict=True):
-        source = design.sight.source[basis.mode_of_component]
+        source = design.observability.source[basis.mode_of_component]
         covariance = error_covariance(design, basis, scenario.plant.Q, sensor.R) * np.outer(source, source)
         total += covariance
         largest = np.maximum(largest, np.diag(covariance))
@@ -85,7 +85,7 @@ def fusion_warnings(scenario: Scenario) -> list[str]:
     return _shortfalls(scenario, make_plan(scenario)) if scenario.fusion else []
 
 
-def _shortfalls(scenario: Scenario, plan: Plan | None) -> list[str]:
+def _shortfalls(scenario: Scenario, plan: FusionPlan | None) -> list[str]:
     needed, sensors = 2 * scenario.f + 1, len(scenario.sensor_index)
     if plan is None:
         return [f"fusion needs {needed} sensors for f = {scenario.f}, and with {sensors} it stays off."]

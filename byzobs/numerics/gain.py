@@ -11,7 +11,7 @@ import scipy.linalg
 from byzobs.arrays import Floats
 from byzobs.errors import InputError
 from byzobs.numerics.modes import UNIT_CIRCLE_TOLERANCE, ModalBasis
-from byzobs.numerics.observability import Sight, sight, spectral_radius
+from byzobs.numerics.observability import Observability, observability, spectral_radius
 
 _BRISK_RADIUS = 0.85  # an error that decays this fast needs no better design
 _UNDRIVEN_SHARE = 0.01  # of the largest process noise
@@ -31,7 +31,7 @@ class Riccati:
 class ObserverDesign:
     """ξ' = F ξ + L (y − H ξ), where ξ = Kᵀ z is all that the sensor sees."""
 
-    sight: Sight
+    observability: Observability
     F: Floats
     H: Floats
     L: Floats
@@ -54,7 +54,7 @@ def design_observer(
 
     Q and `gain` are in the plant's coordinates.
     """
-    view = sight(basis, C, tolerance)
+    view = observability(basis, C, tolerance)
     K = view.coordinates
     F, H, from_plant = K.T @ basis.M @ K, C @ basis.T @ K, K.T @ basis.T_inv
     if not len(F):
@@ -112,7 +112,7 @@ def _unit_weights(from_plant: Floats, H: Floats, channel_scale: Floats) -> Itera
     yield np.diag(1 / np.where(visibility > 1e-20, visibility, 1.0)), channel_scale
 
 
-def _riccati_design(view: Sight, F: Floats, H: Floats, Q: Floats, R: Floats) -> ObserverDesign | None:
+def _riccati_design(view: Observability, F: Floats, H: Floats, Q: Floats, R: Floats) -> ObserverDesign | None:
     solved = kalman_gain(F, H, Q, R)
     return None if solved is None else ObserverDesign(view, F, H, solved[0], Riccati(Q, R, solved[1]))
 
@@ -149,7 +149,7 @@ def _solve_by_doubling(A: Floats, B: Floats, Q: Floats, R: Floats) -> Floats:
 
 def error_covariance(design: ObserverDesign, basis: ModalBasis, Q: Floats | None, R: Floats | None) -> Floats:
     """The steady covariance that noise leaves in the observer's estimate of z."""
-    K = design.sight.coordinates
+    K = design.observability.coordinates
     from_plant = K.T @ basis.T_inv
     covariance = np.zeros_like(design.F)
     if Q is not None:

@@ -18,7 +18,7 @@ _SAFELY_STABLE = 1 - 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Sight:
+class Observability:
     """One sensor's view of the modal basis."""
 
     source: Bools  # for each mode: can the sensor estimate it alone?
@@ -34,7 +34,7 @@ def modal_outputs(basis: ModalBasis, C: Floats) -> Floats:
     return outputs
 
 
-def sight(basis: ModalBasis, C: Floats, tolerance: float = DEFAULT_TOLERANCE) -> Sight:
+def observability(basis: ModalBasis, C: Floats, tolerance: float = DEFAULT_TOLERANCE) -> Observability:
     """A sensor is a source for a mode when its unobservable subspace has no part in that block."""
     source, covered = np.zeros((2, len(basis.modes)), dtype=bool)
     strength = np.zeros(len(basis.modes))
@@ -58,7 +58,7 @@ def sight(basis: ModalBasis, C: Floats, tolerance: float = DEFAULT_TOLERANCE) ->
         kept = np.eye(len(components)) if harmless else seen
         columns.append(np.zeros((basis.states, kept.shape[1])))
         columns[-1][components] = kept
-    return Sight(source, covered, strength, np.hstack(columns))
+    return Observability(source, covered, strength, np.hstack(columns))
 
 
 def staircase(

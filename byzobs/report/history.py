@@ -29,7 +29,7 @@ class Lane:
     members: Ints
 
 
-class Envelope:
+class BinnedRange:
     """The range in each bin. NaN: nothing was logged. Infinite: a value was not finite."""
 
     def __init__(self, *shape: int) -> None:
@@ -54,9 +54,9 @@ class History:
         bins = len(self.bin_edges) - 1
         self.lanes = _lanes(info, faulty, suspects)
         # With no true state, the error is the distance from the regular nodes' median.
-        self.errors = Envelope(bins, len(self.lanes))
-        self.estimates = Envelope(bins, len(self.lanes), len(states))
-        self.truth = Envelope(bins, len(states))
+        self.errors = BinnedRange(bins, len(self.lanes))
+        self.estimates = BinnedRange(bins, len(self.lanes), len(states))
+        self.truth = BinnedRange(bins, len(states))
         self.statuses = np.zeros((bins, len(info.nodes)), np.uint8)  # a bit for each Status seen
         self._rows = np.zeros(bins, np.int64)
         self._info = info

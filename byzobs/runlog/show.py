@@ -1,13 +1,22 @@
 """A run's summary for a person."""
 
 import sys
+from typing import NoReturn
 
 from byzobs.errors import listed
 from byzobs.runlog.summary import NodeSummary, Summary
-from byzobs.terminal import plain, print_table
+from byzobs.terminal import plain, print_json, print_table
 
 _MOST_ROWS = 60
 _MOST_MODES = 4
+
+
+def conclude(summary: Summary, as_json: bool, interrupted_code: int = 130) -> NoReturn:
+    """Print a run's summary, and exit with the code of its verdict."""
+    show_summary(summary, stderr=as_json)
+    if as_json:
+        print_json(summary)
+    sys.exit(interrupted_code if summary.ended == "interrupted" else 1 if summary.verdict == "failed" else 0)
 
 
 def show_summary(summary: Summary, *, stderr: bool = False) -> None:

@@ -11,15 +11,15 @@ from byzobs.files.recordings import read_recording, recording_from_array
 from byzobs.files.text import read_text
 from byzobs.limits import MAX_PERIOD_S, MAX_SCENARIO_BYTES, MAX_STEPS, MIN_PERIOD_S
 from byzobs.numerics.observability import DEFAULT_TOLERANCE
+from byzobs.scenario.mistakes import TOP, refuse_misplaced_keys, toml_cure, warn_of_mistakes
 from byzobs.scenario.model import Plant, RunSettings, Scenario
-from byzobs.scenario.slips import TOP, refuse_misplaced_keys, toml_cure, warn_of_slips
 from byzobs.scenario.soundness import require_detectable, require_stable_gains
 from byzobs.scenario.tables import fault as fault_table
 from byzobs.scenario.tables import network as network_table
 from byzobs.scenario.tables import plant as plant_table
 from byzobs.scenario.tables import sensor as sensor_table
 from byzobs.scenario.tables.hosts import read_hosts
-from byzobs.scenario.tables.table import Table
+from byzobs.scenario.tables.table import TomlTable
 
 _KEYS = ("name", "f", "adversaries", "plant", "network", "sensor", "estimator", "fault", "run", "hosts")
 ESTIMATOR_KEYS = ("filter", "fusion", "rank_tolerance")
@@ -63,25 +63,25 @@ def parse_scenario(
     """Validate a dict shaped like the scenario file. Paths are relative to `base`."""
     with located(origin):
         refuse_misplaced_keys(document, _KEYS_OF)
-        scenario = _read(Table(document, _KEYS, base), origin)
+        scenario = _read(TomlTable(document, _KEYS, base), origin)
         if not allow_undetectable:
             require_detectable(scenario)
     require_stable_gains(scenario)
     return scenario
 
 
-def _read(top: Table, origin: str) -> Scenario:
+def _read(top: TomlTable, origin: str) -> Scenario:
     top.require("f", "f = 1   (the number of liars to tolerate; it goes above the first [table])")
     top.require("plant", "[plant] A = [[1.0]]")
     top.require("network", "[network] edges = [[1, 2]]")
     with located("[plant]"):
-        plant_keys = Table(top.get("plant"), plant_table.KEYS, top.base)
+        plant_keys = TomlTable(top.get("plant"), plant_table.KEYS, top.base)
         plant = plant_table.read_plant(plant_keys)
         recording = plant_keys.get("recording")
         if not hasattr(recording, "__array__"):
             recording = plant_keys.text("recording")
     with located("[network]"):
-        network = network_table.read_network_table(Table(top.get("network"), network_table.KEYS, top.base))
+        network = network_table.read_network_table(TomlTable(top.get("network"), network_table.KEYS, top.base))
     sensors, columns = sensor_table.read_sensors(
         top.items("sensor"), top.base, plant, network, recording is not None
     )
@@ -94,7 +94,7 @@ def _read(top: Table, origin: str) -> Scenario:
             else:
                 plant = replace(plant, recording=recording_from_array(recording, columns))
     with located("[run]"):
-        run = _run_settings(Table(top.get("run", {}), RUN_KEYS, top.base), plant)
+        run = _run_settings(TomlTable(top.get("run", {}), RUN_KEYS, top.base), plant)
     with located("[hosts]"):
         hosts = read_hosts(top.get("hosts"), network, top.base)
     scenario = Scenario(
@@ -109,7 +109,7 @@ def _read(top: Table, origin: str) -> Scenario:
         hosts=hosts,
     )
     with located("[estimator]"):
-        estimator = Table(top.get("estimator", {}), ESTIMATOR_KEYS, top.base)
+        estimator = TomlTable(top.get("estimator", {}), ESTIMATOR_KEYS, top.base)
         scenario = replace(
             scenario,
             filter=estimator.choice("filter", FILTERS),
@@ -117,11 +117,11 @@ def _read(top: Table, origin: str) -> Scenario:
             rank_tolerance=estimator.number("rank_tolerance", 1e-15, 0.5) or DEFAULT_TOLERANCE,
         )
     scenario = replace(scenario, faults=fault_table.read_faults(top.items("fault"), top.base, scenario))
-    warn_of_slips(scenario, plant_keys)
+    warn_of_mistakes(scenario, plant_keys)
     return scenario
 
 
-def _run_settings(table: Table, plant: Plant) -> RunSettings:
+def _run_settings(table: TomlTable, plant: Plant) -> RunSettings:
     period_s = table.number("period", 0, MAX_PERIOD_S) or 0.0
     if 0 < period_s < MIN_PERIOD_S:
         raise InputError(f"period is {period_s:g} s; the shortest is {MIN_PERIOD_S} s. Use 0 for full speed.")
@@ -137,7 +137,7 @@ def _run_settings(table: Table, plant: Plant) -> RunSettings:
     )
 
 
-def _steps(table: Table, plant: Plant) -> int | None:
+def _steps(table: TomlTable, plant: Plant) -> int | None:
     steps = table.integer("steps", 0, MAX_STEPS)
     rows = {}
     if plant.recording:

@@ -14,7 +14,7 @@ from byzobs.limits import MAX_STATE
 from byzobs.numerics.decompose import modal_basis
 from byzobs.numerics.gain import ObserverDesign, design_observer
 from byzobs.numerics.modes import ModalBasis
-from byzobs.numerics.observability import DEFAULT_TOLERANCE, Sight, sight
+from byzobs.numerics.observability import DEFAULT_TOLERANCE, Observability, observability
 from byzobs.scenario.network import Network
 from byzobs.series import Series
 
@@ -107,12 +107,12 @@ class Scenario:
         return {node: index for index, sensor in enumerate(self.sensors) for node in sensor.nodes}
 
     @cached_property
-    def sights(self) -> tuple[Sight, ...]:
+    def observabilities(self) -> tuple[Observability, ...]:
         """What each sensor sees of the modes."""
-        by_matrix: dict[bytes, Sight] = {}
+        by_matrix: dict[bytes, Observability] = {}
         for sensor in self.sensors:
             if sensor.C.tobytes() not in by_matrix:
-                by_matrix[sensor.C.tobytes()] = sight(self.basis, sensor.C, self.rank_tolerance)
+                by_matrix[sensor.C.tobytes()] = observability(self.basis, sensor.C, self.rank_tolerance)
         return tuple(by_matrix[sensor.C.tobytes()] for sensor in self.sensors)
 
     @cached_property
@@ -129,7 +129,7 @@ class Scenario:
     def sources(self) -> Bools:
         """sources[mode, node]: is the node a source for the mode?"""
         sources = np.zeros((len(self.basis.modes), len(self.network)), dtype=bool)
-        for sensor, view in zip(self.sensors, self.sights, strict=True):
+        for sensor, view in zip(self.sensors, self.observabilities, strict=True):
             sources[:, [self.network.index[node] for node in sensor.nodes]] = view.source[:, None]
         return sources
 
@@ -143,7 +143,7 @@ class Scenario:
         """A copy that shares the observer designs, which none of these settings changes."""
         faults = self.faults if faults is None else faults
         copy = replace(self, faults=faults, run=run or self.run, filter=filter or self.filter)
-        known = vars(self).keys() & {"sensor_index", "sights", "designs", "sources"}
+        known = vars(self).keys() & {"sensor_index", "observabilities", "designs", "sources"}
         vars(copy).update({name: vars(self)[name] for name in known})
         return copy
 

@@ -5,7 +5,7 @@ import numpy as np
 from byzobs.arrays import Floats, norms
 from byzobs.errors import InputError, listed
 from byzobs.numerics.gain import error_covariance
-from byzobs.numerics.observability import sight
+from byzobs.numerics.observability import observability
 from byzobs.scenario.model import Scenario, sensor_place
 
 _ILL_CONDITIONED = 1e7
@@ -21,7 +21,7 @@ def require_detectable(scenario: Scenario) -> None:
     if not unsourced:
         return
     C = np.vstack([np.zeros((0, basis.states)), *(sensor.C for sensor in scenario.sensors)])
-    together = sight(basis, C, scenario.rank_tolerance).source
+    together = observability(basis, C, scenario.rank_tolerance).source
     for mode in unsourced:
         if not together[mode]:
             moved = [scenario.plant.states[state] for state in basis.moved_states(mode)]
@@ -55,7 +55,9 @@ def slowest_decay(scenario: Scenario) -> float:
 def _source_deviations(scenario: Scenario, index: int) -> Floats:
     design, basis = scenario.designs[index], scenario.basis
     covariance = error_covariance(design, basis, scenario.plant.Q, scenario.sensors[index].R)
-    deviations: Floats = np.sqrt(np.abs(np.diag(covariance))) * design.sight.source[basis.mode_of_component]
+    deviations: Floats = (
+        np.sqrt(np.abs(np.diag(covariance))) * design.observability.source[basis.mode_of_component]
+    )
     return deviations
 
 
@@ -86,7 +88,7 @@ def numerical_warnings(scenario: Scenario) -> list[str]:
             warnings.append(
                 f"{sensor_place(index, sensor.nodes)} sees {listed(map(basis.describe, weak), 3)} so weakly "
                 "that noise will swamp it. Measure it better, or raise rank_tolerance under [estimator] above "
-                f"{scenario.sights[index].strength[weak].max():.1e} to take it from neighbours."
+                f"{scenario.observabilities[index].strength[weak].max():.1e} to take it from neighbours."
             )
     return warnings
 
@@ -97,7 +99,7 @@ def _is_merged(block: Floats) -> bool:
 
 
 def _weak_modes(scenario: Scenario, index: int) -> list[int]:
-    basis, view = scenario.basis, scenario.sights[index]
+    basis, view = scenario.basis, scenario.observabilities[index]
     weak = view.strength < _WEAK
     sensor = scenario.sensors[index]
     if sensor.R is not None and scenario.has_truth:

@@ -38,7 +38,7 @@ def tag(name: str) -> bytes:
 TO_COORDINATOR = tag("coordinator")
 
 
-class Envelope:
+class FrameCodec:
     """Seals the frames of one sender, and opens frames that came over that sender's link."""
 
     def __init__(self, sender: str, fingerprint: bytes) -> None:

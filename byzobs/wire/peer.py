@@ -5,7 +5,7 @@ from collections import deque
 from time import monotonic
 
 from byzobs.limits import MAX_AGE_STEPS
-from byzobs.wire.frames import HEADER_BYTES, STEP_BYTES, TAG_BYTES, Envelope, Kind, PeerError, tag
+from byzobs.wire.frames import HEADER_BYTES, STEP_BYTES, TAG_BYTES, FrameCodec, Kind, PeerError, tag
 from byzobs.wire.transport.link import Link
 
 _FRAMES_A_STEP = 16  # more are left unread, which soon takes the link over its budget
@@ -25,8 +25,8 @@ class Peer:
         self.signals: dict[int, tuple[int, bytes]] = {}
         self.rejected = 0
         self.complaint = ""  # about the last frame rejected
-        envelope = Envelope(name, fingerprint)
-        self._open, self._stamp = envelope.open, envelope.stamp(kind)
+        codec = FrameCodec(name, fingerprint)
+        self._open, self._stamp = codec.open, codec.stamp(kind)
         self._kind = int(kind)
         self._early: deque[tuple[int, bytes]] = deque(maxlen=MAX_AGE_STEPS)
         self._probation_steps = 1

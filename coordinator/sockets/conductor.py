@@ -8,12 +8,12 @@ import msgspec
 
 from byzobs.bundle.format import Bundle
 from byzobs.errors import InputError, RunError, listed
+from byzobs.runlog.recorder import Recorder
 from byzobs.wire.frames import Kind
 from byzobs.wire.messages import RUN_ID_BYTES, Tick
 from byzobs.wire.peer import Peer
-from byzobs.wire.transport.link import PATROL_S
-from byzobs.wire.transport.station import Station
-from coordinator.recorder import Recorder
+from byzobs.wire.transport.endpoint import Endpoint
+from byzobs.wire.transport.link import UPKEEP_S
 from coordinator.sockets.ledger import Ledger, OpenRow
 from coordinator.sockets.roster import Roster
 from coordinator.sockets.schedule import Schedule
@@ -30,16 +30,16 @@ logger = logging.getLogger("byzobs")
 
 class Conductor:
     def __init__(
-        self, bundle: Bundle, station: Station, recorder: Recorder, launcher: Launcher | None, wait_s: float
+        self, bundle: Bundle, endpoint: Endpoint, recorder: Recorder, launcher: Launcher | None, wait_s: float
     ) -> None:
         """`wait_s` bounds each wait for processes to start."""
         self._recorder, self._launcher, self._wait_s = recorder, launcher, wait_s
-        self._links = station.links
+        self._links = endpoint.links
         self._period_s = recorder.info.period_s
         # A node may itself wait one deadline for a neighbour.
         self._deadline_s = 2 * bundle.manifest.deadline_s
         self._run_id = recorder.log.run_id if recorder.log else bytes(RUN_ID_BYTES)
-        self._roster = Roster(bundle, recorder.info, station)
+        self._roster = Roster(bundle, recorder.info, endpoint)
         self._schedule = Schedule(recorder, launcher)
         self._ledger = Ledger(recorder)
         self._next_detail_s = 0.0
@@ -176,9 +176,9 @@ class Conductor:
 
     def _sleep_until(self, due_s: float) -> None:
         while (now := monotonic()) < due_s:
-            if now >= self._links.next_patrol_s:
-                self._links.patrol(now)
-            time.sleep(max(0.0, min(PATROL_S, due_s - monotonic())))
+            if now >= self._links.next_upkeep_s:
+                self._links.upkeep(now)
+            time.sleep(max(0.0, min(UPKEEP_S, due_s - monotonic())))
 
     def _raise_for_exits(self, starting: bool) -> None:
         """A node that dies mid-run is a fault to live with, unless it refused its input."""

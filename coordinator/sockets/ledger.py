@@ -7,11 +7,11 @@ from time import monotonic
 
 import numpy as np
 
+from byzobs.runlog.recorder import Recorder
 from byzobs.runlog.records import Row
 from byzobs.wire.frames import PeerError
 from byzobs.wire.messages import Detail, Status, decode_report, unpack
 from byzobs.wire.peer import Peer
-from coordinator.recorder import Recorder
 
 _HOLD_S = 0.5  # in real time, a report that is this late is still logged
 

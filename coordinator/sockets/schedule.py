@@ -1,7 +1,7 @@
 """Which faults begin and end at each step, as far as the coordinator has a part in them."""
 
 from byzobs.faults import PROCESS_FAULTS, SPEECHLESS, Fault
-from coordinator.recorder import Recorder
+from byzobs.runlog.recorder import Recorder
 from deploy.launcher import Launcher
 
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from byzobs.bundle.format import KEY_FILE, read_keys, write_bundle
 from byzobs.errors import InputError, listed
+from byzobs.runlog.header import run_info
 from byzobs.scenario.load import load_scenario
 from byzobs.wire.transport.keys import KeyPair
 from deploy.bundles import make_bundles
 from deploy.containers.services import container_addresses, require_containable, service_names
 from deploy.containers.users import IMAGE_USER, User, hand_over, owner_of
-from deploy.specs import run_info
 
 
 def prepare_testbed(scenario_file: Path, volumes: Path, logs: Path, project: Path) -> str:

@@ -15,7 +15,7 @@ from byzobs.faults import PROCESS_FAULTS, Fault
 from byzobs.runlog.records import RunInfo
 from byzobs.scenario.model import Scenario
 from byzobs.terminal import progress
-from byzobs.wire.transport.station import ensure_open_files, files_needed
+from byzobs.wire.transport.endpoint import ensure_open_files, files_needed
 from deploy.bundles import Address, make_bundles, new_keys
 from deploy.containers.engine.connection import (
     ENGINE_ERRORS,

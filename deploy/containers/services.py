@@ -6,9 +6,9 @@ from collections.abc import Mapping
 
 from byzobs.bundle.format import TRUTH_FEED
 from byzobs.errors import InputError
+from byzobs.roles import require_runnable
 from byzobs.scenario.model import Scenario
 from deploy.bundles import Address, process_names, publisher_names
-from deploy.specs import require_runnable
 
 IMAGE_VARIABLE, DEFAULT_IMAGE = "BYZOBS_IMAGE", "byzobs:local"
 PROCESS_LABEL = "byzobs.process"  # a node's id, "plant" or "coordinator"

@@ -17,7 +17,7 @@ from byzobs.errors import RunError
 
 MACHINES = ("aarch64", "x86_64")
 OLDEST_GLIBC_MINOR = 36  # Debian 12, the first with Python 3.11
-_PACKAGES = ("byzobs", "sensor_node", "plant_sim", "deploy", "coordinator")
+_PACKAGES = ("byzobs", "sensor_node", "plant_sim", "deploy", "coordinator", "byzobs_lab")
 _NOT_ON_BOARDS = ("docker", "matplotlib")
 _ALSO_ON_BOARDS = ("pip", "prometheus-client")  # pip runs from its wheel, since a board may have none
 

@@ -18,7 +18,7 @@ from byzobs.faults import PROCESS_FAULTS, Fault
 from byzobs.limits import MAX_LOCAL_PROCESSES
 from byzobs.runlog.records import RunInfo
 from byzobs.scenario.model import Scenario
-from byzobs.wire.transport.station import ensure_open_files, files_needed
+from byzobs.wire.transport.endpoint import ensure_open_files, files_needed
 from deploy.bundles import make_bundles, new_keys, publisher_names
 from deploy.local.ports import ReservedPorts
 from deploy.local.scheduling import favouring_throughput

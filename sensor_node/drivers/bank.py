@@ -9,9 +9,9 @@ import numpy as np
 
 from byzobs.arrays import Floats
 from byzobs.bundle.format import MANIFEST_FILE, Bundle, damaged
-from byzobs.wire.transport.link import PATROL_S
+from byzobs.wire.transport.link import UPKEEP_S
+from sensor_node.drivers.driver import Driver, DriverSpec
 from sensor_node.drivers.poller import Poller
-from sensor_node.drivers.source import DriverSpec, Source
 
 # Loaded on use, so that a node carries only its own.
 _SOURCES = {
@@ -24,8 +24,8 @@ _SOURCES = {
 }
 
 
-def open_source(spec: DriverSpec) -> Source:
-    source: Source = pkgutil.resolve_name(f"sensor_node.drivers.{_SOURCES[spec.kind]}")(spec)
+def open_source(spec: DriverSpec) -> Driver:
+    source: Driver = pkgutil.resolve_name(f"sensor_node.drivers.{_SOURCES[spec.kind]}")(spec)
     return source
 
 
@@ -60,7 +60,7 @@ class DriverBank:
         for poller in self.pollers:
             poller.request()
         for poller in self.pollers:
-            while not poller.answered.wait(PATROL_S) and (now := monotonic()) < deadline_s:
+            while not poller.answered.wait(UPKEEP_S) and (now := monotonic()) < deadline_s:
                 meanwhile(now)
         return np.concatenate([poller.take(due=True) for poller in self.pollers])
 

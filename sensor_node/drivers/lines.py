@@ -14,7 +14,7 @@ from time import monotonic
 import serial
 
 from byzobs.signals import die_with_parent
-from sensor_node.drivers.source import DriverSpec, Missing, Source, parse_number
+from sensor_node.drivers.driver import Driver, DriverSpec, Missing, parse_number
 
 MAX_LINE_BYTES = 32_768
 _CHUNK_BYTES = 65_536
@@ -58,7 +58,7 @@ class LineBuffer:
             self._whole = self._whole.rstrip().rpartition(b"\n")[2] + b"\n"
 
 
-class _LineSource(Source):
+class _LineSource(Driver):
     streams = True
 
     def __init__(self, spec: DriverSpec) -> None:
@@ -97,7 +97,7 @@ class _LineSource(Source):
 
     @abstractmethod
     def _receive(self, wait_s: float) -> None:
-        """Feed `_lines` one chunk. Hangs up at the stream's end."""
+        """EstimateServer `_lines` one chunk. Hangs up at the stream's end."""
 
     def _give_up(self) -> None:
         """After a silence. A port stays open, since opening it again resets an Arduino."""

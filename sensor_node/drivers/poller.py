@@ -7,7 +7,7 @@ from time import monotonic
 import numpy as np
 
 from byzobs.arrays import Floats
-from sensor_node.drivers.source import Missing, Source
+from sensor_node.drivers.driver import Driver, Missing
 
 _DRAIN_EVERY_S = 0.02  # a terminal's buffer of 4 KiB lasts this long at 2 Mbit/s
 _FIRST_QUIET_S, _LAST_QUIET_S = 60.0, 3600.0
@@ -44,7 +44,7 @@ class Tally:
 class Poller:
     """`request` asks for one reading, and `take` hands it over once. Both are for the main thread."""
 
-    def __init__(self, source: Source, in_order: bool) -> None:
+    def __init__(self, source: Driver, in_order: bool) -> None:
         """`in_order`: give every line of a stream in turn, in place of the newest."""
         self.spec = source.spec
         self.tally = Tally(source.spec.label)

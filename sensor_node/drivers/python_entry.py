@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from sensor_node.drivers.source import DriverSpec, Missing, Source
+from sensor_node.drivers.driver import Driver, DriverSpec, Missing
 
 ENTRY_POINT_GROUP = "byzobs.drivers"
 
 
-class PythonEntry(Source):
+class PythonEntry(Driver):
     """The function returns a reading at each call. A generator yields them, and starts anew once it ends."""
 
     def __init__(self, spec: DriverSpec) -> None:

@@ -7,9 +7,20 @@ average the rest. The node then applies the mode's block: ẑ[k+1] = M z̄[k] + 
 import numpy as np
 
 from byzobs.arrays import Bools, Floats
+from byzobs.errors import InputError
 from byzobs.limits import MAX_VALUE
 
 _BEYOND = 2 * MAX_VALUE
+
+
+def trimmed_per_side(filter_name: str, f: int) -> int:
+    """How many values a filter drops at each end. "mean" is the paper's non-resilient baseline."""
+    match filter_name:
+        case "lfre":
+            return f
+        case "mean":
+            return 0
+    raise InputError(f"the filter '{filter_name}' is unknown to this byzobs. Upgrade byzobs, or provision again.")
 
 
 class TrimmedMean:

@@ -16,7 +16,7 @@ _MAX_COVARIANCE_GROWTH = 1e12
 class Luenberger:
     def __init__(self, design: ObserverDesign, initial: Floats) -> None:
         self._design = design
-        self._K = design.sight.coordinates
+        self._K = design.observability.coordinates
         self._state = self._K.T @ initial
         self._covariance: Floats | None = None  # tracked only while some channels are missing
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from byzobs.bundle.specs import NodeSpec
 from byzobs.limits import MAX_AGE_STEPS
-from byzobs.wire.frames import EVERYONE, HEADER_BYTES, TO_COORDINATOR, Envelope, Kind
+from byzobs.wire.frames import EVERYONE, HEADER_BYTES, TO_COORDINATOR, FrameCodec, Kind
 from byzobs.wire.messages import Message, Status, report_body
 from sensor_node.estimator.node import seeded
 
@@ -16,15 +16,15 @@ _MOST_ALIASES = 7
 def junk_messages(kind: str, spec: NodeSpec, lie: Message) -> Iterator[list[bytes]]:
     """One step's ZeroMQ messages, each a list of frames. A regular receiver rejects them all."""
     step, model = lie.step, spec.model
-    envelope = Envelope(spec.name, model.fingerprint)
+    codec = FrameCodec(spec.name, model.fingerprint)
     if kind == "garbage":
         rng = seeded(model.settings.seed, f"garbage {spec.name}", step)
-        whole = envelope.seal(EVERYONE, Kind.ESTIMATE, step, lie.body())
+        whole = codec.seal(EVERYONE, Kind.ESTIMATE, step, lie.body())
         yield [EVERYONE + rng.bytes(int(rng.integers(2 * len(whole))))]
         yield [whole[: int(rng.integers(len(EVERYONE), HEADER_BYTES + len(lie.values)))]]
-        yield [envelope.seal(EVERYONE, Kind.STOP, step)]
+        yield [codec.seal(EVERYONE, Kind.STOP, step)]
         for distant in (step + 10 * MAX_AGE_STEPS, step - 2 * MAX_AGE_STEPS):
-            yield [envelope.seal(EVERYONE, Kind.ESTIMATE, distant % 2**64, lie.body())]
+            yield [codec.seal(EVERYONE, Kind.ESTIMATE, distant % 2**64, lie.body())]
     elif kind == "flood":
         filler = EVERYONE + bytes(model.message_shape.max_body_bytes)
         yield from ([filler] for _ in range(_FLOOD_FRAMES))
@@ -36,6 +36,6 @@ def junk_messages(kind: str, spec: NodeSpec, lie: Message) -> Iterator[list[byte
         as_source = Message(step, bytes(len(lie.levels)), lie.values).body()
         false_report = report_body(Status.TRACKING, lie.values, None)
         for alias in list(dict.fromkeys(spec.in_neighbours + spec.out_neighbours))[:_MOST_ALIASES]:
-            forger = Envelope(alias, model.fingerprint)
+            forger = FrameCodec(alias, model.fingerprint)
             yield [forger.seal(EVERYONE, Kind.ESTIMATE, step, as_source)]
             yield [forger.seal(TO_COORDINATOR, Kind.REPORT, step, false_report)]

@@ -88,7 +88,7 @@ class Liar:
 
     def _edge(self, node: Node, truth: Floats) -> Floats:
         """Just inside the honest estimate that is farthest from the truth, so that trimming keeps it."""
-        heard = self._spec.model.predict(node.slots.values, max(node.step - 1, 0))
+        heard = self._spec.model.predict(node.heard(), max(node.step - 1, 0))
         errors = np.vstack([heard, node.z]) - truth
         # The f farthest may be other liars, whose edge would be trimmed.
         rank = max(0, len(errors) - 1 - self._spec.model.settings.f)

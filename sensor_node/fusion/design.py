@@ -9,7 +9,7 @@ import numpy as np
 from byzobs.arrays import Bools, Floats
 from byzobs.bundle.specs import SharedModel
 from byzobs.numerics.gain import kalman_gain
-from byzobs.numerics.observability import sight
+from byzobs.numerics.observability import observability
 
 _EXACT_SENSOR = 1e-6  # stands in for an R of zero, relative to the largest noise
 _EXACT_PLANT = 1e-4  # stands in for a Q of zero, relative to the least noisy channel
@@ -80,7 +80,7 @@ class Designer:
     def _see(self, rows: frozenset[int]) -> tuple[Bools, Floats]:
         """The modes that these rows of C cover, and orthonormal coordinates for all that can be filtered."""
         basis = self._basis
-        view = sight(basis, self._distinct_rows[sorted(rows)], self._tolerance)
+        view = observability(basis, self._distinct_rows[sorted(rows)], self._tolerance)
         # A stable mode that nobody sees still gains from sharing its noise with those that are seen.
         stable = np.array([not mode.unstable for mode in basis.modes])[basis.mode_of_component]
         unseen = stable & ~view.coordinates.any(axis=1)

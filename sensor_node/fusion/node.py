@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import msgspec
 import numpy as np
 
 from byzobs.arrays import Bools, Floats, Ints
@@ -44,18 +45,18 @@ class FusedNode(Node):
 
     def message(self) -> Message:
         relay = self.relay.table().astype("<f8", copy=False).tobytes()
-        return Message(self.step, self.medag.announcement, self.z.tobytes(), relay)
+        return msgspec.structs.replace(super().message(), relay=relay)
 
     def estimate(self) -> Floats:
         estimate: Floats = self._model.basis.T.dot(self.z if self.fused is None else self.fused)
         return estimate
 
     def advance(self, reading: Floats | None, inbox: Sequence[Message | None]) -> None:
-        self.malformed.update(self.relay.advance(self.step, reading, inbox))
+        self.note_malformed(self.relay.advance(self.step, reading, inbox))
         history = self._lfre_history
         history[:-1], history[-1] = history[1:], self.z
         super().advance(reading, inbox)
-        if self._guarded_levels != self.medag.announcement:
+        if self._guarded_levels is not self.levels:
             self._set_guard()
         fused = self._fuse()
         if fused is not None and not self.guard.admits(fused, self.z):
@@ -71,9 +72,9 @@ class FusedNode(Node):
         return detail
 
     def _set_guard(self) -> None:
-        self.guard = Guard(self.spec, self._design, self.medag.level)
-        self._guarded_levels = self.medag.announcement
-        self._informed = self.medag.level != NO_LEVEL
+        self.guard = Guard(self.spec, self._design, self.levels)
+        self._guarded_levels = self.levels
+        self._informed = self.levels != NO_LEVEL
 
     def _fuse(self) -> Floats | None:
         """The fused ẑ of the step just reached, or None if there is too little to go on."""

@@ -73,7 +73,7 @@ def driver_health(poller: Poller) -> DriverHealth:
     return DriverHealth(tally.label, tally.missing, tally.trouble, None if latest is None else latest.tolist())
 
 
-class Feed:
+class EstimateServer:
     def __init__(self, folder: Path, vitals: Vitals) -> None:
         self._vitals = vitals
         self._listeners: dict[Path, socket.socket] = {}

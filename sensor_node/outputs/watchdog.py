@@ -28,4 +28,4 @@ def notify_systemd(links: Links) -> None:
 
     send(b"READY=1")
     if timeout_us.isdecimal():
-        links.on_patrol.append(beat)
+        links.on_upkeep.append(beat)

@@ -11,10 +11,10 @@ from byzobs.arrays import Floats
 from byzobs.bundle.format import Bundle
 from byzobs.bundle.packing import unpack_node
 from byzobs.faults import AGAINST_THE_WIRE, LIES, PROCESS_FAULTS
-from byzobs.wire.follower import Follower
-from byzobs.wire.frames import EVERYONE, TO_COORDINATOR, Envelope, Kind, tag
+from byzobs.follower import Follower
+from byzobs.wire.frames import EVERYONE, TO_COORDINATOR, FrameCodec, Kind, tag
 from byzobs.wire.messages import Detail, Message, Tick, pack, report_body
-from byzobs.wire.transport.station import Station
+from byzobs.wire.transport.endpoint import Endpoint
 from sensor_node.actor import Actor
 from sensor_node.estimator.node import Node, own_design
 from sensor_node.faults.junk import junk_messages
@@ -28,17 +28,17 @@ _LISTEN_PERIODS = 0.5  # in real time, the share of a period spent waiting for n
 
 
 class NodeProcess:
-    def __init__(self, bundle: Bundle, station: Station, state_folder: Path, durable: bool) -> None:
+    def __init__(self, bundle: Bundle, endpoint: Endpoint, state_folder: Path, durable: bool) -> None:
         manifest = bundle.manifest
         self.spec = spec = unpack_node(bundle)
-        door = manifest.listeners[0]
-        self._publisher = station.publish(door.address, door.port, door.readers.values())
+        listener = manifest.listeners[0]
+        self._publisher = endpoint.publish(listener.address, listener.port, listener.readers.values())
         self._send = self._publisher.send
-        self._seal = Envelope(spec.name, bundle.fingerprint).seal
+        self._seal = FrameCodec(spec.name, bundle.fingerprint).seal
         self._topics = {name: tag(name) for name in spec.out_neighbours}
         self._wait_s = _LISTEN_PERIODS * manifest.period_s or manifest.deadline_s
-        self.inbox = Inbox(bundle, spec, station.links)
-        self.follower = Follower(bundle, station, [self._publisher], self.inbox.peers, self.inbox.trusted_step)
+        self.inbox = Inbox(bundle, spec, endpoint.links)
+        self.follower = Follower(bundle, endpoint, [self._publisher], self.inbox.peers, self.inbox.trusted_step)
         self._saved = SavedLevels(state_folder, spec, manifest.layout, durable)
         self._actor = Actor(spec, own_design(spec), self._saved.load())
         self._saved_revision = self._reported_revision = 0
@@ -79,12 +79,12 @@ class NodeProcess:
             claim = actor.claim(speech)
         reading, messages = self.read_sensor(), inbox.messages()
         if not tick.step % _OFFENCES_EVERY_STEPS:
-            node.malformed.update(inbox.offenders())
+            node.note_malformed(inbox.offenders())
         actor.hear(reading, messages)
 
         # Saved before the report, since a scheduled kill may follow that at once.
-        revision = node.medag.revision
-        if revision != self._saved_revision and self._saved.save(node.medag.remembered):
+        revision = node.revision
+        if revision != self._saved_revision and self._saved.save(node.remembered_levels):
             self._saved_revision = revision
         detail = self.detail() if tick.wants_detail or revision != self._reported_revision else None
         self._reported_revision = revision

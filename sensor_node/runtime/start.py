@@ -7,11 +7,11 @@ from pathlib import Path
 from byzobs.arrays import Floats
 from byzobs.bundle.format import Bundle, Manifest
 from byzobs.signals import until_terminated
+from byzobs.wire.transport.endpoint import Endpoint
 from byzobs.wire.transport.link import Links
-from byzobs.wire.transport.station import Station
 from sensor_node.board import BUNDLES
 from sensor_node.drivers.bank import DriverBank
-from sensor_node.outputs.feed import Feed, Vitals
+from sensor_node.outputs.feed import EstimateServer, Vitals
 from sensor_node.outputs.watchdog import notify_systemd
 from sensor_node.runtime.process import NodeProcess
 
@@ -30,20 +30,20 @@ def serve_node(
     with ExitStack() as stack:
         if bundle.manifest.drivers:
             stack.enter_context(until_terminated())  # so that their commands are ended too
-        station = stack.enter_context(Station(bundle.keys, bundle.peer_count))
-        process = NodeProcess(bundle, station, state_folder, durable)
+        endpoint = stack.enter_context(Endpoint(bundle.keys, bundle.peer_count))
+        process = NodeProcess(bundle, endpoint, state_folder, durable)
         bank = stack.enter_context(closing(DriverBank(bundle)))
         vitals = Vitals(bundle, process, bank.pollers)
-        feed = stack.enter_context(closing(Feed(_socket_folder(folder, state_folder), vitals)))
+        feed = stack.enter_context(closing(EstimateServer(_socket_folder(folder, state_folder), vitals)))
         process.after_step.append(feed.publish)
-        station.links.on_patrol.append(feed.answer_callers)
+        endpoint.links.on_upkeep.append(feed.answer_callers)
         if metrics:
             from sensor_node.outputs.metrics import Metrics
 
-            station.links.on_patrol.append(Metrics(*metrics, vitals).refresh)
-        notify_systemd(station.links)
+            endpoint.links.on_upkeep.append(Metrics(*metrics, vitals).refresh)
+        notify_systemd(endpoint.links)
         if bank.pollers:
-            _read_from(bank, process, bundle.manifest, station.links)
+            _read_from(bank, process, bundle.manifest, endpoint.links)
         process.serve()
         feed.announce_end()
 
@@ -61,7 +61,7 @@ def _read_from(bank: DriverBank, process: NodeProcess, manifest: Manifest, links
         if manifest.period_s:
             reading = bank.take_ready(manifest.period_s)
         else:
-            reading = bank.read_now(_LOCK_STEP_DEADLINES * manifest.deadline_s, links.patrol)
+            reading = bank.read_now(_LOCK_STEP_DEADLINES * manifest.deadline_s, links.upkeep)
         process.counters["missing_readings"] = bank.missing
         return reading
 

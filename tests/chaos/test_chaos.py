@@ -4,9 +4,9 @@ from byzobs import InputError, load_scenario, make_scenario
 from byzobs.faults import KINDS
 from byzobs.runlog.campaigns import read_chaos_result
 from byzobs.scenario.write import write_scenario
-from coordinator.chaos.arena import survey
-from coordinator.chaos.campaigns import Plan
-from coordinator.chaos.judge import judge
+from byzobs_lab.chaos.baseline import survey
+from byzobs_lab.chaos.campaigns import CampaignSeries
+from byzobs_lab.chaos.judge import judge
 from tests.plants import ring
 from tests.support import CASES, byzobs, byzobs_json
 
@@ -59,23 +59,27 @@ def test_beyond_f_the_network_breaks_and_the_verdict_still_holds(scenario, tmp_p
 
 @pytest.mark.parametrize("adversaries", ["local", "total"])
 def test_mixes_are_seeded_stay_within_f_and_draw_on_every_kind(adversaries):
-    plan = Plan(survey(small(adversaries=adversaries)), 300)
-    trials = [plan.scenario(number) for number in range(plan.count)]
+    series = CampaignSeries(survey(small(adversaries=adversaries)), 300)
+    trials = [series.scenario(number) for number in range(series.count)]
     assert all(trial.tolerates(trial.faulty) for trial in trials)
     assert {fault.kind for trial in trials for fault in trial.faults} == set(KINDS) - {"custom"}
-    assert plan.scenario(7).faults == trials[7].faults != Plan(plan.arena, 300, seed=1).scenario(7).faults
+    assert (
+        series.scenario(7).faults
+        == trials[7].faults
+        != CampaignSeries(series.baseline, 300, seed=1).scenario(7).faults
+    )
 
 
 @pytest.mark.parametrize("number", range(3))
 def test_campaigns_over_sockets_hold(number):
-    assert judge(Plan(survey(small()), 3).scenario(number), over_sockets=True).violations == []
+    assert judge(CampaignSeries(survey(small()), 3).scenario(number), over_sockets=True).violations == []
 
 
 def test_an_honest_setup_network_is_attacked_only_after_its_set_up():
-    plan = Plan(survey(load_scenario(CASES / "seven-nodes.toml")), 15)
-    trials = [plan.scenario(number) for number in range(plan.count)]
+    series = CampaignSeries(survey(load_scenario(CASES / "seven-nodes.toml")), 15)
+    trials = [series.scenario(number) for number in range(series.count)]
     assert min(fault.start for trial in trials for fault in trial.faults) >= 2
-    assert [judge(trial).violations for trial in trials] == [[]] * plan.count
+    assert [judge(trial).violations for trial in trials] == [[]] * series.count
 
 
 def test_a_network_that_fails_with_no_fault_is_refused():

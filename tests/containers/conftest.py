@@ -8,7 +8,7 @@ import pytest
 from tests.containers.support import call, succeeds
 from tests.support import ROOT
 
-_BUILT_FROM = ("byzobs", "sensor_node", "plant_sim", "deploy", "coordinator", "examples")
+_BUILT_FROM = ("byzobs", "sensor_node", "plant_sim", "deploy", "coordinator", "byzobs_lab", "examples")
 _FILES = ("Dockerfile", ".dockerignore", "docker-compose.yml", "pyproject.toml", "constraints.txt", "README.md")
 
 

@@ -7,8 +7,8 @@ import msgspec
 
 from byzobs.scenario.tables.driver import read_drivers
 from sensor_node.drivers.bank import open_source
+from sensor_node.drivers.driver import DriverSpec
 from sensor_node.drivers.poller import Poller
-from sensor_node.drivers.source import DriverSpec
 
 
 @contextmanager

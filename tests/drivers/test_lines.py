@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sensor_node.drivers.driver import DriverSpec, Missing
 from sensor_node.drivers.lines import MAX_LINE_BYTES, LineBuffer, parse_line
-from sensor_node.drivers.source import DriverSpec, Missing
 from tests.drivers.reading import polling, read, read_once, trouble
 from tests.processes import is_gone
 from tests.support import wait_until

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from byzobs import make_scenario
+from byzobs.roles import node_specs
 from byzobs.wire.messages import Message, Status
-from deploy.specs import node_specs
 from sensor_node.estimator.lfre import TrimmedMean
 from sensor_node.estimator.node import Node
 

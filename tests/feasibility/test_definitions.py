@@ -11,9 +11,9 @@ from byzobs.feasibility.impossible import local_cut
 from byzobs.feasibility.impossible.budget import Budget
 from byzobs.feasibility.impossible.cuts import beyond, witness
 from byzobs.feasibility.impossible.vertex_cut import cut_under
-from byzobs.feasibility.robustness import largest_r, medag_levels
 from byzobs.scenario.load import load_scenario
 from byzobs.scenario.network import Network
+from byzobs.scenario.percolation import largest_r, medag_levels
 from tests.feasibility.definitions import layered_case, mask_of, repeated_case, simple_case
 from tests.support import CASES
 

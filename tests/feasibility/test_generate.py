@@ -11,8 +11,9 @@ from byzobs.errors import InputError
 from byzobs.feasibility.design.generate import generate_scenario
 from byzobs.feasibility.design.graphs import GROWN, RANDOM, Family, critical_sources
 from byzobs.feasibility.design.sweep import sources_needed, sweep
-from byzobs.feasibility.robustness import largest_r, robustness
+from byzobs.feasibility.robustness import robustness
 from byzobs.scenario.load import load_scenario
+from byzobs.scenario.percolation import largest_r
 from coordinator import simulate
 from tests.support import byzobs, byzobs_json
 

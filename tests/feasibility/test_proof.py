@@ -7,7 +7,7 @@ import pytest
 
 from byzobs.feasibility.check import check
 from byzobs.scenario.load import load_scenario
-from coordinator.impossibility import act_out, hidden_motion
+from byzobs_lab.impossibility import act_out, hidden_motion
 from tests.feasibility.definitions import layered_case, repeated_case
 from tests.support import CASES, byzobs_json
 

@@ -8,7 +8,7 @@ from time import monotonic
 from types import SimpleNamespace
 
 from sensor_node import Estimate, estimates
-from sensor_node.outputs.feed import Feed
+from sensor_node.outputs.feed import EstimateServer
 from sensor_node.outputs.records import socket_address
 from tests.support import wait_until
 
@@ -21,7 +21,7 @@ def vitals(states):
 
 
 def test_a_reader_that_falls_behind_misses_lines_but_gets_no_broken_one(tmp_path):
-    with closing(Feed(tmp_path, vitals(9000))) as feed, socket.socket(socket.AF_UNIX) as reader:
+    with closing(EstimateServer(tmp_path, vitals(9000))) as feed, socket.socket(socket.AF_UNIX) as reader:
         with socket_address(tmp_path / "estimates.sock") as address:
             reader.connect(address)
         feed.answer_callers(monotonic())
@@ -39,7 +39,7 @@ def test_a_reader_that_falls_behind_misses_lines_but_gets_no_broken_one(tmp_path
 def test_the_iterator_ends_with_the_run(tmp_path):
     (tmp_path / "bundle.json").touch()
     stream = estimates(tmp_path, timeout_s=60)
-    with ThreadPoolExecutor() as pool, closing(Feed(tmp_path / "state", vitals(1))) as feed:
+    with ThreadPoolExecutor() as pool, closing(EstimateServer(tmp_path / "state", vitals(1))) as feed:
         heard = pool.submit(next, stream)
         wait_until(lambda: feed.answer_callers(monotonic()) or feed.publish(0) or heard.done(), "the reader")
         feed.publish(1)
@@ -49,7 +49,7 @@ def test_the_iterator_ends_with_the_run(tmp_path):
 
 def test_a_folder_that_cannot_be_written_costs_only_a_warning(tmp_path, caplog):
     (tmp_path / "file").touch()
-    with closing(Feed(tmp_path / "file/state", vitals(1))) as feed:
+    with closing(EstimateServer(tmp_path / "file/state", vitals(1))) as feed:
         feed.answer_callers(monotonic())
         feed.publish(0)
     assert "cannot hold a socket" in caplog.text

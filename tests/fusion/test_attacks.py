@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from benchmarks.fusion import fault_table, measure, planar_target
+from byzobs import simulate
 from byzobs.attack_api import Lie
 from byzobs.errors import InputError
 from byzobs.faults import Fault
 from byzobs.fusion.plan import fusion_summary
 from byzobs.scenario.load import load_scenario
 from byzobs.wire.messages import Message
-from coordinator.api import simulate
-from coordinator.simulation import Simulation
+from byzobs_lab.simulation import Simulation
 from sensor_node.fusion.guard import Guard
 from sensor_node.fusion.scores import Scores
 from tests.fusion.cases import clique, distances

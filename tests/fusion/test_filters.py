@@ -3,8 +3,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from byzobs.roles import shared_model
 from byzobs.scenario.build import make_scenario
-from deploy.specs import shared_model
 from sensor_node.fusion.bank import Bank
 from sensor_node.fusion.catch_up import CatchUp
 from sensor_node.fusion.design import Designer

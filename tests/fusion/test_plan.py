@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from benchmarks.fusion import planar_target
+from byzobs import simulate
 from byzobs.errors import InputError
 from byzobs.fusion.plan import fusion_summary
 from byzobs.scenario.build import make_scenario
-from coordinator.api import simulate
-from coordinator.simulation import Simulation
+from byzobs_lab.simulation import Simulation
 from tests.fusion.cases import clique
 
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from benchmarks.fusion import mass_chain, measure
+from byzobs import run, simulate
 from byzobs.faults import Fault
 from byzobs.scenario.build import make_scenario
 from byzobs.scenario.write import write_scenario
-from coordinator.api import run, simulate
 from tests.fusion.cases import clique, distances, rms
 from tests.support import byzobs_json
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from byzobs.numerics.decompose import modal_basis
-from byzobs.numerics.observability import sight
+from byzobs.numerics.observability import observability
 from tests.plants import hidden_jordan_plant, jordan_block, random_basis
 from tests.support import shared
 
@@ -46,11 +46,11 @@ def test_each_hidden_jordan_structure_is_one_mode_with_its_own_source(seed, eige
     assert_block_diagonalises(A, basis)
     assert len(basis.modes) == len(eigenvalues)
     for eigenvalue, C in zip(eigenvalues, outputs, strict=True):
-        [mode] = [basis.modes[index] for index in np.flatnonzero(sight(basis, C).source)]
+        [mode] = [basis.modes[index] for index in np.flatnonzero(observability(basis, C).source)]
         assert complex(mode.real, mode.imag) == pytest.approx(eigenvalue, abs=1e-4)
         assert mode.unstable == (abs(eigenvalue) >= 1)
         if len(C) > 1:  # one output cannot see two Jordan blocks of one eigenvalue
-            assert not sight(basis, C[:1]).source.any()
+            assert not observability(basis, C[:1]).source.any()
 
 
 @pytest.mark.parametrize("repeats", [17, 20, 45])
@@ -62,16 +62,16 @@ def test_a_much_repeated_eigenvalue_does_not_swallow_its_neighbour(repeats):
 
 def test_decoupled_axes_are_separate_modes_unless_a_sensor_mixes_them():
     basis = modal_basis(scipy.linalg.block_diag(jordan_block(1, 2), jordan_block(1, 2)))
-    assert sight(basis, np.array([[1.0, 0, 0, 0]])).source.tolist() == [True, False]
-    assert sight(basis, np.array([[1.0, 0, 1, 0]])).source.tolist() == [False, False]
-    assert sight(basis, np.array([[1.0, 0, 1, 0], [0, 0, 1, 0]])).source.tolist() == [True, True]
-    assert sight(basis, np.array([[0, 1.0, 0, 0]])).source.tolist() == [False, False]
+    assert observability(basis, np.array([[1.0, 0, 0, 0]])).source.tolist() == [True, False]
+    assert observability(basis, np.array([[1.0, 0, 1, 0]])).source.tolist() == [False, False]
+    assert observability(basis, np.array([[1.0, 0, 1, 0], [0, 0, 1, 0]])).source.tolist() == [True, True]
+    assert observability(basis, np.array([[0, 1.0, 0, 0]])).source.tolist() == [False, False]
 
 
 @pytest.mark.parametrize(("dt", "gain"), [(1e-6, 1.0), (1.0, 1e-12), (1.0, 1e12)])
 def test_sample_time_and_units_do_not_hide_a_mode(dt, gain):
     basis = modal_basis(np.eye(3) + dt * np.eye(3, k=1))
-    assert sight(basis, np.array([[gain, 0, 0]])).source.all()
+    assert observability(basis, np.array([[gain, 0, 0]])).source.all()
 
 
 def test_the_building_is_observable_although_its_observability_matrix_says_not():
@@ -81,4 +81,4 @@ def test_the_building_is_observable_although_its_observability_matrix_says_not()
         np.linalg.matrix_rank(np.vstack([C @ np.linalg.matrix_power(data["A"].toarray(), k) for k in range(48)]))
         < 48
     )
-    assert sight(modal_basis(A), C).source.all()
+    assert observability(modal_basis(A), C).source.all()

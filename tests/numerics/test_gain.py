@@ -23,7 +23,9 @@ def test_the_gain_from_q_and_r_is_the_kalman_predictor(seed, states, channels):
     basis, observer = design(A, C, Q, R)
     P = scipy.linalg.solve_discrete_are(A.T, C.T, Q, R)
     expected = A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + R)
-    np.testing.assert_allclose(basis.T @ observer.sight.coordinates @ observer.L, expected, rtol=1e-6, atol=1e-8)
+    np.testing.assert_allclose(
+        basis.T @ observer.observability.coordinates @ observer.L, expected, rtol=1e-6, atol=1e-8
+    )
     covariance = basis.T @ error_covariance(observer, basis, Q, R) @ basis.T.T
     np.testing.assert_allclose(covariance, P, rtol=1e-5, atol=1e-7)
 

@@ -3,9 +3,9 @@ import subprocess
 import pytest
 from click.testing import CliRunner
 
+from byzobs import simulate
 from byzobs.cli import main
 from byzobs.scenario.load import load_scenario
-from coordinator.api import simulate
 from tests.report.logs import SEVEN_NODES
 from tests.support import BYZOBS
 

@@ -6,11 +6,11 @@ import time
 import msgspec
 import numpy as np
 
+from byzobs.runlog.header import run_info
 from byzobs.runlog.records import Row, Timing
 from byzobs.runlog.writer import LogWriter
 from byzobs.scenario.load import load_scenario
 from byzobs.wire.messages import Status
-from deploy.specs import run_info
 from tests.support import CASES
 
 SEVEN_NODES = CASES / "seven-nodes.toml"

@@ -12,7 +12,7 @@ import msgspec
 import psutil
 import pytest
 
-from byzobs.report.live.feed import Feed
+from byzobs.report.live.feed import LiveView
 from byzobs.report.live_process import live_page
 from byzobs.report.run_view import LIVE_STEPS
 from byzobs.runlog.reader import RunLog
@@ -105,7 +105,7 @@ def test_a_refresh_reads_no_more_of_a_long_run_than_of_a_short_one(tmp_path, mon
 
     def work_for(path):
         instructions.clear()
-        feed = Feed(path)
+        feed = LiveView(path)
         assert "Tracking" not in feed.status() and "<svg" in feed.views(narrow=True)
         return len(instructions)
 
@@ -116,7 +116,7 @@ def test_a_refresh_reads_no_more_of_a_long_run_than_of_a_short_one(tmp_path, mon
 def test_a_run_that_has_stopped_logging_is_not_shown_as_running(tmp_path):
     info = made_up_info()
     long_ago = msgspec.structs.replace(row(info, 0), time=0.0)
-    assert "Stalled" in Feed(write_log(tmp_path / "run.db", info, [long_ago], "running")).status()
+    assert "Stalled" in LiveView(write_log(tmp_path / "run.db", info, [long_ago], "running")).status()
 
 
 def test_the_page_of_a_run_ends_with_its_block(tmp_path):

@@ -12,9 +12,9 @@ import pytest
 
 from byzobs.bundle.format import read_bundle
 from byzobs.runlog.reader import RunLog
-from byzobs.wire.frames import TO_COORDINATOR, Envelope, Kind
+from byzobs.wire.frames import TO_COORDINATOR, FrameCodec, Kind
 from byzobs.wire.messages import Status, decode_report
-from byzobs.wire.transport.station import Station
+from byzobs.wire.transport.endpoint import Endpoint
 from tests.processes import is_gone, logged_step, wait_for_step
 from tests.support import CASES, byzobs, exported, wait_until
 
@@ -163,9 +163,9 @@ class Eavesdropper:
 
     def __init__(self, bundles, name):
         bundle = read_bundle(bundles / "coordinator")
-        self._station = Station(bundle.keys, 1)
-        self._link = self._station.links.dial(bundle.manifest.contacts[name], [TO_COORDINATOR], 2**16)
-        self._open = Envelope(name, bundle.fingerprint).open
+        self._endpoint = Endpoint(bundle.keys, 1)
+        self._link = self._endpoint.links.dial(bundle.manifest.contacts[name], [TO_COORDINATOR], 2**16)
+        self._open = FrameCodec(name, bundle.fingerprint).open
 
     def at_or_after(self, wanted):
         while frame := self._link.receive(0.0):
@@ -178,4 +178,4 @@ class Eavesdropper:
         return self
 
     def __exit__(self, *_):
-        self._station.close()
+        self._endpoint.close()

@@ -6,9 +6,9 @@ import networkx as nx
 import numpy as np
 
 from byzobs import make_scenario
-from byzobs.wire.frames import EVERYONE, Envelope, PeerError
+from byzobs.roles import node_specs
+from byzobs.wire.frames import EVERYONE, FrameCodec, PeerError
 from byzobs.wire.messages import Detail, Message, Presence, Tick, decode_report, pack, report_body, unpack
-from deploy.specs import node_specs
 from sensor_node.estimator.node import Node
 
 
@@ -20,7 +20,7 @@ def _spec(fusion):
 
 SPECS = [_spec(fusion=False), _spec(fusion=True)]
 STEP = 3
-ENVELOPE = Envelope("0", SPECS[0].model.fingerprint)
+ENVELOPE = FrameCodec("0", SPECS[0].model.fingerprint)
 _DETAIL = Node(SPECS[0], None).detail()
 VALID_BODIES = [
     Message(STEP, bytes(4), np.ones(2).tobytes()).body(),

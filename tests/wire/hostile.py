@@ -15,10 +15,10 @@ import zmq
 
 from byzobs.bundle.format import read_bundle
 from byzobs.bundle.packing import unpack_node
-from byzobs.wire.follower import Follower
-from byzobs.wire.frames import EVERYONE, TO_COORDINATOR, Envelope, Kind
+from byzobs.follower import Follower
+from byzobs.wire.frames import EVERYONE, TO_COORDINATOR, FrameCodec, Kind
 from byzobs.wire.messages import Message, Status, report_body
-from byzobs.wire.transport.station import Station
+from byzobs.wire.transport.endpoint import Endpoint
 
 SCENARIO = """
 f = 1
@@ -43,13 +43,13 @@ MULTIPART_FRAMES = 150_000
 class Hostile:
     """Each attack is a method that is called once a tick. It aims at the neighbours and the coordinator alike."""
 
-    def __init__(self, folder, station):
+    def __init__(self, folder, endpoint):
         self.bundle = bundle = read_bundle(folder)
         self.model = unpack_node(bundle).model
         door = bundle.manifest.listeners[0]
-        self.publisher = station.publish(door.address, door.port, door.readers.values())
-        self.follower = Follower(bundle, station, [self.publisher])
-        self.seal = Envelope(bundle.name, bundle.fingerprint).seal
+        self.publisher = endpoint.publish(door.address, door.port, door.readers.values())
+        self.follower = Follower(bundle, endpoint, [self.publisher])
+        self.seal = FrameCodec(bundle.name, bundle.fingerprint).seal
         self.talkers = []
         self.topic_numbers = count()
 
@@ -122,7 +122,7 @@ ATTACKS = ["garbage", "nan", "huge", "wrong_steps", "oversized", "multipart", "f
 def main(folder, attack, seconds):
     """Prints a line when it begins, and ends by itself."""
     bundle = read_bundle(Path(folder))
-    hostile = Hostile(Path(folder), Station(bundle.keys, bundle.peer_count))
+    hostile = Hostile(Path(folder), Endpoint(bundle.keys, bundle.peer_count))
     signal.alarm(int(seconds) + 120)
     end_s = None
     for tick in hostile.follower.ticks():

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from byzobs.wire.frames import EVERYONE, Envelope, Kind, PeerError
+from byzobs.wire.frames import EVERYONE, FrameCodec, Kind, PeerError
 from byzobs.wire.messages import Message, MessageShape, Tick
 from tests.wire.decoding import VALID_FRAMES, take_in
 
@@ -23,8 +23,8 @@ def test_no_bytes_raise_anything_but_a_peer_error_or_move_the_estimate(frame):
 
 @given(st.integers(0, 2**64 - 1), st.binary(min_size=6, max_size=6), st.binary(min_size=32, max_size=32))
 def test_a_message_survives_the_wire(step, levels, values):
-    envelope, message = Envelope("7", bytes(8)), Message(step, levels, values)
-    kind, *opened = envelope.open(envelope.seal(EVERYONE, Kind.ESTIMATE, step, message.body()))
+    codec, message = FrameCodec("7", bytes(8)), Message(step, levels, values)
+    kind, *opened = codec.open(codec.seal(EVERYONE, Kind.ESTIMATE, step, message.body()))
     assert (kind, MessageShape(3, 4).decode(*opened)) == (Kind.ESTIMATE, message)
 
 
@@ -35,4 +35,4 @@ def test_a_tick_survives_the_wire():
 
 def test_another_model_is_told_apart():
     with pytest.raises(PeerError, match="fingerprint"):
-        Envelope("7", b"model  a").open(Envelope("7", b"model  b").seal(EVERYONE, Kind.ESTIMATE, 0))
+        FrameCodec("7", b"model  a").open(FrameCodec("7", b"model  b").seal(EVERYONE, Kind.ESTIMATE, 0))

@@ -10,12 +10,12 @@ from time import monotonic
 import pytest
 import zmq
 
-from byzobs.wire.frames import EVERYONE, Envelope, Kind, tag
+from byzobs.wire.frames import EVERYONE, FrameCodec, Kind, tag
 from byzobs.wire.peer import Peer
 from byzobs.wire.transport import resolver
+from byzobs.wire.transport.endpoint import Endpoint
 from byzobs.wire.transport.keys import Contact, KeyPair
 from byzobs.wire.transport.link import BUDGET_BYTES
-from byzobs.wire.transport.station import Station
 from byzobs.wire.transport.tcp import monitor_events, open_monitor
 from deploy.local.ports import ReservedPorts
 from tests.support import wait_until
@@ -42,18 +42,18 @@ def bare():
 
 @pytest.fixture
 def publisher(port):
-    with Station(SPEAKER, 2) as station:
-        yield station.publish("127.0.0.1", port, [HEARER.public])
+    with Endpoint(SPEAKER, 2) as endpoint:
+        yield endpoint.publish("127.0.0.1", port, [HEARER.public])
 
 
 @pytest.fixture
 def hearer():
-    with Station(HEARER, 2) as station:
-        yield station
+    with Endpoint(HEARER, 2) as endpoint:
+        yield endpoint
 
 
-def dial(station, port, host="127.0.0.1", topics=(b"",)):
-    return station.links.dial(Contact(host, port, SPEAKER.public), topics, MAX_FRAME)
+def dial(endpoint, port, host="127.0.0.1", topics=(b"",)):
+    return endpoint.links.dial(Contact(host, port, SPEAKER.public), topics, MAX_FRAME)
 
 
 def bare_publisher(context, port, keys=SPEAKER):
@@ -157,7 +157,7 @@ def test_a_link_hangs_up_past_its_byte_budget_and_comes_back(port, publisher, he
     def overrun():
         frames = [bytes(MAX_FRAME)] * (2 * BUDGET_BYTES // MAX_FRAME if multipart else 900)
         publisher.send_multipart(frames) if multipart else list(map(publisher.send, frames))
-        hearer.links.patrol(monotonic())
+        hearer.links.upkeep(monotonic())
         return link.hang_ups
 
     wait_until(overrun, "the link to hang up")
@@ -172,7 +172,7 @@ def test_a_link_that_is_read_never_runs_out_of_budget(port, publisher, hearer):
         publisher.send(bytes(size))
         while link.receive(monotonic() + 30) != bytes(size):
             assert link.up
-    hearer.links.patrol(monotonic())
+    hearer.links.upkeep(monotonic())
     assert (link.up, link.hang_ups) == (True, 0)
 
 
@@ -238,27 +238,27 @@ def test_node_1_does_not_get_what_is_meant_for_node_10(port, publisher, hearer):
 def test_a_frame_in_another_nodes_name_counts_for_nobody(port, publisher, hearer):
     fingerprint = bytes(8)
     peer = Peer("liar", dial(hearer, port), fingerprint, Kind.ESTIMATE)
-    get_through(publisher, from_link(peer.link), Envelope("liar", fingerprint).seal(EVERYONE, Kind.HELLO, 0))
-    forged = Envelope("honest", fingerprint).seal(EVERYONE, Kind.ESTIMATE, 3, b"lie")
-    assert Envelope("honest", fingerprint).open(forged)[2] == b"lie"  # on a shared socket it would pass
+    get_through(publisher, from_link(peer.link), FrameCodec("liar", fingerprint).seal(EVERYONE, Kind.HELLO, 0))
+    forged = FrameCodec("honest", fingerprint).seal(EVERYONE, Kind.ESTIMATE, 3, b"lie")
+    assert FrameCodec("honest", fingerprint).open(forged)[2] == b"lie"  # on a shared socket it would pass
     publisher.send(forged)
-    publisher.send(Envelope("liar", fingerprint).seal(EVERYONE, Kind.ESTIMATE, 3, b"own"))
+    publisher.send(FrameCodec("liar", fingerprint).seal(EVERYONE, Kind.ESTIMATE, 3, b"own"))
     assert peer.read(3, monotonic() + 30) == [(3, b"own")]
     assert (peer.rejected, peer.complaint) == (1, "claims to be someone else")
 
 
 def test_what_a_peer_says_as_it_leaves_is_still_read(port, hearer):
     link = dial(hearer, port)
-    with Station(SPEAKER, 1) as station:
-        publisher = station.publish("127.0.0.1", port, [HEARER.public])
+    with Endpoint(SPEAKER, 1) as endpoint:
+        publisher = endpoint.publish("127.0.0.1", port, [HEARER.public])
         get_through(publisher, from_link(link))
         publisher.send(b"bye")
-    wait_until(lambda: hearer.links.patrol(monotonic()) or link.trouble == "closed the link", "the link to close")
+    wait_until(lambda: hearer.links.upkeep(monotonic()) or link.trouble == "closed the link", "the link to close")
     assert b"bye" in iter(from_link(link), None)
 
 
 def test_a_pile_of_hellos_does_not_hide_the_estimate_behind_it(port, publisher, hearer):
-    seal = Envelope("slow", bytes(8)).seal
+    seal = FrameCodec("slow", bytes(8)).seal
     peer = Peer("slow", dial(hearer, port), bytes(8), Kind.ESTIMATE)
     get_through(publisher, from_link(peer.link), seal(EVERYONE, Kind.HELLO, 0))
     for _ in range(100):

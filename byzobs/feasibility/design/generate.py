@@ -8,9 +8,9 @@ import numpy as np
 
 from byzobs.errors import InputError
 from byzobs.feasibility.design.graphs import GROWN, Family, critical_degree, critical_sources
-from byzobs.feasibility.robustness import medag_levels
 from byzobs.scenario.load import parse_scenario
 from byzobs.scenario.model import Scenario
+from byzobs.scenario.percolation import medag_levels
 
 # An undamped oscillator: it must be shared, and it never overflows however long the run.
 _OSCILLATOR = {"A": [[0.96, 0.28], [-0.28, 0.96]], "x0": [1.0, 0.0], "states": ["position", "speed"]}

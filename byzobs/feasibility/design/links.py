@@ -12,14 +12,14 @@ from functools import cached_property
 import numpy as np
 
 from byzobs.arrays import Bools, Floats, Ints
-from byzobs.feasibility.robustness import Percolation
 from byzobs.scenario.network import Network
+from byzobs.scenario.percolation import Percolation
 
 Link = tuple[int, int]  # sender, receiver
 
 
 @dataclass(eq=False)
-class Site:
+class RepairProblem:
     """What stays the same while a repair is searched for."""
 
     network: Network
@@ -73,22 +73,22 @@ def distinct(source_sets: Bools) -> list[Bools]:
     return list({sources.tobytes(): sources for sources in source_sets}.values())
 
 
-def choose_links(site: Site, source_sets: Bools, rng: np.random.Generator | None) -> list[Link]:
+def choose_links(problem: RepairProblem, source_sets: Bools, rng: np.random.Generator | None) -> list[Link]:
     """Each set must hold r nodes, or all. With `rng`, the choices are shaken to explore others."""
     sets = distinct(source_sets)
     if rng:
         sets = [sets[index] for index in rng.permutation(len(sets))]
     links: list[Link] = []
     for index, sources in enumerate(sets):
-        network = site.with_links(links)
-        links += _complete(site, network, sources, site.blocked(network, sets[index + 1 : index + 9]), rng)
-    return _trimmed(site, links, sets)
+        network = problem.with_links(links)
+        links += _complete(problem, network, sources, problem.blocked(network, sets[index + 1 : index + 9]), rng)
+    return _trimmed(problem, links, sets)
 
 
-def fewest_possible(site: Site, source_sets: Bools) -> int:
+def fewest_possible(problem: RepairProblem, source_sets: Bools) -> int:
     """A lower bound on the links: a node that is not a source for everything must hear r others."""
-    lacking = np.maximum(site.r - np.diff(site.network.in_starts), 0)[~source_sets.all(axis=0)]
-    return math.ceil(int(lacking.sum()) / (2 if site.two_way else 1))
+    lacking = np.maximum(problem.r - np.diff(problem.network.in_starts), 0)[~source_sets.all(axis=0)]
+    return math.ceil(int(lacking.sum()) / (2 if problem.two_way else 1))
 
 
 def blocked_hearers(network: Network, blocked: Bools) -> Ints:
@@ -96,44 +96,48 @@ def blocked_hearers(network: Network, blocked: Bools) -> Ints:
 
 
 def _complete(
-    site: Site, network: Network, sources: Bools, later: Bools, rng: np.random.Generator | None
+    problem: RepairProblem, network: Network, sources: Bools, later: Bools, rng: np.random.Generator | None
 ) -> list[Link]:
     """`later` says who is blocked for the sets of sources that come next."""
-    spread = Percolation(network, sources, site.r)
+    spread = Percolation(network, sources, problem.r)
     degrees = np.diff(network.in_starts)
     useful = blocked_hearers(network, spread.blocked)
     # A node that unblocks nobody waits until last, when it has the nearest senders to choose from.
-    rank = np.where(useful > 0, 0.5 / (1 + useful), site.r + 1.0)
+    rank = np.where(useful > 0, 0.5 / (1 + useful), problem.r + 1.0)
     if rng:
-        rank += rng.random(len(network)) * rng.choice([0.5, 1.5, 2.0 * site.r])
+        rank += rng.random(len(network)) * rng.choice([0.5, 1.5, 2.0 * problem.r])
     # The links that a node lacks to hear r at all must be bought anyway, and do not count against it.
-    rank += np.minimum(degrees, site.r)
+    rank += np.minimum(degrees, problem.r)
     load = np.diff(network.out_starts) + (rng.random(len(network)) * len(network) if rng else 0.0)
     links: list[Link] = []
     while len(waiting := np.flatnonzero(spread.blocked)):
         node = int(waiting[(rank[waiting] - 1.01 * spread.heard[waiting]).argmin()])
         # Best is a sender that also serves the later sets, or that itself lacks links which run both ways.
-        merit = (later[:, [node]] & ~later).sum(axis=0) + site.two_way * (degrees < site.r) * later.any(axis=0)
-        senders = _senders(site, network, node, ~spread.blocked, site.r - int(spread.heard[node]), merit, load)
+        merit = (later[:, [node]] & ~later).sum(axis=0) + problem.two_way * (degrees < problem.r) * later.any(
+            axis=0
+        )
+        senders = _senders(
+            problem, network, node, ~spread.blocked, problem.r - int(spread.heard[node]), merit, load
+        )
         links += [(sender, node) for sender in senders]
         load[senders] += 1
         degrees[node] += len(senders)
-        degrees[senders] += site.two_way
+        degrees[senders] += problem.two_way
         spread.activate([node])
-        site.tick()
+        problem.tick()
     return links
 
 
 def _senders(
-    site: Site, network: Network, node: int, informed: Bools, count: int, merit: Ints, load: Floats
+    problem: RepairProblem, network: Network, node: int, informed: Bools, count: int, merit: Ints, load: Floats
 ) -> list[int]:
     """The best informed nodes that `node` does not hear yet: by merit, then nearness, then least load."""
     unheard = informed.copy()
     unheard[network.senders[network.in_starts[node] : network.in_starts[node + 1]]] = False
     others = np.flatnonzero(unheard)
-    closeness = load[others] if site.points is None else site.distances(node, others)
+    closeness = load[others] if problem.points is None else problem.distances(node, others)
     # A link to or from a scheduled liar is the last resort, since it could put the faults past f.
-    demerit = site.faulty[others] * len(network) - merit[others]
+    demerit = problem.faulty[others] * len(network) - merit[others]
     if len(others) > 64 * count:
         best = np.flatnonzero(demerit <= np.partition(demerit, count - 1)[count - 1])
         cutoff = np.partition(closeness[best], count - 1)[count - 1]
@@ -142,26 +146,26 @@ def _senders(
     return [int(sender) for sender in others[np.lexsort((closeness, demerit))[:count]]]
 
 
-def _trimmed(site: Site, links: list[Link], sets: list[Bools]) -> list[Link]:
+def _trimmed(problem: RepairProblem, links: list[Link], sets: list[Bools]) -> list[Link]:
     """Drop each link that the others make needless, or else take it from a nearer sender."""
     kept = list(links)
-    for link in sorted(links, key=lambda link: -site.length([link])):
-        if site.trials_left <= 0:
+    for link in sorted(links, key=lambda link: -problem.length([link])):
+        if problem.trials_left <= 0:
             break
         kept.remove(link)
-        network = site.with_links(kept)
-        blocked = site.blocked(network, sets)
-        site.tick()
+        network = problem.with_links(kept)
+        blocked = problem.blocked(network, sets)
+        problem.tick()
         if not blocked.any():
             continue
         sender, node = link
         stalled = blocked[blocked.any(axis=1)]
-        if site.points is not None and stalled[:, node].all():
+        if problem.points is not None and stalled[:, node].all():
             nothing = np.zeros(len(network), dtype=np.int64)
             informed = np.asarray(~stalled.any(axis=0))
-            [sender] = _senders(site, network, node, informed, 1, nothing, np.zeros(len(network))) or [sender]
+            [sender] = _senders(problem, network, node, informed, 1, nothing, np.zeros(len(network))) or [sender]
             # A two-way link may also have been needed in the other direction.
-            if site.two_way and site.blocked(site.with_links([*kept, (sender, node)]), sets).any():
+            if problem.two_way and problem.blocked(problem.with_links([*kept, (sender, node)]), sets).any():
                 sender = link[0]
         kept.append((sender, node))
     return kept

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from byzobs.errors import InputError
-from byzobs.feasibility.design.links import Link, Site, choose_links, fewest_possible
+from byzobs.feasibility.design.links import Link, RepairProblem, choose_links, fewest_possible
 from byzobs.feasibility.design.sensors import (
     Placement,
     kits_for,
@@ -51,27 +51,29 @@ def repair(
     network = scenario.network
     r = needed_robustness(guarantee, scenario.f)
     tried = itertools.count(1)
-    site = Site(
+    problem = RepairProblem(
         network,
         r,
         faulty=np.array([name in scenario.faulty for name in network.names]),
         trials_left=_POLISH_LINK_VISITS / (len(network.senders) + len(network) + _TRIAL_OVERHEAD_LINKS),
         tick=lambda: on_progress(next(tried)),
     )
-    placements, links = ([], []) if _meets(scenario, r) else _best_proposal(scenario, site, sensors_only)
-    mended, notes = with_sensors(replace(scenario, network=site.with_links(links)), placements)
+    placements, links = ([], []) if _meets(scenario, r) else _best_proposal(scenario, problem, sensors_only)
+    mended, notes = with_sensors(replace(scenario, network=problem.with_links(links)), placements)
     if not _meets(mended, r):
         raise InputError(
             f"{scenario.origin}: no repair was found, because some mode is seen too weakly to tell which "
             "nodes are its sources. Rescale the states, or change rank_tolerance under [estimator]."
         )
-    names, length = network.names, site.length(links)
+    names, length = network.names, problem.length(links)
     return Repair(
         scenario=mended,
         links=tuple((names[sender], names[receiver]) for sender, receiver in sorted(links)),
-        two_way=site.two_way,
+        two_way=problem.two_way,
         length=length if network.positions and np.isfinite(length) else None,
-        sensors=tuple((names[node], kit.description) for node, kit in sorted(placements, key=lambda p: p[0])),
+        sensors=tuple(
+            (names[node], candidate.description) for node, candidate in sorted(placements, key=lambda p: p[0])
+        ),
         notes=tuple(notes),
     )
 
@@ -81,26 +83,28 @@ def _meets(scenario: Scenario, r: int) -> bool:
     return reached is None or reached >= r
 
 
-def _best_proposal(scenario: Scenario, site: Site, sensors_only: bool) -> tuple[list[Placement], list[Link]]:
+def _best_proposal(
+    scenario: Scenario, problem: RepairProblem, sensors_only: bool
+) -> tuple[list[Placement], list[Link]]:
     """The plain greedy proposal, then shaken ones while there is time and room for a better."""
     modes = [j for j, mode in enumerate(scenario.basis.modes) if mode.unstable and not scenario.sources[j].all()]
-    sources, kits = scenario.sources[modes], kits_for(scenario, modes)
-    least_links = fewest_possible(site, sources)
-    if not sensors_only and len(site.network.senders) + least_links * (1 + site.two_way) > MAX_LINKS:
+    sources, candidates = scenario.sources[modes], kits_for(scenario, modes)
+    least_links = fewest_possible(problem, sources)
+    if not sensors_only and len(problem.network.senders) + least_links * (1 + problem.two_way) > MAX_LINKS:
         raise InputError(f"{scenario.origin}: the repair would pass the limit of {MAX_LINKS:,} links. Lower f.")
     proposals = []
     for attempt in range(_ATTEMPTS):
         rng = np.random.default_rng(attempt) if attempt else None
-        placements = (place_for_all if sensors_only else place_too_few)(site, sources, kits, rng)
-        links = [] if sensors_only else choose_links(site, sources_with(sources, placements), rng)
+        placements = (place_for_all if sensors_only else place_too_few)(problem, sources, candidates, rng)
+        links = [] if sensors_only else choose_links(problem, sources_with(sources, placements), rng)
         proposals.append((placements, links))
-        unbeatable = not placements and len(links) == least_links and site.points is None
-        if unbeatable or site.trials_left <= 0:
+        unbeatable = not placements and len(links) == least_links and problem.points is None
+        if unbeatable or problem.trials_left <= 0:
             break
 
     def cost(proposal: tuple[list[Placement], list[Link]]) -> tuple[int, bool, int, float]:
         placements, links = proposal
-        crowds = bool(scenario.faulty and site.with_links(links).crowded_by(scenario.faulty, scenario.f))
-        return len(placements), crowds and scenario.adversaries == "local", len(links), site.length(links)
+        crowds = bool(scenario.faulty and problem.with_links(links).crowded_by(scenario.faulty, scenario.f))
+        return len(placements), crowds and scenario.adversaries == "local", len(links), problem.length(links)
 
     return min(proposals, key=cost)

@@ -9,15 +9,15 @@ import scipy.linalg
 
 from byzobs.arrays import Bools, Floats
 from byzobs.faults import SENSOR_FAULTS
-from byzobs.feasibility.design.links import Site, blocked_hearers, distinct
+from byzobs.feasibility.design.links import RepairProblem, blocked_hearers, distinct
 from byzobs.feasibility.impossible.critical import restricted
-from byzobs.feasibility.robustness import Percolation
-from byzobs.numerics.observability import sight
+from byzobs.numerics.observability import observability
 from byzobs.scenario.model import Scenario, Sensor
+from byzobs.scenario.percolation import Percolation
 
 
 @dataclass(frozen=True, eq=False)
-class Kit:
+class Candidate:
     """A sensor that can be bought."""
 
     sensor: Sensor
@@ -25,32 +25,32 @@ class Kit:
     reveals: Bools  # for each of the modes under repair
 
 
-Placement = tuple[int, Kit]  # node, and what it gets
+Placement = tuple[int, Candidate]  # node, and what it gets
 
 
-def kits_for(scenario: Scenario, modes: list[int]) -> list[Kit]:
+def kits_for(scenario: Scenario, modes: list[int]) -> list[Candidate]:
     """For each mode, a copy of the most useful sensor that is a source, or else one that reads states."""
     existing = [
-        Kit(replace(sensor, drivers=()), f"a sensor like that of node {sensor.nodes[0]}", view.source[modes])
-        for sensor, view in zip(scenario.sensors, scenario.sights, strict=True)
+        Candidate(replace(sensor, drivers=()), f"a sensor like that of node {sensor.nodes[0]}", view.source[modes])
+        for sensor, view in zip(scenario.sensors, scenario.observabilities, strict=True)
     ]
-    existing.sort(key=lambda kit: (-int(kit.reveals.sum()), len(kit.sensor.C)))
-    kits = []
+    existing.sort(key=lambda candidate: (-int(candidate.reveals.sum()), len(candidate.sensor.C)))
+    candidates = []
     for index, mode in enumerate(modes):
-        if not any(kit.reveals[index] for kit in existing):
+        if not any(candidate.reveals[index] for candidate in existing):
             existing.append(_state_reader(scenario, mode, modes))
-        kits.append(next(kit for kit in existing if kit.reveals[index]))
-    return kits
+        candidates.append(next(candidate for candidate in existing if candidate.reveals[index]))
+    return candidates
 
 
-def _state_reader(scenario: Scenario, mode: int, modes: list[int]) -> Kit:
+def _state_reader(scenario: Scenario, mode: int, modes: list[int]) -> Candidate:
     """A sensor on as few states as will make its node a source for the mode."""
     basis = scenario.basis
     group = next(group for group in basis.groups if mode in group)
     part, unit = restricted(basis, group), np.eye(basis.states)
 
     def reveals(states: list[int]) -> bool:
-        return bool(sight(part, unit[states], scenario.rank_tolerance).source[group.index(mode)])
+        return bool(observability(part, unit[states], scenario.rank_tolerance).source[group.index(mode)])
 
     order = np.argsort(-basis.state_weights(mode), kind="stable").tolist()
     states = next((order[:count] for count in range(1, len(order)) if reveals(order[:count])), order)
@@ -61,79 +61,85 @@ def _state_reader(scenario: Scenario, mode: int, modes: list[int]) -> Kit:
     noises = [float(sensor.R.max()) for sensor in scenario.sensors if sensor.R is not None]
     sensor = Sensor((), unit[states], max(noises) * np.eye(len(states)) if noises else None)
     description = f"a sensor that measures {', '.join(scenario.plant.states[state] for state in states)}"
-    return Kit(sensor, description, sight(basis, sensor.C, scenario.rank_tolerance).source[modes])
+    return Candidate(sensor, description, observability(basis, sensor.C, scenario.rank_tolerance).source[modes])
 
 
 def sources_with(sources: Bools, placements: Sequence[Placement]) -> Bools:
     more = sources.copy()
-    for node, kit in placements:
-        more[:, node] |= kit.reveals
+    for node, candidate in placements:
+        more[:, node] |= candidate.reveals
     return more
 
 
-def place_too_few(site: Site, sources: Bools, kits: list[Kit], rng: np.random.Generator | None) -> list[Placement]:
+def place_too_few(
+    problem: RepairProblem, sources: Bools, candidates: list[Candidate], rng: np.random.Generator | None
+) -> list[Placement]:
     """Only the sensors that no link can stand in for: a mode needs r sources."""
     placements: list[Placement] = []
     sources = sources.copy()
-    for row, kit in _broadest_first(sources, kits):
-        while row.sum() < min(site.r, len(row)):
-            spread = Percolation(site.network, row, site.r)
-            node = int(np.where(row, -np.inf, _worth(site, spread, rng) - site.faulty * len(row) ** 2).argmax())
-            placements.append((node, kit))
-            sources[:, node] |= kit.reveals
+    for row, candidate in _broadest_first(sources, candidates):
+        while row.sum() < min(problem.r, len(row)):
+            spread = Percolation(problem.network, row, problem.r)
+            node = int(
+                np.where(row, -np.inf, _worth(problem, spread, rng) - problem.faulty * len(row) ** 2).argmax()
+            )
+            placements.append((node, candidate))
+            sources[:, node] |= candidate.reveals
     return placements
 
 
-def place_for_all(site: Site, sources: Bools, kits: list[Kit], rng: np.random.Generator | None) -> list[Placement]:
+def place_for_all(
+    problem: RepairProblem, sources: Bools, candidates: list[Candidate], rng: np.random.Generator | None
+) -> list[Placement]:
     """Sensors enough to need no new link."""
     placements: list[Placement] = []
     growing = sources.copy()
-    for row, kit in _broadest_first(growing, kits):
-        spread = Percolation(site.network, row, site.r)
-        worth = _worth(site, spread, rng)
+    for row, candidate in _broadest_first(growing, candidates):
+        spread = Percolation(problem.network, row, problem.r)
+        worth = _worth(problem, spread, rng)
         while (blocked := spread.blocked).any():
             node = int(np.where(blocked, worth - spread.heard, -np.inf).argmax())
-            placements.append((node, kit))
-            growing[:, node] |= kit.reveals
+            placements.append((node, candidate))
+            growing[:, node] |= candidate.reveals
             spread.activate([node])
-            site.tick()
+            problem.tick()
     for placement in placements[::-1]:
-        if site.trials_left <= 0:
+        if problem.trials_left <= 0:
             break
         others = [other for other in placements if other is not placement]
-        if not site.blocked(site.network, distinct(sources_with(sources, others))).any():
+        if not problem.blocked(problem.network, distinct(sources_with(sources, others))).any():
             placements = others
     return placements
 
 
-def _broadest_first(sources: Bools, kits: list[Kit]) -> list[tuple[Bools, Kit]]:
-    return sorted(zip(sources, kits, strict=True), key=lambda pair: -int(pair[1].reveals.sum()))
+def _broadest_first(sources: Bools, candidates: list[Candidate]) -> list[tuple[Bools, Candidate]]:
+    return sorted(zip(sources, candidates, strict=True), key=lambda pair: -int(pair[1].reveals.sum()))
 
 
-def _worth(site: Site, spread: Percolation, rng: np.random.Generator | None) -> Floats:
+def _worth(problem: RepairProblem, spread: Percolation, rng: np.random.Generator | None) -> Floats:
     """A sensor does most at a node that hears too few to learn from others, and that many wait for."""
-    network = site.network
-    lacking = np.maximum(site.r - np.diff(network.in_starts), 0)
+    network = problem.network
+    lacking = np.maximum(problem.r - np.diff(network.in_starts), 0)
     useful = blocked_hearers(network, spread.blocked)
-    worth: Floats = 2.0 * site.r * lacking + site.r * useful / (1 + useful.max()) * 2
-    return worth + rng.random(len(network)) * site.r * rng.choice([1, 4, 16]) if rng else worth
+    worth: Floats = 2.0 * problem.r * lacking + problem.r * useful / (1 + useful.max()) * 2
+    return worth + rng.random(len(network)) * problem.r * rng.choice([1, 4, 16]) if rng else worth
 
 
 def with_sensors(scenario: Scenario, placements: Sequence[Placement]) -> tuple[Scenario, list[str]]:
     """The scenario with the new sensors, and a note on each thing that could not be carried over."""
     if not placements:
         return scenario, []
-    gains: dict[str, list[Kit]] = {}
-    for node, kit in placements:
-        gains.setdefault(scenario.network.names[node], []).append(kit)
-    alike: dict[tuple[int | None, tuple[Kit, ...]], list[str]] = {}
+    gains: dict[str, list[Candidate]] = {}
+    for node, candidate in placements:
+        gains.setdefault(scenario.network.names[node], []).append(candidate)
+    alike: dict[tuple[int | None, tuple[Candidate, ...]], list[str]] = {}
     for name in sorted(gains, key=scenario.network.index.__getitem__):
         alike.setdefault((scenario.sensor_index.get(name), tuple(gains[name])), []).append(name)
     sensors = [replace(old, nodes=tuple(n for n in old.nodes if n not in gains)) for old in scenario.sensors]
     notes = []
-    for (index, kits), names in alike.items():
+    for (index, candidates), names in alike.items():
         own = [] if index is None else [scenario.sensors[index]]
-        sensors.append(_joined(tuple(names), [*own, *(kit.sensor for kit in kits)]))
+        sensors.append(_joined(tuple(names), [*own, *(candidate.sensor for candidate in candidates)]))
         if own and (own[0].gain is not None or own[0].drivers):
             notes.append(f"the gain or driver of node {', '.join(names)} no longer fits its C, and is left out.")
     if scenario.plant.recording:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from byzobs.feasibility.design.graphs import Family, critical_degree, critical_sources
-from byzobs.feasibility.robustness import Percolation
 from byzobs.scenario.network import Network
+from byzobs.scenario.percolation import Percolation
 
 PLOT_FORMATS = ("png", "svg", "pdf")
 _BLUE, _VERMILION = "#0072B2", "#D55E00"  # of the Okabe–Ito palette, which colour-blind readers tell apart

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from byzobs.arrays import Bools, Floats
 from byzobs.feasibility.impossible.budget import Budget
 from byzobs.numerics.modes import ModalBasis
-from byzobs.numerics.observability import Sight, sight
+from byzobs.numerics.observability import Observability, observability
 from byzobs.scenario.model import Scenario
 
 
@@ -29,7 +29,7 @@ class _Kind:
     """The nodes that have the same C. A minimal critical set holds all of them or none."""
 
     C: Floats
-    sight: Sight
+    observability: Observability
     nodes: list[int]
 
 
@@ -65,7 +65,7 @@ def joint_outputs(scenario: Scenario, nodes: Bools) -> Floats:
 
 def undetected_modes(scenario: Scenario, nodes: Bools) -> tuple[int, ...]:
     """The unstable modes that these nodes cannot estimate, even with all their readings in one place."""
-    source = sight(scenario.basis, joint_outputs(scenario, nodes), scenario.rank_tolerance).source
+    source = observability(scenario.basis, joint_outputs(scenario, nodes), scenario.rank_tolerance).source
     return tuple(j for j, mode in enumerate(scenario.basis.modes) if mode.unstable and not source[j])
 
 
@@ -80,7 +80,7 @@ def restricted(basis: ModalBasis, modes: tuple[int, ...]) -> ModalBasis:
 
 def _kinds(scenario: Scenario) -> list[_Kind]:
     kinds: dict[bytes, _Kind] = {}
-    for sensor, view in zip(scenario.sensors, scenario.sights, strict=True):
+    for sensor, view in zip(scenario.sensors, scenario.observabilities, strict=True):
         kind = kinds.setdefault(sensor.C.tobytes(), _Kind(sensor.C, view, []))
         kind.nodes.extend(map(scenario.network.index.__getitem__, sensor.nodes))
     # Common kinds first: a search that is cut short has then met the small critical sets.
@@ -112,8 +112,8 @@ class _BlindSets:
         # A kind that detects the whole part alone is in each of its critical sets, and one that sees nothing
         # is in none. Only the others need tests, and a simple eigenvalue has no others.
         unstable = [mode for mode in modes if scenario.basis.modes[mode].unstable]
-        self._seeing = frozenset(k for k, kind in enumerate(kinds) if kind.sight.strength[modes[0]])
-        self._partial = [k for k in sorted(self._seeing) if not kinds[k].sight.source[unstable].all()]
+        self._seeing = frozenset(k for k, kind in enumerate(kinds) if kind.observability.strength[modes[0]])
+        self._partial = [k for k in sorted(self._seeing) if not kinds[k].observability.source[unstable].all()]
         self._unstable = tuple(unstable)
 
     def complements(self) -> Iterator[tuple[frozenset[int], tuple[int, ...]]]:
@@ -137,6 +137,6 @@ class _BlindSets:
         self._budget.rank_tests -= 1
         if self._budget.rank_tests < 0 or not self._budget.left_s:
             raise _OutOfBudget
-        view = sight(self._basis, np.vstack([self._kinds[k].C for k in chosen]), self._tolerance)
+        view = observability(self._basis, np.vstack([self._kinds[k].C for k in chosen]), self._tolerance)
         pairs = zip(self._modes, view.source, strict=True)
         return view.coordinates.shape[1], tuple(j for j, seen in pairs if j in self._unstable and not seen)

@@ -6,9 +6,10 @@ import numpy as np
 
 from byzobs.arrays import Bools
 from byzobs.feasibility.impossible.critical import undetected_modes
-from byzobs.feasibility.robustness import Percolation, named
+from byzobs.feasibility.robustness import named
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.network import Network
+from byzobs.scenario.percolation import Percolation
 
 Halves = tuple[Bools, Bools]
 

@@ -16,8 +16,8 @@ from byzobs.arrays import Bools
 from byzobs.feasibility.impossible.budget import Budget
 from byzobs.feasibility.impossible.cuts import Halves, heard_by
 from byzobs.feasibility.impossible.solver import solve
-from byzobs.feasibility.robustness import Percolation
 from byzobs.scenario.network import Network
+from byzobs.scenario.percolation import Percolation
 
 _SMALL_NETWORK = 24  # up to this many nodes, one program takes them all
 _SMALL_PROGRAM = 48  # up to this many, a program goes on to the smallest cut; past it, any will do

@@ -11,8 +11,8 @@ import numpy as np
 
 from byzobs.arrays import Bools
 from byzobs.feasibility.impossible.budget import Budget
-from byzobs.feasibility.robustness import Percolation
 from byzobs.scenario.network import Network
+from byzobs.scenario.percolation import Percolation
 
 _NUMPY_ITEMS_PER_VISIT = 100  # a numpy pass over this many items costs about one link visit
 

@@ -23,7 +23,7 @@ from byzobs.files.tables.cells import (
     to_number,
 )
 from byzobs.files.tables.layout import Layout, find_layout
-from byzobs.files.tables.table import Row, Table, wrong_width
+from byzobs.files.tables.table import Row, TextTable, wrong_width
 from byzobs.files.text import shown, warn
 
 _TRUTH = {"True": "1", "TRUE": "1", "true": "1", "False": "0", "FALSE": "0", "false": "0"}
@@ -41,7 +41,7 @@ class Grid:
     labelled_rows: bool
 
 
-def find_grid(table: Table, delivery: bool) -> Grid | None:
+def find_grid(table: TextTable, delivery: bool) -> Grid | None:
     """The matrix in `table`, or None if the table is better read as an edge list."""
     table = copy(table)
     table.head = [Row(row.line, [_TRUTH.get(cell, cell) for cell in row.cells]) for row in table.head]
@@ -72,7 +72,7 @@ def find_grid(table: Table, delivery: bool) -> Grid | None:
     return grid if _is_small_matrix(grid, rows, cells, delivery) else None
 
 
-def _starts_with_ids(table: Table, rows: list[Row], width: int) -> bool:
+def _starts_with_ids(table: TextTable, rows: list[Row], width: int) -> bool:
     """Whether the first row is a header of numbers: ids, above a square of flags or ratios."""
     ids = rows[0].cells[:width]
     if width < 3 or not all(map(is_whole, ids)) or len(set(ids)) < width:
@@ -83,7 +83,7 @@ def _starts_with_ids(table: Table, rows: list[Row], width: int) -> bool:
     return (width > 3 and counts_up(ids, 0)) or not any(value is None or value > 1 for value in values)
 
 
-def _has_row_labels(table: Table, layout: Layout, rows: list[Row], width: int) -> bool:
+def _has_row_labels(table: TextTable, layout: Layout, rows: list[Row], width: int) -> bool:
     labels = [as_name(row.cells[0]) for row in rows]
     if layout.name(0) == "" or all(map(is_word, labels)):
         return True
@@ -120,7 +120,7 @@ def _is_small_matrix(grid: Grid, rows: list[Row], cells: list[str], delivery: bo
     return False
 
 
-def read_grid(table: Table, grid: Grid, min_delivery: float | None) -> NetworkFile:
+def read_grid(table: TextTable, grid: Grid, min_delivery: float | None) -> NetworkFile:
     size = len(grid.columns)
     _check_shape((size, size))
     if table.exceeds(4 * size + 100, grid.first_line):
@@ -170,7 +170,7 @@ def _not_square(rows: str, columns: int) -> InputError:
     )
 
 
-def _lines(table: Table, grid: Grid, labels: list[str]) -> Iterator[_Line]:
+def _lines(table: TextTable, grid: Grid, labels: list[str]) -> Iterator[_Line]:
     """The matrix's rows. The first cell of each is added to `labels`."""
 
     def fit(row: Row) -> list[str] | None:

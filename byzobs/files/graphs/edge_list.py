@@ -13,7 +13,7 @@ from byzobs.files.graphs.network_file import NetworkFile, check_size
 from byzobs.files.graphs.numbered_links import read_numbered_links
 from byzobs.files.tables.cells import Numbers, as_name, counts_up, folded, is_number, is_word, to_number
 from byzobs.files.tables.dialect import SPACES
-from byzobs.files.tables.table import Block, Row, Table, wrong_width
+from byzobs.files.tables.table import Block, Row, TextTable, wrong_width
 from byzobs.files.text import shown
 from byzobs.limits import MAX_LINKS, MAX_NAME_LENGTH
 
@@ -42,7 +42,7 @@ class Columns:
     headed: bool = False
 
 
-def named_columns(table: Table) -> Columns | None:
+def named_columns(table: TextTable) -> Columns | None:
     """The columns, if a header such as `from,to` names them. They may stand in any order."""
     for at, row in enumerate(table.head[:30]):
         names = [folded(cell) for cell in row.cells[:64]]
@@ -62,7 +62,7 @@ def named_columns(table: Table) -> Columns | None:
     return None
 
 
-def guess_columns(table: Table) -> Columns:
+def guess_columns(table: TextTable) -> Columns:
     """The columns when no header says which is which: sender, receiver, and perhaps a weight."""
     rows = [row for row in table.head if row.filled]
     start = next((at for at, row in enumerate(rows) if not _is_heading(table, row, rows[at + 1 :])), None)
@@ -86,7 +86,7 @@ def guess_columns(table: Table) -> Columns:
     return columns
 
 
-def _warn_of_doubtful_columns(table: Table, body: list[Row], used: list[int]) -> None:
+def _warn_of_doubtful_columns(table: TextTable, body: list[Row], used: list[int]) -> None:
     if len(used) == 3 and len(body) > 3 and counts_up([row.cells[0] for row in body], 0):
         table.warn(
             "the first column counts up from 0, so it may be pandas' index. It is read as the senders. "
@@ -97,7 +97,7 @@ def _warn_of_doubtful_columns(table: Table, body: list[Row], used: list[int]) ->
         table.warn("this may be a matrix of two nodes, but is read as an edge list. Head it 'from,to'.")
 
 
-def _is_heading(table: Table, row: Row, below: list[Row]) -> bool:
+def _is_heading(table: TextTable, row: Row, below: list[Row]) -> bool:
     cells = row.cells
     if not cells[0] and counts_up(cells[1:], 0) and len(cells) > 2:
         return True
@@ -117,7 +117,7 @@ def _is_heading(table: Table, row: Row, below: list[Row]) -> bool:
     return numbered and not any(map(is_number, cells[:2]))
 
 
-def read_edge_list(table: Table, columns: Columns, min_delivery: float | None) -> NetworkFile:
+def read_edge_list(table: TextTable, columns: Columns, min_delivery: float | None) -> NetworkFile:
     if min_delivery is not None and columns.weight is None:
         raise InputError(
             "min_delivery needs delivery ratios, but this is an edge list without them. "
@@ -133,7 +133,7 @@ def read_edge_list(table: Table, columns: Columns, min_delivery: float | None) -
     return network
 
 
-def _read_any_links(table: Table, columns: Columns, min_delivery: float | None) -> NetworkFile:
+def _read_any_links(table: TextTable, columns: Columns, min_delivery: float | None) -> NetworkFile:
     def fit(row: Row) -> list[str] | None:
         if not any(cell.strip() for cell in row.cells):
             return None
@@ -203,7 +203,7 @@ def _not_a_name(name: str, place: str) -> InputError:
 
 
 class _Weights:
-    def __init__(self, table: Table, min_delivery: float | None) -> None:
+    def __init__(self, table: TextTable, min_delivery: float | None) -> None:
         self._table = table
         self._min_delivery = min_delivery
         self._numbers = Numbers(table.path, table.delimiter)
@@ -231,7 +231,7 @@ class _Weights:
             )
 
 
-def _warn_of_doubtful_rows(table: Table, columns: Columns, network: NetworkFile) -> None:
+def _warn_of_doubtful_rows(table: TextTable, columns: Columns, network: NetworkFile) -> None:
     """An unknown header, or a row of totals, shows as a link whose nodes appear nowhere else."""
     if len(network.senders) < 3:
         return

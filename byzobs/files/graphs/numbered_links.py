@@ -5,12 +5,12 @@ import numpy as np
 from byzobs.arrays import Ints
 from byzobs.files.graphs.network_file import NetworkFile, check_size
 from byzobs.files.tables.dialect import SPACES
-from byzobs.files.tables.table import Table
+from byzobs.files.tables.table import TextTable
 
 _MAX_DENSE_ID = 1 << 23
 
 
-def read_numbered_links(table: Table, first_line: int, width: int) -> NetworkFile | None:
+def read_numbered_links(table: TextTable, first_line: int, width: int) -> NetworkFile | None:
     """Rows of sender, receiver and perhaps a weight. None if any row needs the general reader."""
     parts = []
     for text in table.text(first_line):

@@ -16,14 +16,14 @@ from byzobs.files.tables.cells import (
     is_word,
 )
 from byzobs.files.tables.layout import Layout, counts_as_labels, find_layout, is_index_name, rises
-from byzobs.files.tables.table import Row, Table
+from byzobs.files.tables.table import Row, TextTable
 from byzobs.files.text import legacy_spellings, nearest, shown
 
 _TIME_NAME = re.compile(r"(?:t|k|n|time|timestamp|date|datetime|step|sample|zeit|temps|seconds)(?:[ _(\[/].*)?")
 _ONE_NUMBER = re.compile(r"\s*+(?:[+-]?\d+(?:,\d+)?(?:e[+-]?\d+)?|nan|n/?a)?\s*", re.IGNORECASE)
 
 
-def may_be_one_column(table: Table) -> bool:
+def may_be_one_column(table: TextTable) -> bool:
     """Whether lines such as `21,5` could each be one number with a decimal comma."""
     if table.delimiter != ",":
         return False
@@ -32,7 +32,7 @@ def may_be_one_column(table: Table) -> bool:
     return not headed and any("," in line for line in lines) and all(map(_ONE_NUMBER.fullmatch, lines))
 
 
-def find_readings(table: Table, wanted: Sequence[str | int]) -> tuple[Layout, list[int]]:
+def find_readings(table: TextTable, wanted: Sequence[str | int]) -> tuple[Layout, list[int]]:
     """The layout, and the index of each wanted column."""
     names = [entry for entry in wanted if isinstance(entry, str)]
     header = _row_with_names(table, names)
@@ -53,7 +53,7 @@ def find_readings(table: Table, wanted: Sequence[str | int]) -> tuple[Layout, li
     return layout, found
 
 
-def find_inputs(table: Table, width: int) -> tuple[Layout, list[int]]:
+def find_inputs(table: TextTable, width: int) -> tuple[Layout, list[int]]:
     """The layout, and the `width` columns that follow any index and time columns."""
     layout = find_layout(table)
     if not layout.headers:
@@ -82,7 +82,7 @@ def _is_label_column(layout: Layout, at: int) -> bool:
     return (at == 0 and is_index_name(name)) or bool(name and _TIME_NAME.fullmatch(name) and rises(cells))
 
 
-def _row_with_names(table: Table, names: list[str]) -> Row | None:
+def _row_with_names(table: TextTable, names: list[str]) -> Row | None:
     """The row with the most of the names. Names that are numbers prove nothing: data holds them too."""
     words = {folded(name) for name in names if not is_number(name)} - {""}
     rows = [row for row in table.head[:100] if words.intersection(map(folded, row.cells))] if words else []
@@ -99,7 +99,7 @@ def _row_with_names(table: Table, names: list[str]) -> Row | None:
     return best if best.filled > 1 or table.width == 1 or best.cells[0] == "" else None
 
 
-def _with_unmarked_header(table: Table, layout: Layout, wanted: Sequence[str | int]) -> Layout:
+def _with_unmarked_header(table: TextTable, layout: Layout, wanted: Sequence[str | int]) -> Layout:
     """Look for a header that is all numbers, or that numpy.savetxt wrote as a comment."""
     for number in range(layout.first_line - 1, 0, -1):
         line = table.sample[number - 1]
@@ -122,7 +122,7 @@ def _with_unmarked_header(table: Table, layout: Layout, wanted: Sequence[str | i
     return _with_default_header(table, layout)
 
 
-def _with_default_header(table: Table, layout: Layout) -> Layout:
+def _with_default_header(table: TextTable, layout: Layout) -> Layout:
     first, *rest = layout.body
     others = [cell for row in rest for cell in row.cells]
     verdict = counts_as_labels(first.cells, others)
@@ -136,7 +136,7 @@ def _with_default_header(table: Table, layout: Layout) -> Layout:
     return layout.below_first_row() if verdict else layout
 
 
-def _named_column(table: Table, layout: Layout, entry: str | int) -> int | None:
+def _named_column(table: TextTable, layout: Layout, entry: str | int) -> int | None:
     name = str(entry)
     for header in layout.headers:
         matches = _matches(table, header.cells, name)
@@ -160,7 +160,7 @@ def _named_column(table: Table, layout: Layout, entry: str | int) -> int | None:
     raise InputError(f"line {layout.headers[0].line}: there is no column {shown(name)}. {cure}")
 
 
-def _matches(table: Table, cells: list[str], name: str) -> list[int]:
+def _matches(table: TextTable, cells: list[str], name: str) -> list[int]:
     if name in cells:
         return [at for at, cell in enumerate(cells) if cell == name]
     # A name that spells the header's bytes in some code page settles which one it is.

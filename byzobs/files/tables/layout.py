@@ -17,7 +17,7 @@ from byzobs.files.tables.cells import (
     is_word,
 )
 from byzobs.files.tables.dialect import SPACES
-from byzobs.files.tables.table import Row, Table
+from byzobs.files.tables.table import Row, TextTable
 
 _JUDGED_COLUMNS = 64
 _CORNER_NAME = re.compile(r"(?:time|timestamp|date|step|index|id|node|state|name|from|sender)\b.*")
@@ -50,7 +50,7 @@ def is_index_name(name: str | None) -> bool:
     return name is not None and _INDEX_NAME.fullmatch(name) is not None
 
 
-def find_layout(table: Table, header_line: int | None = None) -> Layout:
+def find_layout(table: TextTable, header_line: int | None = None) -> Layout:
     """Split the first rows into titles, headers and data. `header_line` is a row known to be a header."""
     rows = table.head
     text_columns = _text_columns(rows, table.width)
@@ -82,7 +82,7 @@ def find_layout(table: Table, header_line: int | None = None) -> Layout:
     return Layout(headers, first_line, width, body)
 
 
-def warn_of_split_numbers(table: Table, layout: Layout) -> None:
+def warn_of_split_numbers(table: TextTable, layout: Layout) -> None:
     """Decimal commas between commas show as bare digits, under a header with half the cells."""
     if table.delimiter != "," or layout.headers or any("." in "".join(row.cells) for row in layout.body):
         return
@@ -203,7 +203,7 @@ def rises(cells: list[str]) -> bool:
     return all(values[at] < values[at + 1] for at in range(len(values) - 1))
 
 
-def _with_index_cell(table: Table, row: Row, body: list[Row]) -> Row:
+def _with_index_cell(table: TextTable, row: Row, body: list[Row]) -> Row:
     """R, and a printed DataFrame, give the column of row names no header cell."""
     if len(row.cells) != table.width - 1 or row.filled < len(row.cells):
         return row
@@ -225,14 +225,14 @@ def _check_covers(headers: list[Row], body: list[Row], width: int) -> None:
             )
 
 
-def _heads(row: Row, table: Table, body: list[Row], header_line: int | None) -> bool:
+def _heads(row: Row, table: TextTable, body: list[Row], header_line: int | None) -> bool:
     """Whether a row may be wider than the usual one, because rows leave off their empty last cells."""
     if table.delimiter == SPACES and row.line != header_line:
         return False
     return row.line == header_line or any(len(other.cells) == len(row.cells) for other in body)
 
 
-def _is_full(row: Row, width: int, table: Table, body: list[Row]) -> bool:
+def _is_full(row: Row, width: int, table: TextTable, body: list[Row]) -> bool:
     """Whether a row names every column that holds data, but perhaps the first. A title does not."""
     if any(row.cells[width:]) or not row.filled:
         return False

@@ -54,7 +54,7 @@ class Block:
         return lambda at: f"line {self.lines[row]}, column {first_column + at + 1}"
 
 
-class Table:
+class TextTable:
     """`head` holds the first rows, trimmed, without blank lines and comments. `width` is their usual size."""
 
     def __init__(self, source: TextFile, delimiter: str | None = None, *, links: bool = False) -> None:

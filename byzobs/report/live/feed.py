@@ -37,7 +37,7 @@ class _Paced:
             return self._answer
 
 
-class Feed:
+class LiveView:
     """Opens the log anew for each answer: it may have been replaced, and a writer that ends wants it alone."""
 
     def __init__(self, followed: Path) -> None:

@@ -14,7 +14,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from byzobs.errors import InputError
-from byzobs.report.live.feed import Feed
+from byzobs.report.live.feed import LiveView
 from byzobs.report.pages.markup import LIVE_POLICY, live_script, live_shell
 
 MAX_CONNECTIONS = 64
@@ -28,7 +28,7 @@ class LiveServer(socketserver.ThreadingTCPServer):
 
     def __init__(self, followed: Path, host: str, port: int, names: Collection[str] = ()) -> None:
         """`names` are the host names, beyond `host` and localhost, under which browsers may ask."""
-        self.feed = Feed(followed)
+        self.feed = LiveView(followed)
         self._names = {name.lower().rstrip(".") for name in ("localhost", host, *names)}
         self._places = threading.BoundedSemaphore(MAX_CONNECTIONS)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET

@@ -8,8 +8,8 @@ from byzobs.report.charts.campaigns import attack_chart, campaign_charts
 from byzobs.report.pages.model import (
     FILTER_NAMES,
     Page,
+    PageTable,
     Section,
-    Table,
     Verdict,
     first_rows,
     number,
@@ -51,7 +51,7 @@ def _attacks(result: ChaosResult) -> list[Section]:
             "One attack at a time",
             f"Each kind of attack by node {result.attacks[0].node}, against LFRE and against plain averaging.",
             charts=[attack_chart(result)] if measured else [],
-            tables=[Table(("Attack", "LFRE", "Plain averaging"), rows, "The outcomes", folded=measured)],
+            tables=[PageTable(("Attack", "LFRE", "Plain averaging"), rows, "The outcomes", folded=measured)],
         )
     ]
 
@@ -72,7 +72,7 @@ def _campaigns(result: ChaosResult) -> list[Section]:
             tried.update(kinds)
             broken.update(kinds if campaign.violations else ())
     rows = [(kind, f"{tried[kind]:,}", f"{broken[kind]:,}") for kind in sorted(tried)]
-    table = Table(("Fault", "Campaigns with it", "Broken"), rows, "Faults tried within f", folded=True)
+    table = PageTable(("Fault", "Campaigns with it", "Broken"), rows, "Faults tried within f", folded=True)
     lead = "Each campaign is a seeded mix of faults. Only those with at most f faulty nodes decide the verdict."
     return [Section("Campaigns", lead, campaign_charts(result), tables=[table] if rows else [])]
 
@@ -95,6 +95,6 @@ def _failures(result: ChaosResult) -> list[Section]:
             shown, note = first_rows(rows, _MOST_FAILURES, "are in the result file.")
             folded = not within or len(rows) > _MOST_UNFOLDED
             header = ("Campaign", "Faults, with their steps", "What broke", "Saved as")
-            tables.append(Table(header, shown, f"{title} ({len(rows):,})", note, folded))
+            tables.append(PageTable(header, shown, f"{title} ({len(rows):,})", note, folded))
     lead = "`byzobs chaos FILE --replay` runs a saved campaign again."
     return [Section("Campaigns that broke a rule", lead, tables=tables)] if tables else []

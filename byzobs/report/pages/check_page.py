@@ -10,7 +10,7 @@ from byzobs.feasibility.result import CheckResult, ModeCheck
 from byzobs.report.charts.chart import INK, SKY, VERMILION, Chart, Key
 from byzobs.report.charts.network import Diagram, drawable, network_chart
 from byzobs.report.pages.medags import MAX_MEDAGS, MEDAG_LEAD, Medag, base_marks, medag_charts, too_large
-from byzobs.report.pages.model import Page, Section, Table, Tone, Verdict, tolerated, without_verdict
+from byzobs.report.pages.model import Page, PageTable, Section, Tone, Verdict, tolerated, without_verdict
 from byzobs.scenario.model import Scenario
 
 _VERDICTS: dict[str, tuple[str, Tone]] = {
@@ -88,7 +88,7 @@ def _medag(scenario: Scenario, mode: ModeCheck) -> Medag:
     return Medag("", mode.unstable, tuple(None if level < 0 else level for level in levels.tolist()), links)
 
 
-def _modes_table(scenario: Scenario, result: CheckResult) -> Table:
+def _modes_table(scenario: Scenario, result: CheckResult) -> PageTable:
     rows = [
         (
             str(index + 1),
@@ -103,4 +103,4 @@ def _modes_table(scenario: Scenario, result: CheckResult) -> Table:
     header = ("Mode", "Eigenvalue", "Moves", "Sources", "Robustness", "No quorum")
     folded = len(rows) > _MOST_UNFOLDED
     note = "" if all(mode.unstable for mode in result.modes) else "A stable mode dies away, and decides nothing."
-    return Table(header, rows, "All the modes" * folded, note, folded)
+    return PageTable(header, rows, "All the modes" * folded, note, folded)

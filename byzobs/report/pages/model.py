@@ -22,7 +22,7 @@ class Verdict:
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     title: str = ""
@@ -36,7 +36,7 @@ class Section:
     lead: str = ""
     charts: Sequence[Chart] = ()
     paragraphs: Sequence[str] = ()
-    tables: Sequence[Table] = ()
+    tables: Sequence[PageTable] = ()
 
     @property
     def keys(self) -> list[Key]:

@@ -2,7 +2,7 @@
 
 from byzobs.errors import listed
 from byzobs.faults import Fault
-from byzobs.report.pages.model import Table, first_rows, number
+from byzobs.report.pages.model import PageTable, first_rows, number
 from byzobs.report.run_view import RunView
 from byzobs.runlog.summary import NodeSummary
 from byzobs.scenario.network import natural_order
@@ -10,7 +10,7 @@ from byzobs.scenario.network import natural_order
 _MOST_SUSPECTS, _MOST_ROWS, _MOST_UNFOLDED = 20, 200, 20
 
 
-def suspects_table(view: RunView, title: str) -> Table:
+def suspects_table(view: RunView, title: str) -> PageTable:
     scheduled: dict[str, list[str]] = {}
     for fault in view.info.faults:
         for node in fault.nodes:
@@ -27,10 +27,10 @@ def suspects_table(view: RunView, title: str) -> Table:
     ]
     shown, note = first_rows(rows, _MOST_SUSPECTS, "are suspected.")
     header = ("Node", "Charge", "Score", "Accused by", "Scheduled fault")
-    return Table(header, shown, title, note if rows else "The nodes accuse nobody.")
+    return PageTable(header, shown, title, note if rows else "The nodes accuse nobody.")
 
 
-def detail_tables(view: RunView, run: str) -> list[Table]:
+def detail_tables(view: RunView, run: str) -> list[PageTable]:
     """`run` tells two runs apart. Their tables are folded, as are long ones."""
     events = [(f"{step:,}", text) for step, text in reversed(view.events)]
     faults = [(fault.kind, listed(fault.nodes, 8) or "all links", _steps(fault)) for fault in view.info.faults]
@@ -44,7 +44,7 @@ def detail_tables(view: RunView, run: str) -> list[Table]:
         if rows:
             shown, note = first_rows(rows, _MOST_ROWS, rest)
             folded = bool(run) or len(rows) > _MOST_UNFOLDED
-            tables.append(Table(header, shown, f"{run}: {title}" if run else title, note, folded))
+            tables.append(PageTable(header, shown, f"{run}: {title}" if run else title, note, folded))
     return tables
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from byzobs.errors import InputError, located
 from byzobs.files.text import read_text
 from byzobs.limits import MAX_CHANNELS, MAX_PERIOD_S
-from byzobs.scenario.tables.table import Table, shown
+from byzobs.scenario.tables.table import TomlTable, shown
 
 _MAX_DRIVERS = 64  # each is a thread
 _MAX_SOURCE_BYTES = 2**18
@@ -45,9 +45,9 @@ def _driver(entry: object, default_fields: int, base: Path) -> Settings:
     entry = {"kind": entry} if isinstance(entry, str) else entry
     if not isinstance(entry, Mapping) or entry.get("kind") is None:
         raise InputError(f'kind is missing. Write, for one of {", ".join(_KINDS)}: {{ kind = "ds18b20" }}')
-    kind = Table({"kind": entry["kind"]}, ["kind"], base).choice("kind", list(_KINDS))
+    kind = TomlTable({"kind": entry["kind"]}, ["kind"], base).choice("kind", list(_KINDS))
     keys, read_own = _KINDS[kind]
-    table = Table(entry, (*_SHARED_KEYS, *keys), base)
+    table = TomlTable(entry, (*_SHARED_KEYS, *keys), base)
     fields = _fields(table)
     count = len(fields) if fields else default_fields if "fields" in keys else 1
     settings = {
@@ -61,14 +61,14 @@ def _driver(entry: object, default_fields: int, base: Path) -> Settings:
     return {key: value for key, value in settings.items() if value is not None}
 
 
-def _fields(table: Table) -> list[int] | None:
+def _fields(table: TomlTable) -> list[int] | None:
     fields = table.items("fields")
     if "fields" in table and not (fields and all(type(at) is int and 0 < at <= MAX_CHANNELS for at in fields)):
         raise InputError(f"fields is {shown(fields)}. Give positions in the line, from 1, as in: fields = [1, 3]")
     return fields or None
 
 
-def _for_each_value(table: Table, key: str, default: float, count: int) -> list[float]:
+def _for_each_value(table: TomlTable, key: str, default: float, count: int) -> list[float]:
     if key not in table:
         return [default] * count
     if isinstance(table.get(key), str):
@@ -77,7 +77,7 @@ def _for_each_value(table: Table, key: str, default: float, count: int) -> list[
     return [float(number) for number in np.broadcast_to(numbers, count)]
 
 
-def _text(table: Table, key: str, example: str, pattern: re.Pattern[str] | None = None) -> str:
+def _text(table: TomlTable, key: str, example: str, pattern: re.Pattern[str] | None = None) -> str:
     table.require(key, f'{key} = "{example}"')
     text = (table.text(key) or "").strip()
     if not text or not text.isprintable() or (pattern and not pattern.fullmatch(text)):
@@ -85,32 +85,32 @@ def _text(table: Table, key: str, example: str, pattern: re.Pattern[str] | None 
     return text
 
 
-def _device(table: Table, example: str) -> str:
+def _device(table: TomlTable, example: str) -> str:
     """A name that the board looks up, or a path."""
     device = _text(table, "device", example)
     return str((table.base / device).absolute()) if "/" in device else device
 
 
-def _one_wire(table: Table) -> Settings:
+def _one_wire(table: TomlTable) -> Settings:
     return {"device": _device(table, "28-00000a1b2c3d") if "device" in table else None}
 
 
-def _hwmon(table: Table) -> Settings:
+def _hwmon(table: TomlTable) -> Settings:
     channel = _text(table, "channel", "temp1", re.compile(r"[a-z]+[0-9]+(_input)?"))
     return {"device": _device(table, "lm75"), "channel": channel.removesuffix("_input")}
 
 
-def _iio(table: Table) -> Settings:
+def _iio(table: TomlTable) -> Settings:
     channel = _text(table, "channel", "temp", re.compile(r"[a-z][\w&+^()-]*", re.ASCII))
     return {"device": _device(table, "bme280"), "channel": re.sub(r"^in_|_(raw|input)$", "", channel)}
 
 
-def _serial(table: Table) -> Settings:
+def _serial(table: TomlTable) -> Settings:
     device = _device(table, "/dev/ttyUSB0")
     return {"device": str(Path("/dev", device)), "baud": table.integer("baud", 50, 4_000_000) or 9600}
 
 
-def _command(table: Table) -> Settings:
+def _command(table: TomlTable) -> Settings:
     table.require("run", 'run = ["read-probe", "--celsius"]')
     try:
         words = shlex.split(table.get("run")) if isinstance(table.get("run"), str) else table.items("run")
@@ -123,7 +123,7 @@ def _command(table: Table) -> Settings:
     return {"run": [str((table.base / w).absolute()) if w.startswith(("./", "../")) else w for w in words]}
 
 
-def _python(table: Table) -> Settings:
+def _python(table: TomlTable) -> Settings:
     """A file's source is taken along, so that the bundle is complete. Nothing is run here."""
     entry, source = _text(table, "entry", "probe.py:read", _ENTRY), table.text("source")
     file, _, function = entry.rpartition(":")
@@ -145,7 +145,7 @@ def _python(table: Table) -> Settings:
     return {"entry": entry, "source": source, "options": options or None}
 
 
-_KINDS: dict[str, tuple[tuple[str, ...], Callable[[Table], Settings]]] = {
+_KINDS: dict[str, tuple[tuple[str, ...], Callable[[TomlTable], Settings]]] = {
     "ds18b20": (("device",), _one_wire),
     "hwmon": (("device", "channel"), _hwmon),
     "iio": (("device", "channel"), _iio),

@@ -9,7 +9,7 @@ from byzobs.errors import InputError, located
 from byzobs.faults import KINDS, LINK_FAULTS, PROCESS_FAULTS, SENSOR_FAULTS, Fault
 from byzobs.limits import MAX_AGE_STEPS, MAX_STEPS
 from byzobs.scenario.model import Scenario
-from byzobs.scenario.tables.table import Table, shown
+from byzobs.scenario.tables.table import TomlTable, shown
 
 KEYS = ("kind", "nodes", "start", "stop", "value", "rate", "steps", "wipe", "attack")
 _KINDS_USING = {
@@ -26,7 +26,7 @@ def read_faults(entries: Sequence[object], base: Path, scenario: Scenario) -> tu
     faults = []
     for number, entry in enumerate(entries, 1):
         with located(f"fault {number}"):
-            table = Table(entry, KEYS, base)
+            table = TomlTable(entry, KEYS, base)
             faults.append(_fault(table, scenario))
             _refuse_overlapping_outage(faults)
         for key, kinds in _KINDS_USING.items():
@@ -48,7 +48,7 @@ def _refuse_overlapping_outage(faults: list[Fault]) -> None:
             )
 
 
-def _fault(table: Table, scenario: Scenario) -> Fault:
+def _fault(table: TomlTable, scenario: Scenario) -> Fault:
     if "attack" not in table:
         table.require("kind", 'kind = "constant"')
     kind = table.choice("kind", KINDS) if "kind" in table else "custom"
@@ -72,7 +72,7 @@ def _fault(table: Table, scenario: Scenario) -> Fault:
     )
 
 
-def _value(table: Table, kind: str, nodes: tuple[str, ...], scenario: Scenario) -> tuple[float, ...] | None:
+def _value(table: TomlTable, kind: str, nodes: tuple[str, ...], scenario: Scenario) -> tuple[float, ...] | None:
     lengths, each = {len(scenario.plant.A)}, "a state"
     if kind in SENSOR_FAULTS:
         for node in nodes:
@@ -89,7 +89,7 @@ def _value(table: Table, kind: str, nodes: tuple[str, ...], scenario: Scenario) 
     return tuple(value.ravel().tolist())
 
 
-def _attack(table: Table) -> str:
+def _attack(table: TomlTable) -> str:
     """An absolute "file.py:function". The file is not run here."""
     table.require("attack", 'attack = "my_attack.py:lie"')
     attack = table.get("attack")

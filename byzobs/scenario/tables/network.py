@@ -10,12 +10,12 @@ from byzobs.errors import InputError, located
 from byzobs.files.networks import read_network
 from byzobs.limits import MAX_LINKS, MAX_NODES
 from byzobs.scenario.network import Network, Position
-from byzobs.scenario.tables.table import Table, node_name, shown
+from byzobs.scenario.tables.table import TomlTable, node_name, shown
 
 KEYS = ("edges", "directed", "min_delivery", "nodes", "positions")
 
 
-def read_network_table(table: Table) -> Network:
+def read_network_table(table: TomlTable) -> Network:
     table.require("edges", "edges = [[1, 2], [2, 3]]")
     min_delivery = table.number("min_delivery", 0, 1)
     if isinstance(table.get("edges"), str | Path):
@@ -43,7 +43,7 @@ def _edge(number: int, edge: object) -> tuple[str, str]:
         raise InputError(f"edges, entry {number}: {error}") from None
 
 
-def _from_file(table: Table, min_delivery: float | None) -> Network:
+def _from_file(table: TomlTable, min_delivery: float | None) -> Network:
     path = table.base / table.get("edges")
     with located("edges"):
         file = read_network(path, min_delivery)
@@ -53,7 +53,7 @@ def _from_file(table: Table, min_delivery: float | None) -> Network:
     return Network.from_indexes(names, file.senders, file.receivers, directed, file.positions)
 
 
-def _positions(table: Table, network: Network) -> dict[str, Position]:
+def _positions(table: TomlTable, network: Network) -> dict[str, Position]:
     given = table.get("positions", {})
     if not isinstance(given, Mapping):
         raise InputError("give a table of points, as in: positions = { 1 = [0, 0], 2 = [10, 5] }")

@@ -11,14 +11,14 @@ from byzobs.files.recordings import read_inputs
 from byzobs.files.text import read_text
 from byzobs.limits import MAX_STATE
 from byzobs.scenario.model import Plant
-from byzobs.scenario.tables.table import Table, shown
+from byzobs.scenario.tables.table import TomlTable, shown
 from byzobs.series import Series
 
 KEYS = ("A", "continuous", "dt", "x0", "Q", "B", "input", "states", "recording")
 _MAX_ENTRY = 1e15
 
 
-def read_plant(table: Table) -> Plant:
+def read_plant(table: TomlTable) -> Plant:
     """The plant in discrete time. Its recording is added once the sensors have named their columns."""
     table.require("A", "A = [[1, 0.1], [0, 1]]")
     A = table.matrix("A")
@@ -62,7 +62,7 @@ def zero_order_hold(A: Floats, B: Floats, dt: float) -> tuple[Floats, Floats]:
         return transition * scale[:, None] / scale, B
 
 
-def _input_matrix(table: Table, size: int) -> Floats:
+def _input_matrix(table: TomlTable, size: int) -> Floats:
     if "B" not in table:
         return np.zeros((size, 0))
     B = table.matrix("B")
@@ -73,7 +73,7 @@ def _input_matrix(table: Table, size: int) -> Floats:
     return B
 
 
-def _inputs(table: Table, B: Floats) -> Series | None:
+def _inputs(table: TomlTable, B: Floats) -> Series | None:
     if "input" not in table:
         return None
     width = B.shape[1]
@@ -95,7 +95,7 @@ def _inputs(table: Table, B: Floats) -> Series | None:
     return Series.from_blocks([rows], width)
 
 
-def _state_names(table: Table, size: int) -> tuple[str, ...]:
+def _state_names(table: TomlTable, size: int) -> tuple[str, ...]:
     if "states" not in table:
         return tuple(f"x{number + 1}" for number in range(size))
     value = table.get("states")

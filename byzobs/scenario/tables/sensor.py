@@ -12,7 +12,7 @@ from byzobs.limits import MAX_CHANNELS
 from byzobs.scenario.model import Plant, Sensor, sensor_place
 from byzobs.scenario.network import Network
 from byzobs.scenario.tables.driver import read_drivers
-from byzobs.scenario.tables.table import Table, shown
+from byzobs.scenario.tables.table import TomlTable, shown
 
 KEYS = ("nodes", "C", "measures", "R", "gain", "columns", "driver")
 
@@ -28,7 +28,7 @@ def read_sensors(
     owners: dict[str, int] = {}
     for index, entry in enumerate(entries):
         with located(f"sensor {index + 1}"):
-            table = Table(entry, KEYS, base)
+            table = TomlTable(entry, KEYS, base)
             nodes = table.nodes("nodes", network.index)
             if not nodes:
                 raise InputError("nodes is missing or empty. Say who carries it, as in: nodes = [1, 2, 3]")
@@ -44,7 +44,7 @@ def read_sensors(
     return tuple(sensors), columns
 
 
-def _sensor(table: Table, nodes: tuple[str, ...], plant: Plant) -> Sensor:
+def _sensor(table: TomlTable, nodes: tuple[str, ...], plant: Plant) -> Sensor:
     size = len(plant.A)
     if ("C" in table) == ("measures" in table):
         raise InputError("give exactly one of C and measures, as in: C = [[1, 0]] or measures = [1]")
@@ -66,7 +66,7 @@ def _sensor(table: Table, nodes: tuple[str, ...], plant: Plant) -> Sensor:
     return Sensor(nodes, C, table.covariance("R", len(C), "for each row of C"), gain, drivers)
 
 
-def _selection(table: Table, states: tuple[str, ...]) -> Floats:
+def _selection(table: TomlTable, states: tuple[str, ...]) -> Floats:
     rows = []
     for state in table.items("measures"):
         if isinstance(state, str) and state in states:
@@ -82,7 +82,7 @@ def _selection(table: Table, states: tuple[str, ...]) -> Floats:
     return np.eye(len(states))[rows]
 
 
-def _columns(table: Table, sensor: Sensor, recorded: bool) -> list[Column]:
+def _columns(table: TomlTable, sensor: Sensor, recorded: bool) -> list[Column]:
     channels = len(sensor.C)
     if not recorded or sensor.drivers:
         if "columns" in table and not sensor.drivers:

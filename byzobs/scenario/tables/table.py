@@ -37,7 +37,7 @@ def node_name(value: object) -> str:
     return name
 
 
-class Table:
+class TomlTable:
     """A TOML table, or a dict from Python. A value of None counts as absent."""
 
     def __init__(self, values: object, keys: Iterable[str], base: Path) -> None:

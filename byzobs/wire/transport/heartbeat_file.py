@@ -22,4 +22,4 @@ def touch_while_alive(links: Links) -> None:
             with suppress(OSError):  # the health check will say so
                 Path(name).touch()
 
-    links.on_patrol.append(touch)
+    links.on_upkeep.append(touch)

@@ -18,7 +18,7 @@ from byzobs.wire.transport.keys import Contact, KeyPair
 from byzobs.wire.transport.resolver import Resolver
 from byzobs.wire.transport.tcp import BorrowedSocket, endpoint, harden, monitor_events, open_monitor
 
-PATROL_S = 0.1
+UPKEEP_S = 0.1
 _AUDIT_EVERY_S = 1.0
 BUDGET_BYTES = 2**20  # received but not yet read, beyond room for a few frames
 # On the wire CURVE adds 33 bytes to a frame, and the length takes 2 more, or 9 from 256 bytes up.
@@ -75,12 +75,12 @@ class Link:
         links = self._links
         while True:
             now = monotonic()
-            if now >= links.next_patrol_s:
-                links.patrol(now)
+            if now >= links.next_upkeep_s:
+                links.upkeep(now)
             if self._last_words:
                 return self._last_words.popleft()
             left_s = deadline_s - now if self.up or even_if_down else 0.0
-            wait_ms = 0 if left_s <= 0 else math.ceil(1000 * (left_s if left_s < PATROL_S else PATROL_S))
+            wait_ms = 0 if left_s <= 0 else math.ceil(1000 * (left_s if left_s < UPKEEP_S else UPKEEP_S))
             socket = self._socket
             if socket is None:
                 time.sleep(wait_ms / 1000)
@@ -97,7 +97,7 @@ class Link:
                     self._bytes_read += size + (_SHORT_OVERHEAD if size < _LONG_FRAME else _LONG_OVERHEAD)
                     self.up = True
                     return frame
-            if left_s <= PATROL_S:
+            if left_s <= UPKEEP_S:
                 return None
 
     def follow_events(self, now: float) -> None:
@@ -191,16 +191,16 @@ class Links:
         self.monitors = selectors.DefaultSelector()
         self._peak_memory = 0
         self._next_audit_s = 0.0
-        self.next_patrol_s = 0.0
-        self.on_patrol: list[Callable[[float], None]] = []  # called with the monotonic time
+        self.next_upkeep_s = 0.0
+        self.on_upkeep: list[Callable[[float], None]] = []  # called with the monotonic time
         self._links: list[Link] = []
 
     def dial(self, contact: Contact, topics: Sequence[bytes], max_frame_bytes: int) -> Link:
         self._links.append(Link(self, contact, topics, max_frame_bytes))
         return self._links[-1]
 
-    def patrol(self, now: float) -> None:
-        self.next_patrol_s = now + PATROL_S
+    def upkeep(self, now: float) -> None:
+        self.next_upkeep_s = now + UPKEEP_S
         for key, _ in self.monitors.select(0):
             key.data.follow_events(now)
         # A link can only do harm by growing the process, so while that holds still an audit can wait.
@@ -211,7 +211,7 @@ class Links:
                 link.audit(now)
         for link in self._links:
             link.tend(now)
-        for callback in self.on_patrol:
+        for callback in self.on_upkeep:
             callback(now)
 
     def close(self) -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 from byzobs.bundle.format import Bundle, write_bundle
 from byzobs.errors import InputError
 from byzobs.output import create_new
+from byzobs.runlog.header import run_info
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.tables.hosts import split_address
 from deploy.bundles import make_bundles, new_keys
@@ -22,7 +23,6 @@ from deploy.containers.services import (
 from deploy.containers.users import IMAGE_USER
 from deploy.containers.writers.confinement import INSIDE, confined
 from deploy.containers.writers.yaml_text import MERGE, Block, as_yaml, literal
-from deploy.specs import run_info
 
 STACK_FILE = "stack.yml"
 HOST_LABEL = "byzobs.host"

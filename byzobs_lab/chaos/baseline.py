@@ -11,7 +11,7 @@ from byzobs.faults import Fault
 from byzobs.feasibility.robustness import robustness
 from byzobs.scenario.model import Scenario
 from byzobs.wire.messages import Status
-from coordinator.simulation import Simulation
+from byzobs_lab.simulation import Simulation
 
 _FAULT_WINDOW_STEPS = 60
 _SLACK_STEPS = 40  # for losses and delays to pass through
@@ -20,7 +20,7 @@ _NOISE_MARGIN = 10.0
 
 
 @dataclass(frozen=True)
-class Arena:
+class Baseline:
     base: Scenario  # in lock-step, with no faults, and with each campaign's length and tolerance
     first_fault_step: int  # past Algorithm 1, where the network is safe only if that goes undisturbed
     last_recovery_step: int  # by which every passing fault has ended
@@ -33,7 +33,7 @@ class Arena:
         return self.base.varied(faults=faults, run=replace(self.base.run, seed=seed))
 
 
-def survey(scenario: Scenario) -> Arena:
+def survey(scenario: Scenario) -> Baseline:
     steps = _ENDLESS_STEPS if scenario.run.steps is None else scenario.run.steps
     clean = scenario.varied(faults=(), run=replace(scenario.run, steps=steps, period_s=0.0, keep_steps=None))
     errors, set_up_steps = _fault_free_run(clean, steps)
@@ -51,7 +51,7 @@ def survey(scenario: Scenario) -> Arena:
     if inputs and 1 < inputs.rows < length:
         clean = replace(clean, plant=replace(clean.plant, inputs=inputs.held_until(length)))
     base = clean.varied(run=replace(clean.run, steps=length, tolerance=tolerance))
-    return Arena(base, first, first + _FAULT_WINDOW_STEPS)
+    return Baseline(base, first, first + _FAULT_WINDOW_STEPS)
 
 
 def _fault_free_run(clean: Scenario, steps: int) -> tuple[list[float], int]:
@@ -60,7 +60,7 @@ def _fault_free_run(clean: Scenario, steps: int) -> tuple[list[float], int]:
     errors: list[float] = []
     set_up_steps = revisions = 0
     for row in islice(simulation.rows(), min(steps, _ENDLESS_STEPS if not clean.has_truth else steps) + 1):
-        if (latest := sum(actor.node.medag.revision for actor in simulation.actors)) != revisions:
+        if (latest := sum(actor.node.revision for actor in simulation.actors)) != revisions:
             set_up_steps, revisions = row.step, latest
         if (truth := row.true_state()) is not None:
             errors.append(float(relative_errors(row.estimate_rows(), truth).max()))

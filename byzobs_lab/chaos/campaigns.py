@@ -17,17 +17,17 @@ from byzobs.scenario.model import Scenario
 from byzobs.scenario.write import write_scenario
 from byzobs.signals import die_with_parent
 from byzobs.terminal import progress
-from coordinator.chaos.arena import Arena
-from coordinator.chaos.judge import Judgement, judge
-from coordinator.chaos.mixes import ATTACKS, Mixer, fault_load
+from byzobs_lab.chaos.baseline import Baseline
+from byzobs_lab.chaos.judge import Judgement, judge
+from byzobs_lab.chaos.mixes import ATTACKS, Mixer, fault_load
 
 _MOST_SAVED = 20
 _trial: Callable[[int], Scenario]  # set before the fork, so that workers need no pickled scenario
 
 
 @dataclass(frozen=True)
-class Plan:
-    arena: Arena
+class CampaignSeries:
+    baseline: Baseline
     count: int
     seed: int = 0
     beyond: int = 0  # how many liars more than f a neighbourhood may get
@@ -35,9 +35,9 @@ class Plan:
     jobs: int | None = None
 
     def scenario(self, number: int) -> Scenario:
-        mixer = Mixer(self.arena, self.seed, number)
-        load = self.arena.base.f + number % (self.beyond + 1)
-        return self.arena.with_faults(mixer.mix(load), mixer.run_seed())
+        mixer = Mixer(self.baseline, self.seed, number)
+        load = self.baseline.base.f + number % (self.beyond + 1)
+        return self.baseline.with_faults(mixer.mix(load), mixer.run_seed())
 
 
 def as_campaign(number: int, scenario: Scenario, judgement: Judgement) -> Campaign:
@@ -45,12 +45,12 @@ def as_campaign(number: int, scenario: Scenario, judgement: Judgement) -> Campai
     return Campaign(number, scenario.faults, load, judgement.worst_error, judgement.violations)
 
 
-def campaigns(plan: Plan, out: Path) -> Iterator[Campaign]:
+def campaigns(series: CampaignSeries, out: Path) -> Iterator[Campaign]:
     """Each in turn. The first failures within f, and the first beyond it, are saved in `out`."""
     saved: Counter[bool] = Counter()
-    judgements = _judge_all("campaigns", plan.scenario, plan.count, plan.over_sockets, plan.jobs)
+    judgements = _judge_all("campaigns", series.scenario, series.count, series.over_sockets, series.jobs)
     for number, judgement in enumerate(judgements):
-        scenario = plan.scenario(number)
+        scenario = series.scenario(number)
         campaign = as_campaign(number, scenario, judgement)
         within_f = campaign.load <= scenario.f
         if campaign.violations and saved[within_f] < _MOST_SAVED:
@@ -60,22 +60,22 @@ def campaigns(plan: Plan, out: Path) -> Iterator[Campaign]:
             write_scenario(
                 scenario,
                 path,
-                f"Campaign {number} of seed {plan.seed}; replay it with `byzobs chaos --replay`.{reasons}",
+                f"Campaign {number} of seed {series.seed}; replay it with `byzobs chaos --replay`.{reasons}",
             )
             campaign = msgspec.structs.replace(campaign, replay=str(path))
         yield campaign
 
 
-def attack_table(arena: Arena, jobs: int | None) -> list[AttackRow]:
+def attack_table(baseline: Baseline, jobs: int | None) -> list[AttackRow]:
     """Each attack with its defaults, by the source that most nodes hear, against LFRE and plain averaging."""
-    base = arena.base
+    base = baseline.base
     if not base.sensor_index or not base.f:
         return []
     liar = max(base.sensor_index, key=lambda node: len(base.network.out_neighbours(node)))
     kinds = ATTACKS + SENSOR_FAULTS
 
     def trial(number: int) -> Scenario:
-        fault = Fault(kinds[number // 2], (liar,), arena.first_fault_step)
+        fault = Fault(kinds[number // 2], (liar,), baseline.first_fault_step)
         return base.varied(faults=(fault,), filter=("lfre", "mean")[number % 2])
 
     outcomes = [

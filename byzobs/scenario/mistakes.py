@@ -1,4 +1,4 @@
-"""The usual slips in writing a scenario, told by name."""
+"""The usual mistakes in writing a scenario, told by name."""
 
 import logging
 import re
@@ -8,7 +8,7 @@ import numpy as np
 
 from byzobs.errors import InputError
 from byzobs.scenario.model import Scenario
-from byzobs.scenario.tables.table import Table
+from byzobs.scenario.tables.table import TomlTable
 
 TOP = "the top of the file, above the first [table]"
 _TOML_CURES = {
@@ -42,13 +42,13 @@ def refuse_misplaced_keys(document: Mapping[str, object], keys_of: Mapping[str, 
                     raise InputError(f"{where}unknown key '{key}' here. Move it to {' or '.join(homes)}.")
 
 
-def warn_of_slips(scenario: Scenario, plant: Table) -> None:
+def warn_of_mistakes(scenario: Scenario, plant: TomlTable) -> None:
     """What is valid, but seldom meant."""
-    for slip in _slips(scenario, plant):
-        logging.getLogger("byzobs").warning("%s: %s", scenario.origin, slip)
+    for mistake in _mistakes(scenario, plant):
+        logging.getLogger("byzobs").warning("%s: %s", scenario.origin, mistake)
 
 
-def _slips(scenario: Scenario, plant: Table) -> Iterator[str]:
+def _mistakes(scenario: Scenario, plant: TomlTable) -> Iterator[str]:
     # A sampled plant's eigenvalues lie near 1, and a continuous one's mostly to the left of 0.
     if "dt" in plant and "continuous" not in plant and np.trace(scenario.plant.A) <= 0:
         yield (

@@ -43,7 +43,7 @@ class Missing(Exception):
     """There is no reading this time. The message says why."""
 
 
-class Source(ABC):
+class Driver(ABC):
     """Opens its device when it reads, so that one that comes late, or comes back, is found."""
 
     streams = False  # whether readings pile up between reads

@@ -7,7 +7,7 @@ import msgspec
 
 from byzobs.faults import LIES, SENSOR_FAULTS, Fault
 from byzobs.scenario.model import Scenario
-from coordinator.chaos.arena import Arena
+from byzobs_lab.chaos.baseline import Baseline
 
 ATTACKS = tuple(kind for kind in LIES if kind != "custom")
 _WITH_VALUE = ("constant", "bias", "equivocate", "early", "impersonate", "drift")
@@ -24,9 +24,9 @@ def fault_load(scenario: Scenario, faulty: Collection[str]) -> int:
 
 
 class Mixer:
-    def __init__(self, arena: Arena, seed: int, number: int) -> None:
-        self._arena = arena
-        self._scenario = arena.base
+    def __init__(self, baseline: Baseline, seed: int, number: int) -> None:
+        self._baseline = baseline
+        self._scenario = baseline.base
         self._rng = random.Random(f"{seed} {number}")
 
     def run_seed(self) -> int:
@@ -44,7 +44,7 @@ class Mixer:
         for number, node in enumerate(rng.sample(honest, min(len(honest), rng.choice([0, 0, 1, 1, 2])))):
             # A node that comes back blank counts as a fault for its old children.
             may_wipe = (
-                not number and self._arena.guaranteed and fault_load(self._scenario, {*faulty, node}) <= load
+                not number and self._baseline.guaranteed and fault_load(self._scenario, {*faulty, node}) <= load
             )
             kind = rng.choice(["kill", "kill", "pause"])
             faults.append(
@@ -74,20 +74,20 @@ class Mixer:
         first = self._misbehaviour(node, kinds)
         if rng.random() < 0.6:
             return [first]
-        turn = rng.randint(first.start + 1, self._arena.last_recovery_step)
+        turn = rng.randint(first.start + 1, self._baseline.last_recovery_step)
         second = msgspec.structs.replace(self._misbehaviour(node, (*kinds, "silent", "kill")), start=turn)
         return [msgspec.structs.replace(first, stop=turn), second]
 
     def _misbehaviour(self, node: str, kinds: tuple[str, ...]) -> Fault:
         rng = self._rng
         kind = rng.choice(kinds)
-        start = self._arena.first_fault_step if rng.random() < 0.5 else self._window()[0]
+        start = self._baseline.first_fault_step if rng.random() < 0.5 else self._window()[0]
         size = rng.choice([-1, 1]) * 10 ** (rng.uniform(-3, 6) if rng.random() < 0.9 else 300)
         value = (float(f"{size:.3g}"),) if kind in _WITH_VALUE else None
         return Fault(kind, (node,), start, value=value, steps=rng.randint(1, 30) if kind == "replay" else None)
 
     def _link_faults(self) -> list[Fault]:
-        rng, names, start = self._rng, self._scenario.network.names, self._arena.first_fault_step
+        rng, names, start = self._rng, self._scenario.network.names, self._baseline.first_fault_step
 
         def some_nodes() -> tuple[str, ...]:
             return tuple(rng.sample(names, rng.randint(0, len(names) // 2)))
@@ -103,6 +103,6 @@ class Mixer:
 
     def _window(self) -> tuple[int, int]:
         start, stop = sorted(
-            self._rng.sample(range(self._arena.first_fault_step, self._arena.last_recovery_step), 2)
+            self._rng.sample(range(self._baseline.first_fault_step, self._baseline.last_recovery_step), 2)
         )
         return start, stop

@@ -10,11 +10,11 @@ import zmq
 
 from byzobs.bundle.format import Bundle
 from byzobs.limits import MAX_AGE_STEPS, MAX_RUN_NODES
-from byzobs.wire.frames import EVERYONE, TAG_BYTES, TO_COORDINATOR, Envelope, Kind, PeerError, tag
+from byzobs.wire.frames import EVERYONE, TAG_BYTES, TO_COORDINATOR, FrameCodec, Kind, PeerError, tag
 from byzobs.wire.messages import Presence, Tick, pack
 from byzobs.wire.peer import Peer
-from byzobs.wire.transport.link import PATROL_S
-from byzobs.wire.transport.station import Station
+from byzobs.wire.transport.endpoint import Endpoint
+from byzobs.wire.transport.link import UPKEEP_S
 
 _MAX_TICK_BYTES = 64 + TAG_BYTES * (MAX_RUN_NODES + 1)
 _TICK = int(Kind.TICK)  # an enum member is slow to look up
@@ -32,7 +32,7 @@ class Follower:
     def __init__(
         self,
         bundle: Bundle,
-        station: Station,
+        endpoint: Endpoint,
         publishers: Sequence[zmq.Socket[bytes]],
         peers: Sequence[Peer] = (),
         peers_step: Callable[[], int] = lambda: -1,
@@ -46,9 +46,9 @@ class Follower:
         self.roll_calls = 0  # answered so far
         self._period_s, self._last_step = bundle.manifest.period_s, bundle.manifest.steps
         self._tag = tag(bundle.name)
-        self._envelope = Envelope(bundle.name, bundle.fingerprint)
-        self._open = Envelope("coordinator", bundle.fingerprint).open
-        self.link = station.links.dial(bundle.manifest.contacts["coordinator"], [EVERYONE], _MAX_TICK_BYTES)
+        self._codec = FrameCodec(bundle.name, bundle.fingerprint)
+        self._open = FrameCodec("coordinator", bundle.fingerprint).open
+        self.link = endpoint.links.dial(bundle.manifest.contacts["coordinator"], [EVERYONE], _MAX_TICK_BYTES)
         self._publishers, self._peers, self._peers_step = publishers, peers, peers_step
         self._run_id = b""
         self._step_zero_s: float | None = None  # when step 0 was due, on the monotonic clock
@@ -67,7 +67,7 @@ class Follower:
                 yield tick
 
     def say_goodbye(self, body: bytes = b"") -> None:
-        self._publishers[0].send(self._envelope.seal(TO_COORDINATOR, Kind.BYE, 0, body))
+        self._publishers[0].send(self._codec.seal(TO_COORDINATOR, Kind.BYE, 0, body))
 
     def _await_coordinator(self) -> Tick | None:
         frame = self.link.receive(self._wake_s() if self._period_s else math.inf, even_if_down=True)
@@ -85,7 +85,7 @@ class Follower:
 
     def _wake_s(self) -> float:
         """In real time: when to stop waiting for a tick, and look at the beat and the peers."""
-        glance_s = monotonic() + (PATROL_S if self.coordinated else min(PATROL_S, self._period_s / 4))
+        glance_s = monotonic() + (UPKEEP_S if self.coordinated else min(UPKEEP_S, self._period_s / 4))
         return glance_s if self._finished() else min(glance_s, self._own_beat_s())
 
     def _obey(self, frame: bytes) -> Tick | None:
@@ -109,7 +109,7 @@ class Follower:
         if monotonic() >= self._next_protest_s:
             self._next_protest_s = monotonic() + _PROTEST_EVERY_S
             for topic in (EVERYONE, TO_COORDINATOR):
-                self._publishers[0].send(self._envelope.seal(topic, Kind.HELLO, 0))
+                self._publishers[0].send(self._codec.seal(topic, Kind.HELLO, 0))
 
     def _fall_in(self, tick: Tick) -> Tick | None:
         if self._period_s:
@@ -125,7 +125,7 @@ class Follower:
     def _answer_roll_call(self, call: int) -> None:
         self.roll_calls += 1
         for publisher in self._publishers:
-            publisher.send(self._envelope.seal(EVERYONE, Kind.HELLO, call))
+            publisher.send(self._codec.seal(EVERYONE, Kind.HELLO, call))
         unheard = []
         for peer in self._peers:
             if peer.confirmed(Kind.HELLO, call) is None:
@@ -133,7 +133,7 @@ class Follower:
             else:
                 peer.awaited = True
         presence = Presence(os.getpid(), self.next_step, unheard)
-        self._publishers[0].send(self._envelope.seal(TO_COORDINATOR, Kind.PRESENT, call, pack(presence)))
+        self._publishers[0].send(self._codec.seal(TO_COORDINATOR, Kind.PRESENT, call, pack(presence)))
 
     def _finished(self) -> bool:
         return self._last_step is not None and self.next_step > self._last_step

@@ -3,15 +3,20 @@
 import time
 from collections.abc import Iterator
 from itertools import count
+from pathlib import Path
 from time import monotonic
 
 import numpy as np
 
+from byzobs.errors import InputError
+from byzobs.roles import node_specs, plant_spec
+from byzobs.runlog.header import prepare_run
+from byzobs.runlog.recorder import Recorder, Watchers, record_run
 from byzobs.runlog.records import Row
+from byzobs.runlog.summary import Summary
+from byzobs.runlog.writer import LogWriter
 from byzobs.scenario.model import Scenario
 from byzobs.wire.messages import Message, Status
-from coordinator.recorder import Recorder
-from deploy.specs import node_specs, plant_spec
 from plant_sim.plant import Plant
 from sensor_node.actor import Actor
 
@@ -66,7 +71,7 @@ class Simulation:
         )
 
 
-def simulate_into(recorder: Recorder, scenario: Scenario) -> None:
+def _simulate_into(recorder: Recorder, scenario: Scenario) -> None:
     simulation = Simulation(scenario)
 
     def record_details() -> None:
@@ -85,3 +90,20 @@ def simulate_into(recorder: Recorder, scenario: Scenario) -> None:
                 next_detail_s = monotonic() + _DETAIL_EVERY_S
     finally:
         record_details()
+
+
+def simulate_scenario(
+    scenario: Scenario, out: Path | None, watchers: Watchers = (), show_progress: bool = False
+) -> Summary:
+    launched_s = monotonic()
+    require_no_drivers(scenario)
+    info = prepare_run(scenario, out)
+    recorder = Recorder(info, LogWriter.create(out, info) if out else None, launched_s)
+    return record_run(recorder, lambda: _simulate_into(recorder, scenario), watchers, show_progress)
+
+
+def require_no_drivers(scenario: Scenario) -> None:
+    if any(sensor.drivers for sensor in scenario.sensors):
+        raise InputError(
+            f"{scenario.origin}: a simulation cannot read a driver. Use `byzobs run`, or remove driver."
+        )

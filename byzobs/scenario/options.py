@@ -1,4 +1,4 @@
-"""What the coordinator's commands share."""
+"""What the commands that run a scenario share."""
 
 import re
 import secrets
@@ -9,6 +9,8 @@ import click
 
 from byzobs.scenario.load import FILTERS, load_scenario
 from byzobs.scenario.model import Scenario
+
+PACKAGED_SCENARIO = Path(__file__).with_name("demo.toml")
 
 filter_option = click.option(
     "--filter", "filter_name", type=click.Choice(FILTERS), help="'mean' is the baseline that does not trim."

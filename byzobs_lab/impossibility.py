@@ -21,12 +21,12 @@ from byzobs.feasibility.commands import budget_option, check_in_terminal
 from byzobs.feasibility.explain import counted, nodes_text, pair_cut_text
 from byzobs.feasibility.impossible.critical import joint_outputs, restricted
 from byzobs.feasibility.impossible.cuts import PairCut
-from byzobs.numerics.observability import sight
+from byzobs.numerics.observability import observability
 from byzobs.options import json_option, scenario_argument
+from byzobs.roles import node_specs, require_runnable
 from byzobs.scenario.load import load_scenario
 from byzobs.scenario.model import Scenario
 from byzobs.terminal import print_json, print_table, progress, say
-from deploy.specs import node_specs, require_runnable
 from sensor_node.estimator.node import Node
 
 _LARGEST_STATE = 1e100
@@ -59,7 +59,7 @@ def hidden_motion(scenario: Scenario, cut: PairCut) -> tuple[complex, NDArray[np
     """λ and η, with A η = λ η and |λ| ≥ 1, such that no cut-off sensor sees x[k] = Re(λᵏ η)."""
     part = restricted(scenario.basis, next(group for group in scenario.basis.groups if cut.modes[0] in group))
     C = joint_outputs(scenario, np.isin(scenario.network.names, cut.cut_off))
-    seen = sight(part, C, scenario.rank_tolerance).coordinates
+    seen = observability(part, C, scenario.rank_tolerance).coordinates
     hidden = scipy.linalg.null_space(seen.T) if seen.size else np.eye(part.states)
     values, vectors = np.linalg.eig(hidden.T @ part.M @ hidden)
     fastest = np.abs(values).argmax()

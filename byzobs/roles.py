@@ -1,4 +1,4 @@
-"""Deals a scenario out: to each node only what it may know, to the plant its model, to the log its header."""
+"""Deals a scenario out: to each node only what it may know, and to the plant its model."""
 
 from collections.abc import Callable
 
@@ -8,13 +8,10 @@ from byzobs.arrays import Floats
 from byzobs.bundle.specs import NodeSpec, PlantSensor, PlantSpec, Settings, SharedModel
 from byzobs.errors import InputError
 from byzobs.faults import LINK_FAULTS, Fault
-from byzobs.feasibility.warnings import guarantee_warnings
-from byzobs.fusion.plan import fusion_spec, fusion_warnings
+from byzobs.fusion.plan import fusion_spec
 from byzobs.limits import MAX_RUN_IN_DEGREE, MAX_RUN_NODES
-from byzobs.runlog.records import RunInfo
 from byzobs.scenario.model import Scenario
-from byzobs.scenario.soundness import noise_floor, numerical_warnings, slowest_decay
-from byzobs.scenario.write import as_toml, scenario_document
+from byzobs.scenario.soundness import noise_floor
 
 
 def require_runnable(scenario: Scenario) -> None:
@@ -111,31 +108,3 @@ def _square_root(covariance: Floats) -> Floats:
     variances, axes = np.linalg.eigh(covariance / scale / scale[:, None])
     root: Floats = deviations[:, None] * ((axes * np.sqrt(np.maximum(variances, 0))) @ axes.T)
     return root
-
-
-def run_info(scenario: Scenario) -> RunInfo:
-    network, run = scenario.network, scenario.run
-    return RunInfo(
-        name=scenario.name,
-        f=scenario.f,
-        adversaries=scenario.adversaries,
-        filter=scenario.filter,
-        fusion=scenario.fusion,
-        states=scenario.plant.states,
-        nodes=network.names,
-        edges=network.edges(),
-        positions=dict(network.positions),
-        modes=scenario.basis.modes,
-        sources=[[network.names[node] for node in np.flatnonzero(row)] for row in scenario.sources],
-        faults=scenario.faults,
-        steps=run.steps,
-        period_s=run.period_s,
-        dt=scenario.plant.dt,
-        tolerance=scenario.tolerance,
-        has_truth=scenario.has_truth,
-        state_limit=scenario.plant.state_limit,
-        keep_steps=run.keep_steps,
-        warnings=guarantee_warnings(scenario) + numerical_warnings(scenario) + fusion_warnings(scenario),
-        scenario=as_toml(scenario_document(scenario)),
-        slowest_decay=slowest_decay(scenario),
-    )

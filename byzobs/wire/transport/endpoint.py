@@ -7,7 +7,7 @@ from typing import Self
 import zmq
 
 from byzobs.errors import RunError
-from byzobs.wire.transport.doorman import Door, Doorman
+from byzobs.wire.transport.admission import AdmissionGuard, GuardedPort
 from byzobs.wire.transport.heartbeat_file import touch_while_alive
 from byzobs.wire.transport.keys import KeyPair
 from byzobs.wire.transport.link import Links
@@ -35,7 +35,7 @@ def files_needed(peers: int) -> int:
     return _FILES_A_PEER * peers + 200
 
 
-class Station:
+class Endpoint:
     """Make it after any fork: a ZeroMQ context does not survive one."""
 
     def __init__(self, keys: KeyPair, peers: int) -> None:
@@ -45,7 +45,7 @@ class Station:
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         # Twice the need, since a redialled link's old sockets take a moment to go.
         self._context.set(zmq.MAX_SOCKETS, 2 * _SOCKETS_A_LINK * peers + 64)
-        self._doorman = Doorman(self._context)
+        self._admission = AdmissionGuard(self._context)
         self._publishers: list[zmq.Socket[bytes]] = []
         self.links = Links(self._context, keys)
         touch_while_alive(self.links)
@@ -61,7 +61,7 @@ class Station:
         socket.curve_secretkey = self._keys.secret.encode()
         socket.zap_domain = domain = str(len(self._publishers)).encode()
         monitor = open_monitor(socket, zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED)
-        self._doorman.guard(Door(domain, frozenset(allowed_keys), monitor))
+        self._admission.guard(GuardedPort(domain, frozenset(allowed_keys), monitor))
         self._publishers.append(socket)
         try:
             socket.bind(endpoint(address, port))
@@ -76,7 +76,7 @@ class Station:
         self.links.close()
         for socket in self._publishers:
             socket.disable_monitor()
-        self._doorman.close()
+        self._admission.close()
         for socket in self._publishers:
             socket.close(linger=200)  # long enough for a farewell to leave
         self._context.destroy()

@@ -12,8 +12,8 @@ from byzobs.runlog.campaigns import Violation
 from byzobs.runlog.records import Row
 from byzobs.scenario.model import Scenario
 from byzobs.wire.messages import Status
+from byzobs_lab.simulation import Simulation
 from coordinator.runs import run_scenario
-from coordinator.simulation import Simulation
 from sensor_node.actor import Actor
 
 _ROUNDING = 1e-12  # the mean of equal values may lie a few ulps outside them
@@ -52,12 +52,12 @@ def judge(scenario: Scenario, over_sockets: bool = False) -> Judgement:
 
 def _outside_honest_range(step: int, actor: Actor, honest: Bools) -> Violation | None:
     node, basis = actor.node, actor.spec.model.basis
-    parents = node.medag.parents[:, basis.mode_of_component]
+    parents, z_bar = node.last_trim()
     trusted = parents & honest[:, None]
-    low = node.slots.values.min(axis=0, where=trusted, initial=np.inf)
-    high = node.slots.values.max(axis=0, where=trusted, initial=-np.inf)
-    slack = _ROUNDING * np.abs(node.filtered) + 1e-300
-    outside = parents.any(axis=0) & ~((low - slack <= node.filtered) & (node.filtered <= high + slack))
+    low = node.heard().min(axis=0, where=trusted, initial=np.inf)
+    high = node.heard().max(axis=0, where=trusted, initial=-np.inf)
+    slack = _ROUNDING * np.abs(z_bar) + 1e-300
+    outside = parents.any(axis=0) & ~((low - slack <= z_bar) & (z_bar <= high + slack))
     if not outside.any():
         return None
     at = int(outside.argmax())
@@ -68,7 +68,7 @@ def _outside_honest_range(step: int, actor: Actor, honest: Bools) -> Violation |
     )
     return Violation(
         "range",
-        f"at step {step}, node {actor.spec.name} kept {node.filtered[at]:.6g} for "
+        f"at step {step}, node {actor.spec.name} kept {z_bar[at]:.6g} for "
         f"{basis.describe(int(basis.mode_of_component[at]))}, while {honest_range}",
     )
 

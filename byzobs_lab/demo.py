@@ -8,10 +8,9 @@ import click
 from byzobs.options import PATH
 from byzobs.output import require_new
 from byzobs.scenario.load import load_scenario
+from byzobs.scenario.options import PACKAGED_SCENARIO, new_run_path
 from byzobs.signals import interrupt_on_sigterm
 from byzobs.terminal import plain
-from coordinator.commands import PACKAGED_SCENARIO
-from coordinator.options import new_run_path
 from coordinator.runs import run_scenario
 
 _STATES = ("east", "east_speed")

@@ -23,7 +23,7 @@ _SWEEP_S = 2.0
 
 
 @dataclass
-class Door:
+class GuardedPort:
     """One publishing socket."""
 
     domain: bytes
@@ -41,37 +41,37 @@ class Door:
         return left >= 1
 
 
-class Doorman:
+class AdmissionGuard:
     """Answers libzmq's authentication requests (ZAP). With no handler, CURVE admits any key."""
 
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]]) -> None:
         self._zap = context.socket(zmq.REP)
         self._zap.linger = 0
         self._zap.bind("inproc://zeromq.zap.01")
-        self._doors: dict[bytes, Door] = {}
-        self._orders: queue.SimpleQueue[Door | None] = queue.SimpleQueue()
+        self._ports: dict[bytes, GuardedPort] = {}
+        self._orders: queue.SimpleQueue[GuardedPort | None] = queue.SimpleQueue()
         self._bell, self._ringer = socket.socketpair()
         self._talk = select.epoll() if COUNTS_BYTES else None
         self._poller = zmq.Poller()
-        self._thread = threading.Thread(target=self._serve, name="doorman", daemon=True)
+        self._thread = threading.Thread(target=self._serve, name="admission", daemon=True)
         self._thread.start()
 
-    def guard(self, door: Door) -> None:
-        """From here on, the door's monitor belongs to the doorman."""
-        self._order(door)
+    def guard(self, port: GuardedPort) -> None:
+        """From here on, the port's monitor belongs to the guard."""
+        self._order(port)
 
     def close(self) -> None:
         self._order(None)
         self._thread.join()
-        for zmq_socket in (self._zap, *(door.monitor for door in self._doors.values())):
+        for zmq_socket in (self._zap, *(port.monitor for port in self._ports.values())):
             zmq_socket.close()
         self._bell.close()
         self._ringer.close()
         if self._talk:
             self._talk.close()
 
-    def _order(self, door: Door | None) -> None:
-        self._orders.put(door)
+    def _order(self, port: GuardedPort | None) -> None:
+        self._orders.put(port)
         self._ringer.send(b".")
 
     def _serve(self) -> None:
@@ -83,43 +83,43 @@ class Doorman:
             if self._bell.fileno() in ready:
                 self._bell.recv(64)
             while not self._orders.empty():
-                if (door := self._orders.get()) is None:
+                if (port := self._orders.get()) is None:
                     return
-                self._doors[door.domain] = door
-                self._poller.register(door.monitor, zmq.POLLIN)
+                self._ports[port.domain] = port
+                self._poller.register(port.monitor, zmq.POLLIN)
             talkers = [descriptor for descriptor, _ in self._talk.poll(0)] if self._talk else []
             sweep = monotonic() >= next_sweep_s
             if sweep:
                 next_sweep_s = monotonic() + _SWEEP_S
-            for door in self._doors.values():
-                self._follow(door)
-                self._enforce(door, list(door.connections) if sweep else talkers)
+            for port in self._ports.values():
+                self._follow(port)
+                self._enforce(port, list(port.connections) if sweep else talkers)
             if self._zap in ready:
                 self._answer()
 
-    def _follow(self, door: Door) -> None:
-        for event, descriptor in monitor_events(door.monitor):
+    def _follow(self, port: GuardedPort) -> None:
+        for event, descriptor in monitor_events(port.monitor):
             if event == zmq.EVENT_DISCONNECTED:
-                door.connections.pop(descriptor, None)
+                port.connections.pop(descriptor, None)
                 continue
-            door.connections[descriptor] = BorrowedSocket(descriptor)
-            if len(door.connections) > 4 * len(door.allowed_keys) + 32:
-                door.connections[descriptor].hang_up()
+            port.connections[descriptor] = BorrowedSocket(descriptor)
+            if len(port.connections) > 4 * len(port.allowed_keys) + 32:
+                port.connections[descriptor].hang_up()
             elif self._talk:
                 try:
                     self._talk.register(descriptor, select.EPOLLIN | select.EPOLLET)
                 except OSError:  # closed already
                     continue
 
-    def _enforce(self, door: Door, descriptors: list[int]) -> None:
+    def _enforce(self, port: GuardedPort, descriptors: list[int]) -> None:
         for descriptor in descriptors:
-            connection = door.connections.get(descriptor)
+            connection = port.connections.get(descriptor)
             if connection and connection.bytes_received() > SUBSCRIBER_BUDGET_BYTES:
                 connection.hang_up()
 
     def _answer(self) -> None:
         version, request_id, domain, _, _, mechanism, *credentials = self._zap.recv_multipart()
-        door = self._doors.get(domain)
+        port = self._ports.get(domain)
         key = z85.encode(credentials[0]).decode() if mechanism == b"CURVE" else ""
-        code = b"200" if door and door.admits(key, monotonic()) else b"400"
+        code = b"200" if port and port.admits(key, monotonic()) else b"400"
         self._zap.send_multipart([version, request_id, code, b"", b"", b""])

@@ -10,16 +10,16 @@ import msgspec
 from byzobs.errors import InputError
 from byzobs.options import PATH, json_option
 from byzobs.output import create_new
+from byzobs.roles import require_runnable
 from byzobs.runlog.campaigns import Campaign, ChaosResult, Outcome
 from byzobs.scenario.model import Scenario
+from byzobs.scenario.options import filter_option, load_with_filter, new_run_path
 from byzobs.signals import interrupt_on_sigterm
 from byzobs.terminal import plain, print_json, print_table
-from coordinator.chaos.arena import survey
-from coordinator.chaos.campaigns import Plan, as_campaign, attack_table, campaigns, conclude
-from coordinator.chaos.judge import judge
-from coordinator.options import filter_option, load_with_filter, new_run_path
-from coordinator.runs import require_no_drivers
-from deploy.specs import require_runnable
+from byzobs_lab.chaos.baseline import survey
+from byzobs_lab.chaos.campaigns import CampaignSeries, as_campaign, attack_table, campaigns, conclude
+from byzobs_lab.chaos.judge import judge
+from byzobs_lab.simulation import require_no_drivers
 
 _MOST_SHOWN = 5
 
@@ -63,15 +63,15 @@ def chaos(
     if replay:
         result = _replay(loaded, sockets)
     else:
-        plan = Plan(survey(loaded), count or (10 if sockets else 200), seed, beyond, sockets, jobs)
+        series = CampaignSeries(survey(loaded), count or (10 if sockets else 200), seed, beyond, sockets, jobs)
         done: list[Campaign] = []
         attacks = []
         try:
-            done.extend(campaigns(plan, out))
-            attacks = attack_table(plan.arena, jobs) if table else []
+            done.extend(campaigns(series, out))
+            attacks = attack_table(series.baseline, jobs) if table else []
         except KeyboardInterrupt:
             interrupted = True
-        result = conclude(plan.arena.base, done, attacks, seed, sockets)
+        result = conclude(series.baseline.base, done, attacks, seed, sockets)
     create_new(out / "result.json", msgspec.json.encode(result))
     _show(result, out, as_json)
     if as_json:

@@ -1,14 +1,18 @@
 """Where a run's steps go: the log, the caller's arrays, a progress bar and the summary."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from time import monotonic
 
 from byzobs.runlog.reader import RunLog
 from byzobs.runlog.records import Row, RunInfo, Timing
 from byzobs.runlog.summary import Summary, summarise
 from byzobs.runlog.writer import LogWriter
+from byzobs.terminal import progress
 from byzobs.wire.messages import Detail
+
+Watchers = Sequence[Callable[[Row], None]]
 
 
 class Recorder:
@@ -66,3 +70,19 @@ class Recorder:
         self.log.close(self.ended, timing)
         with RunLog(self.log.path) as log:
             return log.summary()
+
+
+def record_run(recorder: Recorder, work: Callable[[], None], watchers: Watchers, show_progress: bool) -> Summary:
+    """Do the work of a run. The summary comes back also after Ctrl-C."""
+    recorder.on_row += watchers
+    try:
+        with ExitStack() as stack:
+            if show_progress:
+                advance = stack.enter_context(progress(recorder.info.name or "steps", recorder.info.steps))
+                recorder.on_row.append(lambda row: advance(row.step))
+            work()
+    except KeyboardInterrupt:
+        pass
+    finally:
+        summary = recorder.close()
+    return summary

@@ -1,0 +1,56 @@
+"""The header of a run's log, made from its scenario."""
+
+from pathlib import Path
+
+import numpy as np
+
+from byzobs.attack_api import load_attack
+from byzobs.feasibility.warnings import guarantee_warnings
+from byzobs.fusion.plan import fusion_warnings
+from byzobs.output import require_new
+from byzobs.roles import require_runnable
+from byzobs.runlog.records import RunInfo
+from byzobs.scenario.model import Scenario
+from byzobs.scenario.soundness import numerical_warnings, slowest_decay
+from byzobs.scenario.write import as_toml, scenario_document
+from byzobs.terminal import warn
+
+
+def prepare_run(scenario: Scenario, out: Path | None) -> RunInfo:
+    """Refuse what cannot run, before anything is started or written, and give the warnings."""
+    require_new(out)
+    require_runnable(scenario)
+    for fault in scenario.faults:
+        if fault.attack:
+            load_attack(fault.attack)
+    info = run_info(scenario)
+    warn(info.warnings)
+    return info
+
+
+def run_info(scenario: Scenario) -> RunInfo:
+    network, run = scenario.network, scenario.run
+    return RunInfo(
+        name=scenario.name,
+        f=scenario.f,
+        adversaries=scenario.adversaries,
+        filter=scenario.filter,
+        fusion=scenario.fusion,
+        states=scenario.plant.states,
+        nodes=network.names,
+        edges=network.edges(),
+        positions=dict(network.positions),
+        modes=scenario.basis.modes,
+        sources=[[network.names[node] for node in np.flatnonzero(row)] for row in scenario.sources],
+        faults=scenario.faults,
+        steps=run.steps,
+        period_s=run.period_s,
+        dt=scenario.plant.dt,
+        tolerance=scenario.tolerance,
+        has_truth=scenario.has_truth,
+        state_limit=scenario.plant.state_limit,
+        keep_steps=run.keep_steps,
+        warnings=guarantee_warnings(scenario) + numerical_warnings(scenario) + fusion_warnings(scenario),
+        scenario=as_toml(scenario_document(scenario)),
+        slowest_decay=slowest_decay(scenario),
+    )

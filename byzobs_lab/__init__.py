@@ -1,0 +1,1 @@
+"""Experiments on a scenario: simulate, chaos, prove, fit and demo."""
