@@ -16,6 +16,7 @@ from byzobs.terminal import plain, print_json
 # name: (where the click command lives, its line in --help)
 _COMMANDS = {
     "init": ("byzobs.scenario.commands:init", "Write a commented scenario to start from."),
+    "fit": ("byzobs_lab.fit.commands:fit", "Find the noise and the offsets from a recording."),
     "check": ("byzobs.feasibility.commands:check", "Tell whether the network tolerates f liars."),
     "repair": ("byzobs.feasibility.design.commands:repair", "Add the links or sensors that a guarantee needs."),
     "prove": ("byzobs_lab.impossibility:prove", "Run the impossibility proof on a pair cut."),
@@ -34,6 +35,8 @@ _COMMANDS = {
     "node": ("sensor_node.commands:node", "Run one node from its bundle."),
     "plant": ("plant_sim.commands:plant", "Run the plant from its bundle."),
     "coordinate": ("coordinator.commands:coordinate", "Tick and log from the coordinator's bundle."),
+    "inject": ("coordinator.control.commands:inject", "Start or end a fault in a running network."),
+    "status": ("coordinator.control.commands:status", "Show every node and link of a running network."),
     "watch": ("sensor_node.commands:watch", "Print a node's estimates as JSON lines."),
     "doctor": ("sensor_node.commands:doctor", "Say what is wrong with a node."),
 }

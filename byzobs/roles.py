@@ -41,6 +41,7 @@ def shared_model(scenario: Scenario) -> SharedModel:
         rank_tolerance=scenario.rank_tolerance,
         seed=scenario.run.seed,
         initial_estimate=scenario.run.initial_estimate,
+        healing=scenario.healing,
     )
     G = None if plant.B is None else basis.T_inv @ plant.B
     fusion = fusion_spec(scenario) if scenario.fusion else None
@@ -69,6 +70,9 @@ def node_specs(
             R=sensor.R if sensor else None,
             gain=sensor.gain if sensor else None,
             faults=tuple(own_faults[name]),
+            offset=sensor.offset if sensor else None,
+            D=sensor.D if sensor else None,
+            range=sensor.range if sensor else None,
         )
     return specs
 
@@ -79,6 +83,7 @@ def plant_spec(scenario: Scenario) -> PlantSpec:
     fed = [sensor for sensor in scenario.sensors if not sensor.drivers]
     C = np.vstack([np.zeros((0, len(plant.A))), *(sensor.C for sensor in fed)])
     R_root = np.zeros((len(C), max((len(sensor.C) for sensor in fed), default=0)))
+    offset, D = np.zeros(len(C)), np.zeros((len(C), plant.inputs.width if plant.inputs else 0))
     feeds: list[PlantSensor] = []
     row = 0
     for sensor in fed:
@@ -86,6 +91,10 @@ def plant_spec(scenario: Scenario) -> PlantSpec:
         feeds += [PlantSensor(node, row, channels) for node in sensor.nodes]
         if sensor.R is not None:
             R_root[row : row + channels, :channels] = _square_root(sensor.R)
+        if sensor.offset is not None:
+            offset[row : row + channels] = sensor.offset
+        if sensor.D is not None and plant.inputs:
+            D[row : row + channels] = sensor.D
         row += channels
     return PlantSpec(
         A=plant.A,
@@ -98,6 +107,8 @@ def plant_spec(scenario: Scenario) -> PlantSpec:
         B=plant.B,
         inputs=plant.inputs,
         recording=plant.recording,
+        offset=offset if offset.any() else None,
+        D=D if D.any() else None,
     )
 
 

@@ -1,4 +1,7 @@
-"""The plant as a pure function of the step: x[k+1] = A x[k] + B u[k] + w[k], and y_i[k] = C_i x[k] + v_i[k]."""
+"""The plant as a pure function of the step.
+
+x[k+1] = A x[k] + B u[k] + w[k], and y_i[k] = C_i x[k] + D_i u[k] + offset_i + v_i[k].
+"""
 
 import numpy as np
 
@@ -35,7 +38,12 @@ class Plant:
             self._rewind()
         while self._step < step:
             self._advance()
-        readings = spec.C.dot(self._x)[self._rows]
+        outputs = spec.C.dot(self._x)
+        if spec.offset is not None:
+            outputs += spec.offset
+        if spec.D is not None and spec.inputs is not None:
+            outputs += spec.D @ spec.inputs.row(min(step, spec.inputs.rows - 1))
+        readings = outputs[self._rows]
         if spec.R_root is not None:
             readings += (self._noise_mix * self._sensor_noise[self._noise_draws]).sum(axis=1)
         return self._x, readings

@@ -75,6 +75,8 @@ class Actor:
     def hear(self, reading: Floats | None, inbox: Sequence[Message | None]) -> None:
         for misreading in self._misreadings:
             reading = misreading.distort(self.node.step, reading)
+        if reading is not None:
+            reading = self.spec.calibrate(reading, self.node.step)
         self.node.advance(reading, self._channel.deliver(self.node.step, inbox) if self._channel else inbox)
 
     def _boot(self, step: int, remembered: Ints | None) -> None:

@@ -52,9 +52,10 @@ def pack_node(spec: NodeSpec) -> Parts:
         T=basis.T, T_inv=basis.T_inv, M=basis.M, balance=basis.balance, noise_floor=model.noise_floor
     )
     arrays |= _present(Q=model.Q, G=model.G, C=spec.C, R=spec.R, gain=spec.gain)
+    arrays |= _present(offset=spec.offset, D=spec.D, range=spec.range)
     if fusion := model.fusion:
         fields.relay = fusion.layout
-        arrays |= {"fused_C": fusion.C, "fused_R": fusion.R, "source_covariance": fusion.source_covariance}
+        arrays |= fusion.to_arrays()
     return Parts(msgspec.to_builtins(fields), arrays, _present(inputs=model.inputs), scripts)
 
 
@@ -80,7 +81,7 @@ def unpack_node(bundle: Bundle) -> NodeSpec:
         inputs = bundle.series["inputs"] if "G" in arrays else None
         fusion = None
         if fields.relay:
-            fusion = FusionSpec(fields.relay, arrays["fused_C"], arrays["fused_R"], arrays["source_covariance"])
+            fusion = FusionSpec.from_arrays(fields.relay, arrays)
         model = SharedModel(
             fields.settings, basis, arrays["noise_floor"], arrays.get("Q"), arrays.get("G"), inputs, fusion
         )
@@ -101,6 +102,9 @@ def unpack_node(bundle: Bundle) -> NodeSpec:
         R=arrays.get("R"),
         gain=arrays.get("gain"),
         faults=faults,
+        offset=arrays.get("offset"),
+        D=arrays.get("D"),
+        range=arrays.get("range"),
     )
 
 
@@ -108,7 +112,8 @@ def pack_plant(spec: PlantSpec) -> Parts:
     series = _present(inputs=spec.inputs, recording=spec.recording)
     return Parts(
         msgspec.to_builtins(_PlantFields(spec.sensors, spec.seed, list(series))),
-        _present(A=spec.A, x0=spec.x0, C=spec.C, R_root=spec.R_root, Q_root=spec.Q_root, B=spec.B),
+        _present(A=spec.A, x0=spec.x0, C=spec.C, R_root=spec.R_root, Q_root=spec.Q_root, B=spec.B)
+        | _present(offset=spec.offset, D=spec.D),
         series,
     )
 
@@ -129,6 +134,8 @@ def unpack_plant(bundle: Bundle) -> PlantSpec:
             B=arrays.get("B"),
             inputs=series.get("inputs"),
             recording=series.get("recording"),
+            offset=arrays.get("offset"),
+            D=arrays.get("D"),
         )
     except (KeyError, msgspec.ValidationError) as error:
         raise damaged(bundle.folder, error) from None

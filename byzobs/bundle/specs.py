@@ -24,7 +24,8 @@ class Settings(msgspec.Struct, frozen=True):
     filter: str
     rank_tolerance: float
     seed: int
-    initial_estimate: str
+    initial_estimate: str | tuple[float, ...]
+    healing: bool = False  # absent from a bundle of version 1, whose wire carries no ages
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,19 @@ class NodeSpec:
     R: Floats | None = None
     gain: Floats | None = None
     faults: tuple[Fault, ...] = ()  # those that this node acts out itself
+    offset: Floats | None = None
+    D: Floats | None = None
+    range: Floats | None = None
+
+    def calibrate(self, reading: Floats, step: int) -> Floats:
+        """From y = C x + D u + offset + v to C x + v. A reading outside the sensor's range becomes NaN."""
+        if self.range is not None:
+            reading = np.where((self.range[:, 0] <= reading) & (reading <= self.range[:, 1]), reading, np.nan)
+        if self.offset is not None:
+            reading = reading - self.offset
+        if self.D is not None and (inputs := self.model.inputs) is not None:
+            reading = reading - self.D @ inputs.row(min(step, inputs.rows - 1))
+        return reading
 
 
 class PlantSensor(msgspec.Struct, frozen=True):
@@ -100,3 +114,5 @@ class PlantSpec:
     B: Floats | None = None
     inputs: Series | None = None
     recording: Series | None = None
+    offset: Floats | None = None  # these two have one entry or row per row of C
+    D: Floats | None = None

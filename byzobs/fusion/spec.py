@@ -1,7 +1,9 @@
 """What every node is told about fusion."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import msgspec
 import numpy as np
@@ -30,6 +32,14 @@ class FusionSpec:
     C: Floats  # the fused sensors' matrices, stacked
     R: Floats  # block diagonal, and zero for a sensor with no noise
     source_covariance: Floats  # of the error in z that the sources' estimates bring into LFRE
+
+    def to_arrays(self) -> dict[str, Floats]:
+        """Its part of a bundle's arrays."""
+        return {"fused_C": self.C, "fused_R": self.R, "source_covariance": self.source_covariance}
+
+    @classmethod
+    def from_arrays(cls, layout: RelayLayout, arrays: Mapping[str, Floats]) -> Self:
+        return cls(layout, arrays["fused_C"], arrays["fused_R"], arrays["source_covariance"])
 
     @cached_property
     def spans(self) -> dict[str, slice]:

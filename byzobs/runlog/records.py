@@ -47,6 +47,8 @@ class Row(msgspec.Struct, frozen=True, gc=False):
     status: bytes  # a Status a node
     estimates: bytes  # float64, a row a node
     latency_s: float = 0.0  # over sockets: from the tick to the last report
+    bounds: bytes = b""  # float64, like `estimates`, and NaN where unknown; empty with no noise
+    conditions: bytes = b""  # a Condition of three bytes per node; empty in a log of version 1
 
     def true_state(self) -> Floats | None:
         return np.frombuffer(self.truth, "<f8") if self.truth else None

@@ -96,7 +96,8 @@ class LogWriter:
         details = [(node, msgspec.json.encode(detail).decode()) for node, detail in self._details.items()]
         with self._writing(), self._db as db:
             db.executemany(
-                "REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?)", map(msgspec.structs.astuple, self._rows)
+                "REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?)",
+                (msgspec.structs.astuple(row)[:6] for row in self._rows),
             )
             db.executemany("REPLACE INTO details VALUES (?, ?)", details)
             if self._events:

@@ -22,8 +22,18 @@ from byzobs.scenario.tables.hosts import read_hosts
 from byzobs.scenario.tables.table import TomlTable
 
 _KEYS = ("name", "f", "adversaries", "plant", "network", "sensor", "estimator", "fault", "run", "hosts")
-ESTIMATOR_KEYS = ("filter", "fusion", "rank_tolerance")
-RUN_KEYS = ("steps", "period", "seed", "tolerance", "initial_estimate", "endless", "keep_steps")
+ESTIMATOR_KEYS = ("filter", "fusion", "healing", "rank_tolerance")
+RUN_KEYS = (
+    "steps",
+    "period",
+    "seed",
+    "tolerance",
+    "initial_estimate",
+    "endless",
+    "keep_steps",
+    "injectable",
+    "report_every",
+)
 _KEYS_OF = {
     TOP: _KEYS,
     "[plant]": plant_table.KEYS,
@@ -35,6 +45,7 @@ _KEYS_OF = {
 }
 _DEFAULT_STEPS = 200
 _ENDLESS_KEEP_STEPS = 100_000
+_MAX_REPORT_EVERY = 10_000
 _MAX_F = 1000
 FILTERS = ("lfre", "mean")
 
@@ -114,6 +125,7 @@ def _read(top: TomlTable, origin: str) -> Scenario:
             scenario,
             filter=estimator.choice("filter", FILTERS),
             fusion=estimator.flag("fusion", False),
+            healing=estimator.flag("healing", True),
             rank_tolerance=estimator.number("rank_tolerance", 1e-15, 0.5) or DEFAULT_TOLERANCE,
         )
     scenario = replace(scenario, faults=fault_table.read_faults(top.items("fault"), top.base, scenario))
@@ -132,6 +144,8 @@ def _run_settings(table: TomlTable, plant: Plant) -> RunSettings:
         seed=table.integer("seed", 0, 2**63) or 0,
         tolerance=table.number("tolerance", 0),
         initial_estimate=table.choice("initial_estimate", ("zero", "random")),
+        injectable=table.flag("injectable", False),
+        report_every=table.integer("report_every", 1, _MAX_REPORT_EVERY) or 1,
         keep_steps=table.integer("keep_steps", 1, MAX_STEPS)
         or (None if steps is not None else _ENDLESS_KEEP_STEPS),
     )

@@ -44,13 +44,16 @@ class Plant:
 
 @dataclass(frozen=True, eq=False)
 class Sensor:
-    """y = C x + v at each of `nodes`, where v has covariance R."""
+    """y = C x + D u + offset + v at each of `nodes`, where v has covariance R."""
 
     nodes: tuple[str, ...]
     C: Floats
     R: Floats | None = None
     gain: Floats | None = None
     drivers: tuple[dict[str, Any], ...] = ()  # real devices in place of the simulated plant
+    offset: Floats | None = None  # one per channel
+    D: Floats | None = None
+    range: Floats | None = None  # one row per channel: the lowest and the highest reading that is believed
 
 
 @dataclass(frozen=True)
@@ -59,8 +62,10 @@ class RunSettings:
     period_s: float = 0.0
     seed: int = 0
     tolerance: float | None = None  # as given; see Scenario.tolerance
-    initial_estimate: str = "zero"
+    initial_estimate: str | tuple[float, ...] = "zero"  # "zero", "random" or a state
     keep_steps: int | None = None  # the log holds only this many of the latest steps
+    injectable: bool = False
+    report_every: int = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +81,12 @@ class Scenario:
     adversaries: str = "local"
     filter: str = "lfre"
     fusion: bool = False
+    healing: bool = True
     rank_tolerance: float = DEFAULT_TOLERANCE
     faults: tuple[Fault, ...] = ()
     run: RunSettings = RunSettings()
     hosts: Mapping[str, str] = field(default_factory=dict)  # role -> "host" or "host:port"
+    publish: tuple[dict[str, Any], ...] = ()  # the [[publish]] tables, each with its `nodes`
 
     @property
     def basis(self) -> ModalBasis:

@@ -43,6 +43,7 @@ def scenario_document(scenario: Scenario) -> dict[str, Any]:
         "estimator": {
             "filter": scenario.filter,
             "fusion": scenario.fusion,
+            "healing": None if scenario.healing else False,
             "rank_tolerance": None if scenario.rank_tolerance == DEFAULT_TOLERANCE else scenario.rank_tolerance,
         },
         "fault": [msgspec.to_builtins(fault) | {"nodes": _ids(fault.nodes)} for fault in scenario.faults],
@@ -54,6 +55,8 @@ def scenario_document(scenario: Scenario) -> dict[str, Any]:
             "tolerance": run.tolerance,
             "initial_estimate": run.initial_estimate,
             "keep_steps": run.keep_steps,
+            "injectable": run.injectable or None,
+            "report_every": None if run.report_every == 1 else run.report_every,
         },
         "hosts": dict(scenario.hosts) or None,
     }

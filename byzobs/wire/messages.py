@@ -5,6 +5,7 @@ from typing import Annotated, TypeVar
 
 import msgspec
 
+from byzobs.health import MAX_FINDINGS, Finding
 from byzobs.limits import MAX_NAME_LENGTH
 from byzobs.wire.frames import TAG_BYTES, PeerError
 
@@ -35,6 +36,7 @@ class Message(msgspec.Struct, frozen=True, gc=False):
     levels: bytes  # a little-endian uint16 a mode
     values: bytes  # ẑ[step], a little-endian float64 a state
     relay: bytes = b""  # measurements passed on, with fusion
+    freshness: bytes = b""  # see freshness.py; empty over wire version 1
 
     def body(self) -> bytes:
         return self.levels + self.values + self.relay
@@ -89,6 +91,7 @@ class Detail(msgspec.Struct, frozen=True):
     suspicion: dict[Name, Suspicion] = {}
     counters: dict[Name, Count] = {}
     pid: Count = 0
+    findings: Annotated[list[Finding], msgspec.Meta(max_length=MAX_FINDINGS)] = []
 
 
 class Presence(msgspec.Struct, frozen=True):
@@ -124,4 +127,10 @@ def decode_report(body: bytes, states: int) -> tuple[int, bytes, bytes]:
 
 def max_report_bytes(modes: int, states: int, in_degree: int) -> int:
     name_bytes = 4 * MAX_NAME_LENGTH + 3
-    return 4096 + 8 * states + 16 * modes + in_degree * ((modes + 1) * name_bytes + 64)
+    return (
+        4096
+        + MAX_FINDINGS * (name_bytes + 96)
+        + 8 * states
+        + 16 * modes
+        + in_degree * ((modes + 1) * name_bytes + 64)
+    )

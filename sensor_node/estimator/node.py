@@ -7,10 +7,12 @@ import numpy as np
 
 from byzobs.arrays import Bools, Floats, Ints
 from byzobs.bundle.specs import NodeSpec
+from byzobs.health import Condition, SensorState
 from byzobs.numerics.gain import ObserverDesign, design_observer
 from byzobs.wire.frames import tag
 from byzobs.wire.messages import NO_LEVEL, Detail, Message, Status
 from sensor_node.estimator.algorithm1 import Algorithm1
+from sensor_node.estimator.findings import Findings
 from sensor_node.estimator.lfre import TrimmedMean, trimmed_per_side
 from sensor_node.estimator.luenberger import Luenberger
 from sensor_node.estimator.slots import Slots, saturated
@@ -50,6 +52,8 @@ class Node:
         self.z: Floats = np.zeros(basis.states)
         if settings.initial_estimate == "random":
             self.z = basis.T_inv @ seeded(settings.seed, f"start {spec.name}").random(basis.states)
+        elif not isinstance(settings.initial_estimate, str):
+            self.z = basis.T_inv @ np.array(settings.initial_estimate)
         unseen = np.zeros(len(basis.modes), dtype=bool)
         self._covered = design.observability.covered if design else unseen
         self._observer = Luenberger(design, self.z) if design and len(design.F) else None
@@ -61,6 +65,8 @@ class Node:
         self._malformed: set[int] = set()  # in-neighbours whose frames were rejected
         self._suspicions = Suspicions(model, in_degree)
         self._unstable = np.array([mode.unstable for mode in basis.modes])
+        self.findings = Findings()
+        self.condition = Condition(sensor=SensorState.OK if design else SensorState.NONE)
         self._rewire()
         self.status = Status.WAITING if self._waiting else Status.TRACKING
 
@@ -77,7 +83,7 @@ class Node:
     @property
     def revision(self) -> int:
         """Changes when `detail` has news that should not wait."""
-        return self._medag.revision
+        return self._medag.revision + self.findings.revision
 
     def heard(self) -> Floats:
         """The in-neighbours' ẑ of the last step worked, with one row per in-neighbour."""
@@ -97,6 +103,13 @@ class Node:
         """x̂ at the present step, in the plant's coordinates."""
         estimate: Floats = self._model.basis.T.dot(self.z)
         return estimate
+
+    def bound(self) -> Floats | None:
+        """A half-width per state around `estimate`, or None with no noise. It is infinite where nothing is known.
+
+        While the bound stays the same, so does the array, so a caller may cache by identity.
+        """
+        return None
 
     def advance(self, reading: Floats | None, inbox: Sequence[Message | None]) -> None:
         """`inbox` has an entry for each in-neighbour: its newest message, or None."""
@@ -141,6 +154,7 @@ class Node:
             announced=(medag.remembered != NO_LEVEL).sum(axis=0).tolist(),
             suspicion=dict(zip(names, self._suspicions.scores(), strict=True)),
             pid=pid,
+            findings=self.findings.latest(),
         )
 
     def _rewire(self) -> None:
