@@ -8,9 +8,10 @@ import numpy as np
 
 from byzobs.arrays import Ints
 from byzobs.errors import InputError
+from byzobs.feasibility.facts import LargestF, ModeCheck, Verdict
 from byzobs.feasibility.impossible.budget import DEFAULT_BUDGET_S
 from byzobs.feasibility.impossible.search import Limits, find_limits
-from byzobs.feasibility.result import CheckResult, LargestF, ModeCheck, Verdict
+from byzobs.feasibility.result import CheckResult
 from byzobs.feasibility.robustness import named
 from byzobs.fusion.plan import fusion_summary
 from byzobs.scenario.load import as_scenario

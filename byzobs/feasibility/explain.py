@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from byzobs.errors import listed
+from byzobs.feasibility.facts import CheckFacts, ModeCheck
 from byzobs.feasibility.impossible.cuts import PairCut
-from byzobs.feasibility.result import CheckResult, ModeCheck
 
 _MOST_MODES = 4
 _SEARCHES = {
@@ -22,7 +22,7 @@ def nodes_text(nodes: Sequence[str]) -> str:
     return f"node{'' if len(nodes) == 1 else 's'} {listed(nodes, 8)}" if nodes else "no node"
 
 
-def explain(result: CheckResult) -> list[str]:
+def explain(result: CheckFacts) -> list[str]:
     sentences = [_headline(result), _robustness(result), *_weak_modes(result)]
     if result.cut:
         sentences.append(pair_cut_text(result.cut, [mode.name for mode in result.modes]))
@@ -45,7 +45,7 @@ def pair_cut_text(cut: PairCut, mode_names: Sequence[str]) -> str:
     )
 
 
-def _headline(result: CheckResult) -> str:
+def _headline(result: CheckFacts) -> str:
     where = "in total" if result.adversaries == "total" else "among each node's neighbours"
     liars = f"{counted(result.f, 'liar')} {where}" if result.f else "no liars"
     return {
@@ -58,7 +58,7 @@ def _headline(result: CheckResult) -> str:
     }[result.verdict]
 
 
-def _robustness(result: CheckResult) -> str:
+def _robustness(result: CheckFacts) -> str:
     f = result.f
     if result.robustness is None:
         return "Each node's own sensor reveals every motion that does not die away, so it need trust nobody."
@@ -70,7 +70,7 @@ def _robustness(result: CheckResult) -> str:
     )
 
 
-def _weak_modes(result: CheckResult) -> list[str]:
+def _weak_modes(result: CheckFacts) -> list[str]:
     weak = [mode for mode in result.modes if mode.decides and mode.at_risk]
     weak.sort(key=lambda mode: mode.robustness or 0)
     sentences = [_weak_mode(mode, result.f) for mode in weak[:_MOST_MODES]]
@@ -91,7 +91,7 @@ def _weak_mode(mode: ModeCheck, f: int) -> str:
     return f"{name} {trouble}.{shortage if len(mode.sources) <= 3 * f else ''}"
 
 
-def _small_critical_sets(result: CheckResult) -> list[str]:
+def _small_critical_sets(result: CheckFacts) -> list[str]:
     nodes = max((sum(map(len, mode.levels)) + len(mode.blocked) for mode in result.modes), default=0)
     small = [each for each in result.critical_sets if 0 < len(each.nodes) <= min(2 * result.f, nodes - 1)]
     return [
@@ -102,7 +102,7 @@ def _small_critical_sets(result: CheckResult) -> list[str]:
     ]
 
 
-def _largest_f(result: CheckResult) -> str:
+def _largest_f(result: CheckFacts) -> str:
     largest = result.largest_f
     if largest is None:
         return ""
@@ -114,7 +114,7 @@ def _largest_f(result: CheckResult) -> str:
     return f"Largest f: {largest.guaranteed} guaranteed, {largest.honest_setup} with an honest set-up. {bound}"
 
 
-def _bottleneck(result: CheckResult) -> str:
+def _bottleneck(result: CheckFacts) -> str:
     cut = result.smallest_cut
     if cut is None or not cut.nodes or (result.cut and len(cut.nodes) <= 2 * result.f):
         return ""
@@ -125,7 +125,7 @@ def _bottleneck(result: CheckResult) -> str:
     )
 
 
-def _cut_short(result: CheckResult) -> str:
+def _cut_short(result: CheckFacts) -> str:
     if not result.cut_short:
         return ""
     effect = "A longer one may turn unknown into impossible" if result.verdict == "unknown" else ""
@@ -136,7 +136,7 @@ def _cut_short(result: CheckResult) -> str:
     )
 
 
-def _next_step(result: CheckResult) -> str:
+def _next_step(result: CheckFacts) -> str:
     if result.verdict == "guaranteed":
         return "Next: `byzobs simulate SCENARIO` runs it, under the attacks in its [[fault]] tables."
     largest = result.largest_f

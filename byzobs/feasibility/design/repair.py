@@ -10,7 +10,7 @@ from byzobs.errors import InputError
 from byzobs.feasibility.design.links import Link, RepairProblem, choose_links, fewest_possible
 from byzobs.feasibility.design.sensors import (
     Placement,
-    kits_for,
+    candidates_for,
     place_for_all,
     place_too_few,
     sources_with,
@@ -88,7 +88,7 @@ def _best_proposal(
 ) -> tuple[list[Placement], list[Link]]:
     """The plain greedy proposal, then shaken ones while there is time and room for a better."""
     modes = [j for j, mode in enumerate(scenario.basis.modes) if mode.unstable and not scenario.sources[j].all()]
-    sources, candidates = scenario.sources[modes], kits_for(scenario, modes)
+    sources, candidates = scenario.sources[modes], candidates_for(scenario, modes)
     least_links = fewest_possible(problem, sources)
     if not sensors_only and len(problem.network.senders) + least_links * (1 + problem.two_way) > MAX_LINKS:
         raise InputError(f"{scenario.origin}: the repair would pass the limit of {MAX_LINKS:,} links. Lower f.")

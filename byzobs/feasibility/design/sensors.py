@@ -28,7 +28,7 @@ class Candidate:
 Placement = tuple[int, Candidate]  # node, and what it gets
 
 
-def kits_for(scenario: Scenario, modes: list[int]) -> list[Candidate]:
+def candidates_for(scenario: Scenario, modes: list[int]) -> list[Candidate]:
     """For each mode, a copy of the most useful sensor that is a source, or else one that reads states."""
     existing = [
         Candidate(replace(sensor, drivers=()), f"a sensor like that of node {sensor.nodes[0]}", view.source[modes])

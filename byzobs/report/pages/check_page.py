@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from byzobs.errors import listed
-from byzobs.feasibility.result import CheckResult, ModeCheck
+from byzobs.feasibility.facts import ModeCheck
+from byzobs.feasibility.result import CheckResult
 from byzobs.report.charts.chart import INK, SKY, VERMILION, Chart, Key
 from byzobs.report.charts.network import Diagram, drawable, network_chart
 from byzobs.report.pages.medags import MAX_MEDAGS, MEDAG_LEAD, Medag, base_marks, medag_charts, too_large
