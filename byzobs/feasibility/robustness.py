@@ -1,5 +1,7 @@
 """How robust a scenario's network is, for the modes that must be shared."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from byzobs.arrays import Bools
@@ -21,6 +23,13 @@ def robustness(scenario: Scenario) -> int | None:
     """The largest r for which the network is r-feasible. None where no unstable mode must be shared."""
     each = (largest_r(scenario.network, scenario.sources[mode]) for mode in shared_modes(scenario))
     return min((r for r in each if r is not None), default=None)
+
+
+def marked(network: Network, names: Iterable[str]) -> Bools:
+    """For each node: is it among `names`?"""
+    chosen = np.zeros(len(network), dtype=bool)
+    chosen[[network.index[name] for name in names]] = True
+    return chosen
 
 
 def named(network: Network, chosen: Bools) -> tuple[str, ...]:

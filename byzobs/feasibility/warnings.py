@@ -3,6 +3,7 @@
 from byzobs.errors import listed
 from byzobs.faults import AGAINST_THE_WIRE, SPEECHLESS
 from byzobs.feasibility.robustness import robustness, shared_modes
+from byzobs.feasibility.wear import counted_against_f, crowded_nodes, wear_of, within_f
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.network import natural_order
 from byzobs.scenario.percolation import medag_levels
@@ -48,15 +49,20 @@ def _attacks_on_the_set_up(scenario: Scenario) -> list[str]:
 
 
 def _too_many_faults(scenario: Scenario) -> str | None:
-    if scenario.tolerates(scenario.faulty):
+    if within_f(scenario):
         return None
-    faulty = listed(sorted(scenario.faulty, key=natural_order), 6)
+    counting = counted_against_f(scenario)
+    faulty = listed(sorted(counting, key=natural_order), 6)
     if scenario.adversaries == "total":
-        excess = f"the faulty nodes ({faulty}) number {len(scenario.faulty)}"
+        excess = f"the faulty nodes ({faulty}) number {len(counting)}"
     else:
-        crowded = scenario.network.crowded_by(scenario.faulty, scenario.f)
+        crowded = crowded_nodes(scenario, counting)
         excess = f"more than {scenario.f} of the faulty nodes ({faulty}) are heard by {listed(crowded, 6)}"
-    return f"the faults exceed f = {scenario.f}, so there is no guarantee: {excess}."
+    why = ""
+    if counting & wear_of(scenario).nodes:
+        cause = "the rest of the network is too thin without them" if scenario.healing else "healing is off"
+        why = f" Dead nodes and dead probes count here, because {cause}."
+    return f"the faults exceed f = {scenario.f}, so there is no guarantee: {excess}.{why}"
 
 
 def _no_filter(scenario: Scenario) -> str | None:

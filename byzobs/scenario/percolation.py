@@ -16,14 +16,20 @@ _NARROW_ROUND = 12
 
 
 class Percolation:
-    """The process run until it stalls. It can be pushed on, and visits each link once in all."""
+    """The process run until it stalls. It can be pushed on, and visits each link once in all.
 
-    def __init__(self, network: Network, sources: Bools, r: int) -> None:
+    `dead` nodes are left out: they inform nobody, and do not count as blocked.
+    """
+
+    def __init__(self, network: Network, sources: Bools, r: int, dead: Bools | None = None) -> None:
         self.r = r
         self.levels = np.full(len(network), BLOCKED, dtype=np.int32)
         self.heard = np.zeros(len(network), dtype=np.int32)  # active in-neighbours, kept for blocked nodes
         self._starts, self._hearers = network.out_starts, network.out_receivers
         self._round = 0
+        if dead is not None:
+            self.levels[dead] = 0
+            sources = sources & ~dead
         self.activate(np.flatnonzero(sources))
 
     @property
