@@ -1,19 +1,40 @@
-"""A table with a row a step that stays on disk, so memory does not grow with a run's length."""
+"""A table with one row per step that stays on disk, so memory does not grow with a run's length."""
 
-import os
+import mmap
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import IO, Self
+from typing import IO, Any, Self
 
 import numpy as np
 
 from byzobs.arrays import Floats
 from byzobs.errors import InputError
+from byzobs.output import writing
 
 _BLOCK_BYTES = 1 << 16
+
+
+@contextmanager
+def using_temporary_folder() -> Iterator[None]:
+    """Turn a failure to write a temporary file into one line."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"the temporary folder {tempfile.tempdir or ''} cannot be written ({error.strerror}). "
+            "Make room there, or set TMPDIR to another folder."
+        ) from None
+
+
+def append_to(file: IO[bytes], values: Floats) -> None:
+    """Write all the values to an unbuffered file. A disk that fills up may take only a part of one write."""
+    data = memoryview(np.ascontiguousarray(values, dtype="<f8").tobytes())
+    while data:
+        data = data[file.write(data) :]
 
 
 class Series:
@@ -32,13 +53,17 @@ class Series:
     @classmethod
     def from_blocks(cls, blocks: Iterable[Floats], width: int) -> Self:
         """Spool blocks of rows, each `width` wide, to a nameless temporary file."""
-        file = tempfile.TemporaryFile()  # noqa: SIM115 (the Series owns it)
-        series = cls(file, 0, 0, width)
-        for block in blocks:
-            file.write(np.ascontiguousarray(block, dtype="<f8").tobytes())
-            series.rows += len(block)
-        file.flush()
+        with using_temporary_folder():
+            file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (the Series owns it)
+            series = cls(file, 0, 0, width)
+            for block in blocks:
+                append_to(file, block)
+                series.rows += len(block)
         return series
+
+    def __reduce__(self) -> tuple[Callable[..., Self], tuple[Any, ...]]:
+        """A pickle holds the rows, and the process that loads it spools them to a file of its own."""
+        return type(self).from_blocks, (list(self.blocks()), self.width)
 
     @classmethod
     def open(cls, path: Path) -> Self:
@@ -56,7 +81,7 @@ class Series:
     def save(self, path: Path) -> None:
         """Write the rows as a .npy file."""
         header = {"descr": "<f8", "fortran_order": False, "shape": (self.rows, self.width)}
-        with path.open("wb") as file:
+        with writing(path) as file:
             np.lib.format.write_array_header_1_0(file, header)
             for block in self.blocks():
                 file.write(block.tobytes())
@@ -73,6 +98,10 @@ class Series:
         row: Floats = self._block[index - start]
         return row
 
+    def array(self) -> Floats:
+        """All the rows, in memory."""
+        return np.concatenate([np.empty((0, self.width)), *self.blocks()])
+
     def blocks(self) -> Iterator[Floats]:
         for start in range(0, self.rows, self._block_rows):
             yield self._read_block(start)
@@ -80,6 +109,11 @@ class Series:
     def _read_block(self, start: int) -> Floats:
         row_bytes = 8 * self.width
         count = min(self._block_rows, self.rows - start)
-        # pread keeps no position, so forked workers can share the file.
-        data = os.pread(self._file.fileno(), count * row_bytes, self._offset + start * row_bytes)
+        first = self._offset + start * row_bytes
+        skip = first % mmap.ALLOCATIONGRANULARITY
+        # A mapping has no file position, so threads and forked workers can share the file.
+        with mmap.mmap(
+            self._file.fileno(), skip + count * row_bytes, access=mmap.ACCESS_READ, offset=first - skip
+        ) as window:
+            data = window[skip:]
         return np.frombuffer(data, dtype="<f8").reshape(count, self.width)

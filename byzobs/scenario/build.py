@@ -7,6 +7,7 @@ from typing import Any
 from byzobs.errors import InputError, suggestion
 from byzobs.scenario.load import ESTIMATOR_KEYS, RUN_KEYS, parse_scenario
 from byzobs.scenario.model import Scenario
+from byzobs.scenario.state_space import plant_keys, sensor_keys, with_feedthrough
 from byzobs.scenario.tables import plant as plant_table
 from byzobs.scenario.tables import sensor as sensor_table
 
@@ -38,12 +39,13 @@ def make_scenario(
     >>> import networkx as nx
     >>> scenario = make_scenario([[1.02]], nx.complete_graph(6), {n: [[1.0]] for n in range(4)}, f=1)
     """
-    document: dict[str, Any] = {"f": f, "plant": _plant(plant, "input" in settings), "network": _network(graph)}
+    document: dict[str, Any] = {"f": f, "plant": plant_keys(plant, settings), "network": _network(graph)}
+    driven = "input" in settings
     if isinstance(sensors, Mapping):
-        sensors = [
-            {**(own if isinstance(own, Mapping) else {"C": own}), "nodes": [node]} for node, own in sensors.items()
-        ]
-    document |= {"sensor": list(sensors), "fault": list(faults), "estimator": {}, "run": {}}
+        tables = [sensor_keys(own, driven) | {"nodes": [node]} for node, own in sensors.items()]
+    else:
+        tables = [sensor_keys(own, driven) if isinstance(own, Mapping) else own for own in sensors]
+    document |= {"sensor": tables, "fault": list(faults), "estimator": {}, "run": {}}
     for key, value in settings.items():
         if key in _TOP_KEYS:
             document[key] = value
@@ -53,23 +55,7 @@ def make_scenario(
             raise InputError(f"{key} belongs to a sensor, as in: sensors={{1: {{'C': C, 'R': 0.01}}}}")
         else:
             raise InputError(f"unknown setting '{key}'. {suggestion(key, [*_TOP_KEYS, *_TABLE_OF_KEY])}")
-    return parse_scenario(document, Path.cwd())
-
-
-def _plant(plant: Any, driven: bool) -> dict[str, Any]:
-    if not all(hasattr(plant, part) for part in "ABCD"):
-        if hasattr(plant, "num"):
-            raise InputError("plant is a transfer function, which has no states. Convert it to state space.")
-        return {"A": plant}
-    # python-control marks continuous time with dt = 0 and scipy with None; True is an unknown sample time.
-    dt = getattr(plant, "dt", None)
-    return {
-        "A": plant.A,
-        "B": plant.B if driven and plant.B.size else None,
-        "continuous": not dt,
-        "dt": None if dt is True or not dt else dt,
-        "states": getattr(plant, "state_labels", None),
-    }
+    return with_feedthrough(parse_scenario(document, Path.cwd()), plant)
 
 
 def _network(graph: Any) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from byzobs.errors import InputError, located
 from byzobs.files.recordings import read_recording, recording_from_array
 from byzobs.files.text import read_text
-from byzobs.limits import MAX_PERIOD_S, MAX_SCENARIO_BYTES, MAX_STEPS, MIN_PERIOD_S
+from byzobs.limits import MAX_PERIOD_S, MAX_SCENARIO_BYTES, MAX_STATE, MAX_STEPS, MIN_PERIOD_S
 from byzobs.numerics.observability import DEFAULT_TOLERANCE
 from byzobs.scenario.mistakes import TOP, refuse_misplaced_keys, toml_cure, warn_of_mistakes
 from byzobs.scenario.model import Plant, RunSettings, Scenario
@@ -119,6 +119,9 @@ def _read(top: TomlTable, origin: str) -> Scenario:
         run=run,
         hosts=hosts,
     )
+    if not scenario.noisy:  # zeros everywhere say the same as no Q and no R
+        exact = tuple(replace(sensor, R=None) for sensor in sensors)
+        scenario = replace(scenario, plant=replace(plant, Q=None), sensors=exact)
     with located("[estimator]"):
         estimator = TomlTable(top.get("estimator", {}), ESTIMATOR_KEYS, top.base)
         scenario = replace(
@@ -143,12 +146,22 @@ def _run_settings(table: TomlTable, plant: Plant) -> RunSettings:
         period_s=period_s,
         seed=table.integer("seed", 0, 2**63) or 0,
         tolerance=table.number("tolerance", 0),
-        initial_estimate=table.choice("initial_estimate", ("zero", "random")),
+        initial_estimate=_initial_estimate(table, len(plant.A)),
         injectable=table.flag("injectable", False),
         report_every=table.integer("report_every", 1, _MAX_REPORT_EVERY) or 1,
         keep_steps=table.integer("keep_steps", 1, MAX_STEPS)
         or (None if steps is not None else _ENDLESS_KEEP_STEPS),
     )
+
+
+def _initial_estimate(table: TomlTable, size: int) -> str | tuple[float, ...]:
+    given = table.get("initial_estimate", "zero")
+    if isinstance(given, str) and "[" not in given and "." not in given:
+        return table.choice("initial_estimate", ("zero", "random"))
+    state = table.vector("initial_estimate", size, "per state")
+    if abs(state).max() > MAX_STATE:
+        raise InputError(f"initial_estimate is larger than {MAX_STATE:g}. Rescale the states.")
+    return tuple(state.tolist())
 
 
 def _steps(table: TomlTable, plant: Plant) -> int | None:

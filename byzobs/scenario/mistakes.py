@@ -57,6 +57,11 @@ def _mistakes(scenario: Scenario, plant: TomlTable) -> Iterator[str]:
         )
     if "B" in plant and "input" not in plant:
         yield "[plant]: B has no effect without input."
+    if "x0" in plant and scenario.plant.recording:
+        yield (
+            "[plant]: x0 is unused with a recording: it starts the simulated plant, and no node knows it. "
+            "To give the nodes a starting value, set initial_estimate under [run]."
+        )
     last_step = scenario.run.steps
     for number, fault in enumerate(scenario.faults, 1):
         if last_step is not None and fault.start > last_step:

@@ -19,6 +19,15 @@ from byzobs.scenario.network import Network
 from byzobs.series import Series
 
 
+@dataclass(frozen=True)
+class RecordingSource:
+    """Where a recording was read from, so that a new scenario can name the same files."""
+
+    table: Mapping[str, Any]  # the keys of [recording], with absolute paths; for plant.recording, only `files`
+    columns: Mapping[str, tuple[str | int, ...]]  # by node
+    in_plant: bool  # given as plant.recording
+
+
 @dataclass(frozen=True, eq=False)
 class Plant:
     """x[k+1] = A x[k] + B u[k] + w[k], in discrete time, where w has covariance Q."""
@@ -31,6 +40,12 @@ class Plant:
     B: Floats | None = None
     inputs: Series | None = None  # one row: a constant input
     recording: Series | None = None  # the sensors' channels side by side, in the order of the sensors
+    recording_source: RecordingSource | None = None  # None for a recording that was given as an array
+    reference: Series | None = None  # measured true states, for scoring only; NaN where there is none
+    reference_states: tuple[str, ...] = ()  # the state in each column of `reference`
+    start_time: float | None = None  # of step 0, in seconds since 1970; None where a recording has no dates
+    utc_offset_s: int | None = None  # of the first stamp; None for stamps with no zone, which are read as UTC
+    step_s: float | None = None  # seconds per step, where rows were placed by their time stamps
 
     @cached_property
     def basis(self) -> ModalBasis:
@@ -94,7 +109,8 @@ class Scenario:
 
     @property
     def noisy(self) -> bool:
-        return self.plant.Q is not None or any(sensor.R is not None for sensor in self.sensors)
+        covariances = [self.plant.Q, *(sensor.R for sensor in self.sensors)]
+        return any(covariance is not None and covariance.any() for covariance in covariances)
 
     @property
     def has_truth(self) -> bool:

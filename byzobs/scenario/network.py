@@ -3,11 +3,11 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from byzobs.arrays import Ints
+from byzobs.arrays import Floats, Ints
 
 Position = tuple[float, float]
 
@@ -18,6 +18,15 @@ def natural_order(name: str) -> tuple[bool, int, str]:
     return not number, len(name) if number else 0, name
 
 
+class Delivery(NamedTuple):
+    """Every measured ratio above 0, also those too low to be links. The ends are indexes into `Network.names`."""
+
+    senders: Ints
+    receivers: Ints
+    ratios: Floats
+    minimum: float  # the scenario's min_delivery
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     """Link i runs from names[senders[i]] to names[receivers[i]]. Links are sorted by receiver, then sender."""
@@ -26,6 +35,7 @@ class Network:
     senders: Ints
     receivers: Ints
     positions: Mapping[str, Position] = field(default_factory=dict)
+    delivery: Delivery | None = None  # where the links come from measured ratios
 
     @classmethod
     def from_indexes(

@@ -28,7 +28,7 @@ def scenario_document(scenario: Scenario) -> dict[str, Any]:
             "A": plant.A.tolist(),
             "continuous": None if plant.dt is None else False,
             "dt": plant.dt,
-            "x0": plant.x0.tolist(),
+            "x0": None if plant.recording else plant.x0.tolist(),
             "Q": _covariance(plant.Q),
             "B": None if plant.B is None else plant.B.tolist(),
             "input": constant_input,
@@ -100,6 +100,9 @@ def _sensor(sensor: Sensor) -> dict[str, Any]:
         "nodes": _ids(sensor.nodes),
         "C": sensor.C.tolist(),
         "R": _covariance(sensor.R),
+        "offset": None if sensor.offset is None else sensor.offset.tolist(),
+        "D": None if sensor.D is None else sensor.D.tolist(),
+        "range": None if sensor.range is None else sensor.range.tolist(),
         "gain": None if sensor.gain is None else sensor.gain.tolist(),
         "driver": list(sensor.drivers) or None,
     }

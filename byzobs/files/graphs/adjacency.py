@@ -10,7 +10,7 @@ import numpy as np
 from byzobs.arrays import Floats, Ints
 from byzobs.errors import InputError
 from byzobs.files.binary.stored import read_stored
-from byzobs.files.graphs.network_file import NetworkFile, check_size
+from byzobs.files.graphs.network_file import NetworkFile, check_size, from_ratios
 from byzobs.files.sizes import MAX_ADJACENCY_NODES
 from byzobs.files.tables.cells import (
     Numbers,
@@ -126,7 +126,7 @@ def read_grid(table: TextTable, grid: Grid, min_delivery: float | None) -> Netwo
     if table.exceeds(4 * size + 100, grid.first_line):
         raise _not_square(f"more than {size:,}", size)
     labels: list[str] = []
-    senders, receivers = _links(table.path, _lines(table, grid, labels), min_delivery)
+    pairs = _pairs(table.path, _lines(table, grid, labels), min_delivery)
     if len(labels) != size:
         raise _not_square(f"{len(labels):,}", size)
     names = list(map(as_name, grid.header)) if grid.header else labels if grid.labelled_rows else []
@@ -140,7 +140,7 @@ def read_grid(table: TextTable, grid: Grid, min_delivery: float | None) -> Netwo
             "For ids from 0, give an edge list."
         )
         names = []
-    return NetworkFile(names or _ids_from_1(size), senders, receivers)
+    return from_ratios(names or _ids_from_1(size), *pairs, min_delivery)
 
 
 def read_stored_matrix(path: Path, name: str | None, min_delivery: float | None) -> NetworkFile:
@@ -149,7 +149,8 @@ def read_stored_matrix(path: Path, name: str | None, min_delivery: float | None)
     def line(sender: int) -> _Line:
         return sender, np.array(array[sender], np.float64), lambda at: f"row {sender + 1}, column {at + 1}"
 
-    return NetworkFile(_ids_from_1(len(array)), *_links(path, map(line, range(len(array))), min_delivery))
+    pairs = _pairs(path, map(line, range(len(array))), min_delivery)
+    return from_ratios(_ids_from_1(len(array)), *pairs, min_delivery)
 
 
 def _ids_from_1(size: int) -> list[str]:
@@ -208,7 +209,9 @@ def _lines(table: TextTable, grid: Grid, labels: list[str]) -> Iterator[_Line]:
     numbers.finish()
 
 
-def _links(path: Path, lines: Iterable[_Line], min_delivery: float | None) -> tuple[Ints, Ints]:
+def _pairs(path: Path, lines: Iterable[_Line], min_delivery: float | None) -> tuple[Ints, Ints, Floats]:
+    """The senders and receivers of the values above 0, and with `min_delivery` the values too."""
+    ratios = [np.empty(0)]
     senders, receivers = [np.empty(0, np.int32)], [np.empty(0, np.int32)]
     links, largest, fractions = 0, 0.0, False
     for sender, values, place in lines:
@@ -217,13 +220,15 @@ def _links(path: Path, lines: Iterable[_Line], min_delivery: float | None) -> tu
             at = int(bad.argmax())
             cure = "Write 0 for no link." if min_delivery is None else "Give delivery ratios from 0 to 1."
             raise InputError(f"{place(at)}: {values[at]:g} is out of range. {cure}")
-        heard = np.flatnonzero((values > 0) & (values >= (min_delivery or 0))).astype(np.int32)
+        heard = np.flatnonzero(values > 0).astype(np.int32)
         largest = max(largest, values[heard].max(initial=0))
         fractions = fractions or bool((values[heard] < 1).any())
-        links += len(heard)
+        links += int((values[heard] >= (min_delivery or 0)).sum())
         check_size(links=links)
         senders.append(np.full(len(heard), sender, np.int32))
         receivers.append(heard)
+        if min_delivery is not None:
+            ratios.append(values[heard])
     if min_delivery is None and fractions and largest <= 1:
         warn(path, "every value above 0 is read as a link. If these are delivery ratios, set min_delivery.")
-    return np.concatenate(senders), np.concatenate(receivers)
+    return np.concatenate(senders), np.concatenate(receivers), np.concatenate(ratios)

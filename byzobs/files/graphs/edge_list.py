@@ -7,9 +7,9 @@ from itertools import count
 
 import numpy as np
 
-from byzobs.arrays import Bools, Ints
+from byzobs.arrays import Bools, Floats, Ints
 from byzobs.errors import InputError
-from byzobs.files.graphs.network_file import NetworkFile, check_size
+from byzobs.files.graphs.network_file import NetworkFile, check_size, from_ratios
 from byzobs.files.graphs.numbered_links import read_numbered_links
 from byzobs.files.tables.cells import Numbers, as_name, counts_up, folded, is_number, is_word, to_number
 from byzobs.files.tables.dialect import SPACES
@@ -143,17 +143,21 @@ def _read_any_links(table: TextTable, columns: Columns, min_delivery: float | No
 
     nodes, weights = _Nodes(), _Weights(table, min_delivery)
     parts: list[Ints] = [np.empty((2, 0), np.int32)]
+    ratios = [np.empty(0)]
     for block in table.blocks(columns.first_line, columns.width, fit):
         ends = nodes.ends(block, columns)
         keep = ends[0] >= 0
         if columns.weight is not None:
-            keep &= weights.are_links(block, columns.weight)
+            values, deliver = weights.read(block, columns.weight)
+            keep &= deliver
+            if min_delivery is not None:
+                ratios.append(values[keep])
         parts.append(ends if keep.all() else ends[:, keep])
     weights.finish()
     senders, receivers = np.concatenate(parts, axis=1)
     if not nodes.index:
         raise InputError("the file holds no links. Write one on each line, as in 1,2.")
-    return NetworkFile(list(nodes.index), senders, receivers)
+    return from_ratios(list(nodes.index), senders, receivers, np.concatenate(ratios), min_delivery)
 
 
 class _Nodes:
@@ -209,19 +213,20 @@ class _Weights:
         self._numbers = Numbers(table.path, table.delimiter)
         self._zero_line = 0
 
-    def are_links(self, block: Block, column: int) -> Bools:
+    def read(self, block: Block, column: int) -> tuple[Floats, Bools]:
+        """The weights, and which of them let anything through."""
         values = self._numbers.convert(block.column(column), block.place(column))
         if self._min_delivery is None:
             zero: Bools = values == 0
             if zero.any() and not self._zero_line:
                 self._zero_line = block.lines[int(zero.argmax())]
-            return ~zero
+            return values, ~zero
         if (bad := (values < 0) | (values > 1)).any():
             row = int(bad.argmax())
             raise InputError(
                 f"{block.place(column)(row)}: {values[row]:g} is out of range. Give ratios from 0 to 1."
             )
-        return (values >= self._min_delivery) & (values > 0)
+        return values, values > 0
 
     def finish(self) -> None:
         if self._zero_line:

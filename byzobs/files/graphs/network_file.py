@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from byzobs.arrays import Ints
+from byzobs.arrays import Floats, Ints
 from byzobs.errors import InputError
 from byzobs.limits import MAX_LINKS, MAX_NODES
 
@@ -16,6 +16,17 @@ class NetworkFile:
     receivers: Ints
     directed: bool | None = None  # what the file itself declares
     positions: dict[str, tuple[float, float]] = field(default_factory=dict)
+    measured: tuple[Ints, Ints, Floats] | None = None  # senders, receivers and ratios of all that delivers at all
+
+
+def from_ratios(
+    names: list[str], senders: Ints, receivers: Ints, ratios: Floats, min_delivery: float | None
+) -> NetworkFile:
+    """The network of the pairs that deliver at least `min_delivery`. With None, all the pairs are links."""
+    if min_delivery is None:
+        return NetworkFile(names, senders, receivers)
+    good = ratios >= min_delivery
+    return NetworkFile(names, senders[good], receivers[good], measured=(senders, receivers, ratios))
 
 
 def check_size(*, nodes: int = 0, links: int = 0) -> None:

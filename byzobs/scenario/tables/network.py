@@ -6,10 +6,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from byzobs.errors import InputError, located
 from byzobs.files.networks import read_network
 from byzobs.limits import MAX_LINKS, MAX_NODES
-from byzobs.scenario.network import Network, Position
+from byzobs.scenario.network import Delivery, Network, Position
 from byzobs.scenario.tables.table import TomlTable, node_name, shown
 
 KEYS = ("edges", "directed", "min_delivery", "nodes", "positions")
@@ -50,7 +52,14 @@ def _from_file(table: TomlTable, min_delivery: float | None) -> Network:
         with located(path):
             names = list(dict.fromkeys([*map(node_name, file.names), *table.nodes("nodes")]))
     directed = table.flag("directed", True) and file.directed is not False
-    return Network.from_indexes(names, file.senders, file.receivers, directed, file.positions)
+    network = Network.from_indexes(names, file.senders, file.receivers, directed, file.positions)
+    if file.measured is None or min_delivery is None:
+        return network
+    senders, receivers, ratios = file.measured
+    index = np.array([network.index[name] for name in names])
+    apart = senders != receivers
+    delivery = Delivery(index[senders[apart]], index[receivers[apart]], ratios[apart], min_delivery)
+    return replace(network, delivery=delivery)
 
 
 def _positions(table: TomlTable, network: Network) -> dict[str, Position]:

@@ -14,7 +14,7 @@ from byzobs.scenario.network import Network
 from byzobs.scenario.tables.driver import read_drivers
 from byzobs.scenario.tables.table import TomlTable, shown
 
-KEYS = ("nodes", "C", "measures", "R", "gain", "columns", "driver")
+KEYS = ("nodes", "C", "measures", "R", "offset", "D", "range", "gain", "columns", "driver")
 
 Column = str | int
 
@@ -63,7 +63,55 @@ def _sensor(table: TomlTable, nodes: tuple[str, ...], plant: Plant) -> Sensor:
         )
     with located("driver"):
         drivers = read_drivers(table.items("driver"), len(C), table.base)
-    return Sensor(nodes, C, table.covariance("R", len(C), "for each row of C"), gain, drivers)
+    R = table.covariance("R", len(C), "for each row of C")
+    offset, D = _offset(table, len(C)), _feedthrough(table, len(C), plant)
+    return Sensor(nodes, C, R, gain, drivers, offset, D, _range(table, len(C)))
+
+
+def _offset(table: TomlTable, channels: int) -> Floats | None:
+    if "offset" not in table:
+        return None
+    if isinstance(table.get("offset"), numbers.Real):
+        return np.full(channels, table.matrix("offset").item())
+    return table.vector("offset", channels, "for each row of C")
+
+
+def _feedthrough(table: TomlTable, channels: int, plant: Plant) -> Floats | None:
+    if "D" not in table:
+        return None
+    D = table.matrix("D")
+    if plant.inputs is None:
+        if D.any():
+            raise InputError("D needs the input that it multiplies. Add B and input under [plant], or remove D.")
+        return None
+    shape = (channels, plant.inputs.width)
+    if D.size == 1 and not D.any():
+        return np.zeros(shape)
+    if D.shape != shape and (shape[1] != 1 or D.T.shape != shape):
+        raise InputError(
+            f"D is {D.shape[0]}×{D.shape[1]}, but must be {shape[0]}×{shape[1]}. "
+            "Give it a row for each row of C and a column for each column of B."
+        )
+    return D.reshape(shape)
+
+
+def _range(table: TomlTable, channels: int) -> Floats | None:
+    """Read apart from the other matrices, because either end may be infinite."""
+    if "range" not in table:
+        return None
+    given = table.get("range")
+    try:
+        ends = np.array(given, ndmin=2)
+    except ValueError:
+        ends = np.empty(0)
+    if ends.dtype.kind not in "iuf" or ends.shape not in ((1, 2), (channels, 2)):
+        raise InputError(
+            f"range is {shown(given)}. Give the lowest and the highest reading, as in range = [-40, 125], "
+            "or one such pair for each row of C."
+        )
+    if not (ends[:, 0] < ends[:, 1]).all():
+        raise InputError(f"range is {shown(given)}, which no reading lies inside. Put the lower end first.")
+    return np.array(np.broadcast_to(ends, (channels, 2)), dtype=float)
 
 
 def _selection(table: TomlTable, states: tuple[str, ...]) -> Floats:

@@ -15,6 +15,7 @@ from byzobs.files.matrices import read_matrix
 from byzobs.limits import MAX_NAME_LENGTH, MAX_STATES
 
 RESERVED_NAMES = ("plant", "coordinator")
+_ROUNDING = 0.005  # the relative error of a number that is written with three digits
 
 
 def shown(value: object) -> str:
@@ -135,7 +136,7 @@ class TomlTable:
         return matrix.ravel()
 
     def covariance(self, key: str, size: int, each: str) -> Floats | None:
-        """A scalar, a diagonal or a matrix. Zero means no noise, like an absent key."""
+        """A scalar, a diagonal or a matrix. Zero means exact, and None that the noise is not known."""
         if key not in self:
             return None
         matrix = self.matrix(key)
@@ -146,8 +147,7 @@ class TomlTable:
                 f"{key} has {_size(matrix)}. Give one variance, {size} variances (one {each}), "
                 f"or a {size}×{size} matrix."
             )
-        _require_covariance(key, matrix)
-        return (matrix + matrix.T) / 2 if matrix.any() else None
+        return _as_covariance(key, matrix)
 
 
 def _size(matrix: Floats) -> str:
@@ -172,7 +172,8 @@ def _inline_matrix(key: str, value: object) -> Floats:
     return matrix
 
 
-def _require_covariance(key: str, matrix: Floats) -> None:
+def _as_covariance(key: str, matrix: Floats) -> Floats:
+    """The matrix, made symmetric and semidefinite where only rounding has kept it from being so."""
     variances = np.diag(matrix)
     if (variances < 0).any():
         entry = int(variances.argmin())
@@ -185,7 +186,13 @@ def _require_covariance(key: str, matrix: Floats) -> None:
         correlation = np.clip(matrix / deviations / deviations[:, None], -1e6, 1e6)
     if np.abs(correlation - correlation.T).max() > 1e-6:
         raise InputError(f"{key} is not a covariance: it is not symmetric. Make it equal to its transpose.")
-    if np.linalg.eigvalsh(correlation)[0] < -1e-6:
+    eigenvalues, axes = np.linalg.eigh(correlation)
+    if eigenvalues[0] < -_ROUNDING * eigenvalues[-1]:
         raise InputError(
             f"{key} is not a covariance: it is not positive semidefinite. Make the off-diagonal entries smaller."
         )
+    if eigenvalues[0] < -1e-12 * eigenvalues[-1]:
+        root = axes * np.sqrt(np.maximum(eigenvalues, 0))
+        root *= (np.sqrt(variances) / np.maximum(np.linalg.norm(root, axis=1), 1e-150))[:, None]
+        matrix = root @ root.T
+    return (matrix + matrix.T) / 2
