@@ -10,7 +10,7 @@ import zmq
 
 from byzobs.bundle.format import Bundle
 from byzobs.limits import MAX_AGE_STEPS, MAX_RUN_NODES
-from byzobs.wire.frames import EVERYONE, TAG_BYTES, TO_COORDINATOR, FrameCodec, Kind, PeerError, tag
+from byzobs.wire.frames import EVERYONE, TAG_BYTES, TO_COORDINATOR, Kind, PeerError, tag
 from byzobs.wire.messages import Presence, Tick, pack
 from byzobs.wire.peer import Peer
 from byzobs.wire.transport.endpoint import Endpoint
@@ -46,8 +46,9 @@ class Follower:
         self.roll_calls = 0  # answered so far
         self._period_s, self._last_step = bundle.manifest.period_s, bundle.manifest.steps
         self._tag = tag(bundle.name)
-        self._codec = FrameCodec(bundle.name, bundle.fingerprint)
-        self._open = FrameCodec("coordinator", bundle.fingerprint).open
+        self._codec = bundle.codec(bundle.name)
+        self._open = bundle.codec("coordinator").open
+        self._wire_version = bundle.manifest.wire_version
         self.link = endpoint.links.dial(bundle.manifest.contacts["coordinator"], [EVERYONE], _MAX_TICK_BYTES)
         self._publishers, self._peers, self._peers_step = publishers, peers, peers_step
         self._run_id = b""
@@ -92,7 +93,7 @@ class Follower:
         try:
             kind, step, body = self._open(frame)
             if kind == _TICK:
-                return self._fall_in(Tick.decode(step, body))
+                return self._fall_in(Tick.decode(step, body, self._wire_version))
         except PeerError as error:
             self._protest(error)
             return None

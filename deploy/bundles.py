@@ -13,9 +13,10 @@ from byzobs.faults import OMNISCIENT, PROCESS_FAULTS, Fault
 from byzobs.roles import node_specs, plant_spec
 from byzobs.runlog.records import RunInfo
 from byzobs.scenario.model import Scenario
+from byzobs.wire.frames import WIRE_VERSION
 from byzobs.wire.transport.keys import Contact, KeyPair
 
-_BASE_DEADLINE_S, _DEADLINE_S_A_NODE = 3.0, 0.01
+_BASE_DEADLINE_S, _DEADLINE_S_PER_NODE = 3.0, 0.01
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ def make_bundles(
             layout=layout,
             period_s=scenario.run.period_s,
             steps=scenario.run.steps,
-            deadline_s=_BASE_DEADLINE_S + _DEADLINE_S_A_NODE * len(specs),
+            deadline_s=_BASE_DEADLINE_S + _DEADLINE_S_PER_NODE * len(specs),
             listeners=[
                 Listener(
                     addresses[listener].listen_on, addresses[listener].port, {n: keys[n].public for n in names}
@@ -83,6 +84,8 @@ def make_bundles(
             contacts={other: contact(other) for other in hears},
             spec=parts.fields,
             drivers=list(drivers.get(name, ())),
+            wire_version=WIRE_VERSION,
+            publish=[table for table in scenario.publish if name in table["nodes"]],
         )
         return Bundle(manifest, keys[name], parts.arrays, parts.series, parts.scripts)
 

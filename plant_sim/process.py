@@ -5,7 +5,7 @@ import numpy as np
 from byzobs.bundle.format import Bundle
 from byzobs.bundle.packing import unpack_plant
 from byzobs.follower import Follower
-from byzobs.wire.frames import EVERYONE, FrameCodec, Kind, tag
+from byzobs.wire.frames import EVERYONE, Kind, tag
 from byzobs.wire.transport.endpoint import Endpoint
 from plant_sim.plant import Plant
 
@@ -13,7 +13,7 @@ from plant_sim.plant import Plant
 def serve_plant(bundle: Bundle) -> None:
     """Publish a step's readings at each tick, until the run ends."""
     plant = Plant(unpack_plant(bundle))
-    seal = FrameCodec("plant", bundle.fingerprint).seal
+    seal = bundle.codec("plant").seal
     feeds = [(tag(node), 8 * span.start, 8 * span.stop) for node, span in plant.spans.items()]
     with Endpoint(bundle.keys, bundle.peer_count) as endpoint, np.errstate(all="ignore"):
         readings_out, truth_out = (

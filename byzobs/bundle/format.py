@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 import numpy as np
@@ -17,11 +17,13 @@ import zmq
 
 from byzobs.arrays import Floats
 from byzobs.errors import InputError
+from byzobs.limits import MAX_AGE_STEPS
 from byzobs.output import replace_atomically
 from byzobs.series import Series
+from byzobs.wire.frames import WIRE_VERSION, FrameCodec
 from byzobs.wire.transport.keys import Contact, KeyPair
 
-BUNDLE_VERSION = 1
+BUNDLE_VERSION = 2
 MANIFEST_FILE, KEY_FILE, ARRAYS_FILE = "bundle.json", "secret.key", "arrays.npz"
 TRUTH_FEED = " truth"  # the plant's second publisher; the space keeps it apart from every node id
 Role = Literal["node", "plant", "coordinator"]
@@ -48,6 +50,15 @@ class Manifest(msgspec.Struct, frozen=True):
     contacts: dict[str, Contact]  # whom it listens to
     spec: dict[str, Any]  # the role's own part
     drivers: list[dict[str, Any]] = []
+    # The rest came with bundle version 2, and the defaults are what version 1 means.
+    wire_version: int = 1
+    publish: list[dict[str, Any]] = []  # a node's own [[publish]] tables
+    injectable: bool = False
+    report_every: Annotated[int, msgspec.Meta(ge=1)] = 1
+    report_phase: int = 0  # a node reports when step % report_every equals this
+    window_steps: Annotated[int, msgspec.Meta(ge=1, le=MAX_AGE_STEPS)] = 1  # the most that a lock-step tick covers
+    self_starting: bool = False  # with no coordinator to be heard, a node starts its own beat
+    channels: dict[str, int] = {}  # for the coordinator of an injectable network: each sensor's rows of C
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +77,10 @@ class Bundle:
     @property
     def fingerprint(self) -> bytes:
         return bytes.fromhex(self.manifest.fingerprint)
+
+    def codec(self, sender: str) -> FrameCodec:
+        """For the frames of `sender`, in the wire version that this bundle's network speaks."""
+        return FrameCodec(sender, self.fingerprint, self.manifest.wire_version)
 
     @property
     def peer_count(self) -> int:
@@ -133,11 +148,15 @@ def read_manifest(folder: Path) -> Manifest:
         )
     try:
         fields = msgspec.json.decode(path.read_bytes(), type=dict[str, Any])
-        if fields.get("version") != BUNDLE_VERSION:
-            raise InputError(
-                f"{path}: bundle format {fields.get('version')} is unknown to this byzobs, which reads "
-                f"{BUNDLE_VERSION}. Upgrade byzobs here, or provision again."
-            )
+        for what, version, newest in (
+            ("bundle format", fields.get("version"), BUNDLE_VERSION),
+            ("wire version", fields.get("wire_version", 1), WIRE_VERSION),
+        ):
+            if version not in range(1, newest + 1):
+                raise InputError(
+                    f"{path}: {what} {version} is unknown to this byzobs, which reads 1 to {newest}. "
+                    "Upgrade byzobs here, or provision again."
+                )
         return msgspec.convert(fields, Manifest)
     except (OSError, msgspec.MsgspecError) as error:
         raise damaged(path, error) from None

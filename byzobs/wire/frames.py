@@ -1,10 +1,10 @@
-"""The envelope of every frame: bytes in, values out, no I/O. docs/protocol.md has the layout."""
+"""The header of every frame: bytes in, values out, no I/O. docs/protocol.md has the layout."""
 
 import hashlib
 import struct
 from enum import IntEnum
 
-WIRE_VERSION = 1
+WIRE_VERSION = 2  # the newest; a bundle names the one that its network speaks
 # Topics all have one length, because ZeroMQ matches by prefix: "1" would also get "10".
 EVERYONE = b"\xff" * 8
 TAG_BYTES = STEP_BYTES = 8
@@ -24,6 +24,7 @@ class Kind(IntEnum):
     PRESENT = 8  # all -> coordinator, in answer to a roll call
     STOP = 9  # coordinator -> all
     BYE = 10  # all -> coordinator
+    WORKING = 11  # node -> all, while a window of lock-step ticks takes long
 
 
 class PeerError(Exception):
@@ -41,12 +42,13 @@ TO_COORDINATOR = tag("coordinator")
 class FrameCodec:
     """Seals the frames of one sender, and opens frames that came over that sender's link."""
 
-    def __init__(self, sender: str, fingerprint: bytes) -> None:
+    def __init__(self, sender: str, fingerprint: bytes, version: int = WIRE_VERSION) -> None:
+        self._version = version
         self._sender = tag(sender)
         self._fingerprint = fingerprint
 
     def seal(self, topic: bytes, kind: int, step: int, body: bytes = b"") -> bytes:
-        return _HEADER.pack(topic, WIRE_VERSION, kind, self._fingerprint, self._sender, step) + body
+        return _HEADER.pack(topic, self._version, kind, self._fingerprint, self._sender, step) + body
 
     def stamp(self, kind: int) -> bytes:
         """What every valid frame of this kind has between its topic and its step."""
@@ -57,8 +59,8 @@ class FrameCodec:
         if len(frame) < HEADER_BYTES:
             raise PeerError("sends frames that are too short")
         _, version, kind, fingerprint, sender, step = _HEADER.unpack_from(frame)
-        if version != WIRE_VERSION:
-            raise PeerError(f"speaks another protocol version than {WIRE_VERSION}")
+        if version != self._version:
+            raise PeerError(f"speaks another protocol version than {self._version}")
         if fingerprint != self._fingerprint:
             raise PeerError("has another model's fingerprint")
         if sender != self._sender:

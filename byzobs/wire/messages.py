@@ -1,5 +1,6 @@
 """The bodies of frames."""
 
+import struct
 from enum import IntEnum
 from typing import Annotated, TypeVar
 
@@ -7,10 +8,12 @@ import msgspec
 
 from byzobs.health import MAX_FINDINGS, Finding
 from byzobs.limits import MAX_NAME_LENGTH
-from byzobs.wire.frames import TAG_BYTES, PeerError
+from byzobs.wire.frames import TAG_BYTES, WIRE_VERSION, PeerError
+from byzobs.wire.freshness import FRESHNESS_BYTES_PER_MODE
 
 NO_LEVEL = 0xFFFF  # announced while a node waits
 RUN_ID_BYTES = 8
+_TICK_HEAD = struct.Struct("<8sBHH")  # run id, flags, steps, and the length of the injected faults
 
 Name = Annotated[str, msgspec.Meta(max_length=MAX_NAME_LENGTH)]
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
@@ -25,7 +28,6 @@ class Status(IntEnum):
     DOWN = 3
 
 
-_DOWN = int(Status.DOWN)
 STATUS_NAMES = tuple(status.name.lower() for status in Status)
 
 
@@ -33,45 +35,68 @@ class Message(msgspec.Struct, frozen=True, gc=False):
     """What a node tells a neighbour at one step."""
 
     step: int
-    levels: bytes  # a little-endian uint16 a mode
-    values: bytes  # ẑ[step], a little-endian float64 a state
+    levels: bytes  # a little-endian uint16 per mode
+    values: bytes  # ẑ[step], a little-endian float64 per state
     relay: bytes = b""  # measurements passed on, with fusion
     freshness: bytes = b""  # see freshness.py; empty over wire version 1
 
-    def body(self) -> bytes:
-        return self.levels + self.values + self.relay
+    def body(self, version: int = WIRE_VERSION) -> bytes:
+        if version == 1:
+            return self.levels + self.values + self.relay
+        freshness = self.freshness or bytes(len(self.levels) // 2 * FRESHNESS_BYTES_PER_MODE)
+        return self.levels + self.values + freshness + self.relay
 
 
 class MessageShape:
     """The sizes that one model gives to its messages."""
 
-    def __init__(self, modes: int, states: int, max_relay_bytes: int = 0) -> None:
+    def __init__(self, modes: int, states: int, max_relay_bytes: int = 0, version: int = WIRE_VERSION) -> None:
+        self._sizes = modes, states, max_relay_bytes
         self._values_at = 2 * modes
-        self._relay_at = 2 * modes + 8 * states
+        self._freshness_at = self._values_at + 8 * states
+        self._relay_at = self._freshness_at + (FRESHNESS_BYTES_PER_MODE * modes if version > 1 else 0)
         self.max_body_bytes = self._relay_at + max_relay_bytes
 
+    def in_version(self, version: int) -> "MessageShape":
+        return MessageShape(*self._sizes, version)
+
     def decode(self, step: int, body: bytes) -> Message:
-        if not self._relay_at <= len(body) <= self.max_body_bytes:
+        values_at, freshness_at, relay_at = self._values_at, self._freshness_at, self._relay_at
+        if not relay_at <= len(body) <= self.max_body_bytes:
             raise PeerError("sends estimates of the wrong size")
         return Message(
-            step, body[: self._values_at], body[self._values_at : self._relay_at], body[self._relay_at :]
+            step, body[:values_at], body[values_at:freshness_at], body[relay_at:], body[freshness_at:relay_at]
         )
 
 
 class Tick(msgspec.Struct, frozen=True, gc=False):
+    """The coordinator's order to work. Wire version 1 carries only the first four fields."""
+
     step: int
     run_id: bytes = b""  # empty when a process keeps the beat by itself
     absent: bytes = b""  # the tags of those whom nobody should wait for
     wants_detail: bool = False
+    wants_report: bool = False  # from every node, whatever `report_every` says
+    steps: int = 1  # how many steps it covers, from `step` on; no other tick need come before their end
+    injected: bytes = b""  # see injection.py
 
-    def body(self) -> bytes:
-        return self.run_id + bytes([self.wants_detail]) + self.absent
+    def body(self, version: int = WIRE_VERSION) -> bytes:
+        if version == 1:
+            return self.run_id + bytes([self.wants_detail]) + self.absent
+        flags = self.wants_detail | self.wants_report << 1
+        return _TICK_HEAD.pack(self.run_id, flags, self.steps, len(self.injected)) + self.injected + self.absent
 
     @classmethod
-    def decode(cls, step: int, body: bytes) -> "Tick":
-        if len(body) % TAG_BYTES != 1 or len(body) < RUN_ID_BYTES:
-            raise PeerError("sends ticks of the wrong size")
-        return cls(step, body[:RUN_ID_BYTES], body[RUN_ID_BYTES + 1 :], body[RUN_ID_BYTES] != 0)
+    def decode(cls, step: int, body: bytes, version: int = WIRE_VERSION) -> "Tick":
+        if version == 1 and len(body) > RUN_ID_BYTES and len(body) % TAG_BYTES == 1:
+            return cls(step, body[:RUN_ID_BYTES], body[RUN_ID_BYTES + 1 :], body[RUN_ID_BYTES] != 0)
+        if version > 1 and len(body) >= _TICK_HEAD.size:
+            run_id, flags, steps, length = _TICK_HEAD.unpack_from(body)
+            end = _TICK_HEAD.size + length
+            if steps and end <= len(body) and not (len(body) - end) % TAG_BYTES:
+                injected = body[_TICK_HEAD.size : end]
+                return cls(step, run_id, body[end:], bool(flags & 1), bool(flags & 2), steps, injected)
+        raise PeerError("sends ticks of the wrong size")
 
 
 class Suspicion(msgspec.Struct, frozen=True):
@@ -83,7 +108,7 @@ class Suspicion(msgspec.Struct, frozen=True):
 
 
 class Detail(msgspec.Struct, frozen=True):
-    """What a node knows beyond its estimate. The first three lists have an entry a mode."""
+    """What a node knows beyond its estimate. The first three lists have one entry per mode."""
 
     levels: list[Count | None]
     parents: list[list[Name]]
@@ -92,6 +117,7 @@ class Detail(msgspec.Struct, frozen=True):
     counters: dict[Name, Count] = {}
     pid: Count = 0
     findings: Annotated[list[Finding], msgspec.Meta(max_length=MAX_FINDINGS)] = []
+    lost_links: list[Name] = []  # those whom its process should hear, and does not
 
 
 class Presence(msgspec.Struct, frozen=True):
@@ -100,6 +126,7 @@ class Presence(msgspec.Struct, frozen=True):
     pid: Count
     next_step: Count
     unheard: list[Name]  # the links that have not carried this call's hello yet
+    unused_step: Count = 0  # in real time: it has published no step from this one on, even before a restart
 
 
 def pack(value: msgspec.Struct) -> bytes:
@@ -114,23 +141,5 @@ def unpack(body: bytes, shape: type[T]) -> T:
 
 
 def report_body(status: int, estimate: bytes, detail: Detail | None) -> bytes:
+    """A report in wire version 1."""
     return bytes([status]) + estimate + (pack(detail) if detail else b"")
-
-
-def decode_report(body: bytes, states: int) -> tuple[int, bytes, bytes]:
-    """Status, estimate in the plant's coordinates, and the packed detail if there is one."""
-    end = 1 + 8 * states
-    if len(body) < end or body[0] >= _DOWN:
-        raise PeerError("sends malformed reports")
-    return body[0], body[1:end], body[end:]
-
-
-def max_report_bytes(modes: int, states: int, in_degree: int) -> int:
-    name_bytes = 4 * MAX_NAME_LENGTH + 3
-    return (
-        4096
-        + MAX_FINDINGS * (name_bytes + 96)
-        + 8 * states
-        + 16 * modes
-        + in_degree * ((modes + 1) * name_bytes + 64)
-    )

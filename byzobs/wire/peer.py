@@ -8,15 +8,15 @@ from byzobs.limits import MAX_AGE_STEPS
 from byzobs.wire.frames import HEADER_BYTES, STEP_BYTES, TAG_BYTES, FrameCodec, Kind, PeerError, tag
 from byzobs.wire.transport.link import Link
 
-_FRAMES_A_STEP = 16  # more are left unread, which soon takes the link over its budget
+_FRAMES_PER_STEP = 16  # more are left unread, which soon takes the link over its budget
 _SIGNAL_REBATE = 15 / 16
-_SIGNALS = (Kind.HELLO, Kind.PRESENT, Kind.BYE)
+_SIGNALS = (Kind.HELLO, Kind.PRESENT, Kind.BYE, Kind.WORKING)
 
 
 class Peer:
     """Reads frames of one kind, and keeps the latest of each signal that comes between them."""
 
-    def __init__(self, name: str, link: Link, fingerprint: bytes, kind: Kind) -> None:
+    def __init__(self, name: str, link: Link, codec: FrameCodec, kind: Kind) -> None:
         self.name = name
         self.tag = tag(name)
         self.link = link
@@ -25,7 +25,6 @@ class Peer:
         self.signals: dict[int, tuple[int, bytes]] = {}
         self.rejected = 0
         self.complaint = ""  # about the last frame rejected
-        codec = FrameCodec(name, fingerprint)
         self._open, self._stamp = codec.open, codec.stamp(kind)
         self._kind = int(kind)
         self._early: deque[tuple[int, bytes]] = deque(maxlen=MAX_AGE_STEPS)
@@ -50,7 +49,7 @@ class Peer:
         """(step, body) of what has come for steps up to `step`. Waits for that step until the deadline."""
         due = []
         early = self._early
-        allowance: float = _FRAMES_A_STEP + len(early) + backlog
+        allowance: float = _FRAMES_PER_STEP + len(early) + backlog
         while allowance >= 1:
             allowance -= 1
             if early:
@@ -77,7 +76,7 @@ class Peer:
 
     def poll(self, deadline_s: float = 0.0) -> None:
         """Between steps: take in what is there, waiting for a first frame until the deadline."""
-        for _ in range(16 * _FRAMES_A_STEP):
+        for _ in range(16 * _FRAMES_PER_STEP):
             frame = self.link.receive(deadline_s, even_if_down=True)
             if frame is None:
                 return

@@ -41,7 +41,8 @@ class Conductor:
         self._run_id = recorder.log.run_id if recorder.log else bytes(RUN_ID_BYTES)
         self._roster = Roster(bundle, recorder.info, endpoint)
         self._schedule = Schedule(recorder, launcher)
-        self._ledger = Ledger(recorder)
+        self._ledger = Ledger(recorder, bundle.manifest.wire_version)
+        self._version = bundle.manifest.wire_version
         self._next_detail_s = 0.0
         self._lost: set[str] = set()  # announced as down
 
@@ -131,7 +132,7 @@ class Conductor:
         if wants_detail:
             self._next_detail_s = now + _DETAIL_EVERY_S
         row = self._ledger.open_row(step)
-        self._roster.announce(Kind.TICK, step, Tick(step, self._run_id, absent, wants_detail).body())
+        self._roster.announce(Kind.TICK, step, Tick(step, self._run_id, absent, wants_detail).body(self._version))
         return row
 
     def _expected(self) -> list[tuple[int, Peer]]:

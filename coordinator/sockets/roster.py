@@ -11,9 +11,10 @@ from time import monotonic
 from byzobs.bundle.format import TRUTH_FEED, Bundle
 from byzobs.errors import listed
 from byzobs.runlog.records import RunInfo
-from byzobs.wire.frames import EVERYONE, HEADER_BYTES, TO_COORDINATOR, FrameCodec, Kind, PeerError
-from byzobs.wire.messages import Presence, max_report_bytes, unpack
+from byzobs.wire.frames import EVERYONE, HEADER_BYTES, TO_COORDINATOR, Kind, PeerError
+from byzobs.wire.messages import Presence, unpack
 from byzobs.wire.peer import Peer
+from byzobs.wire.reports import ReportCodec
 from byzobs.wire.transport.endpoint import Endpoint
 
 _LINKS_WAIT_S = 10.0  # once all are present; a liar could claim for ever that a link is down
@@ -27,12 +28,12 @@ class Roster:
     def __init__(self, bundle: Bundle, info: RunInfo, endpoint: Endpoint) -> None:
         listener, contacts = bundle.manifest.listeners[0], bundle.manifest.contacts
         self._publisher = endpoint.publish(listener.address, listener.port, listener.readers.values())
-        self._seal = FrameCodec("coordinator", bundle.fingerprint).seal
+        self._seal = bundle.codec("coordinator").seal
         in_degrees = Counter(receiver for _, receiver in info.edges)
 
         def peer(name: str, contact: str, topics: list[bytes], kind: Kind) -> Peer:
-            size = HEADER_BYTES + max_report_bytes(len(info.modes), len(info.states), in_degrees[name])
-            return Peer(name, endpoint.links.dial(contacts[contact], topics, size), bundle.fingerprint, kind)
+            size = HEADER_BYTES + ReportCodec(len(info.modes), len(info.states), in_degrees[name]).max_body_bytes
+            return Peer(name, endpoint.links.dial(contacts[contact], topics, size), bundle.codec(name), kind)
 
         self.nodes = [peer(name, name, [TO_COORDINATOR], Kind.REPORT) for name in info.nodes]
         self.plant = (

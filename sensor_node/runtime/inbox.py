@@ -18,9 +18,9 @@ class Inbox:
 
         def peer(name: str, contact: str, kind: Kind, body_bytes: int) -> Peer:
             link = links.dial(contacts[contact], topics, HEADER_BYTES + body_bytes)
-            return Peer(name, link, bundle.fingerprint, kind)
+            return Peer(name, link, bundle.codec(name), kind)
 
-        self._shape = model.message_shape
+        self._shape = model.message_shape.in_version(bundle.manifest.wire_version)
         self._f = model.settings.f
         self._states = model.basis.states
         self._channels = 0 if spec.C is None else len(spec.C)

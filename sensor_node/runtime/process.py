@@ -12,8 +12,9 @@ from byzobs.bundle.format import Bundle
 from byzobs.bundle.packing import unpack_node
 from byzobs.faults import AGAINST_THE_WIRE, LIES, PROCESS_FAULTS
 from byzobs.follower import Follower
-from byzobs.wire.frames import EVERYONE, TO_COORDINATOR, FrameCodec, Kind, tag
-from byzobs.wire.messages import Detail, Message, Tick, pack, report_body
+from byzobs.wire.frames import EVERYONE, TO_COORDINATOR, Kind, tag
+from byzobs.wire.messages import Detail, Message, Tick
+from byzobs.wire.reports import ReportCodec
 from byzobs.wire.transport.endpoint import Endpoint
 from sensor_node.actor import Actor
 from sensor_node.estimator.node import Node, own_design
@@ -34,7 +35,10 @@ class NodeProcess:
         listener = manifest.listeners[0]
         self._publisher = endpoint.publish(listener.address, listener.port, listener.readers.values())
         self._send = self._publisher.send
-        self._seal = FrameCodec(spec.name, bundle.fingerprint).seal
+        self._seal = bundle.codec(spec.name).seal
+        self._version = version = manifest.wire_version
+        basis = spec.model.basis
+        self._reports = ReportCodec(len(basis.modes), basis.states, len(spec.in_neighbours), version)
         self._topics = {name: tag(name) for name in spec.out_neighbours}
         self._wait_s = _LISTEN_PERIODS * manifest.period_s or manifest.deadline_s
         self.inbox = Inbox(bundle, spec, endpoint.links)
@@ -58,7 +62,7 @@ class NodeProcess:
             for tick in self.follower.ticks():
                 if self._actor.wake(tick.step):
                     self._work(tick)
-        self.follower.say_goodbye(pack(self.detail()))
+        self.follower.say_goodbye(self._reports.pack_detail(self.detail()))
         self._saved.clear()
 
     def detail(self) -> Detail:
@@ -80,6 +84,7 @@ class NodeProcess:
         reading, messages = self.read_sensor(), inbox.messages()
         if not tick.step % _OFFENCES_EVERY_STEPS:
             node.note_malformed(inbox.offenders())
+        bound = node.bound()
         actor.hear(reading, messages)
 
         # Saved before the report, since a scheduled kill may follow that at once.
@@ -88,9 +93,11 @@ class NodeProcess:
             self._saved_revision = revision
         detail = self.detail() if tick.wants_detail or revision != self._reported_revision else None
         self._reported_revision = revision
-        body = report_body(node.status, claim.tobytes(), detail)
+        packed_bound = b"" if bound is None else bound.tobytes()
+        report = tick.step, node.status, bytes(node.condition), claim.tobytes(), packed_bound
+        body = self._reports.encode(tick.step, [report], detail)
         if self._speaks_ahead:
-            self._send(self._seal(EVERYONE, _ESTIMATE, node.step, node.message().body()))
+            self._send(self._seal(EVERYONE, _ESTIMATE, node.step, node.message().body(self._version)))
             self._spoken = node.step, self.follower.roll_calls
         self._send(self._seal(TO_COORDINATOR, _REPORT, tick.step, body))
         for callback in self.after_step:
@@ -103,7 +110,7 @@ class NodeProcess:
             for frames in junk_messages(actor.lying, self.spec, lie):
                 self._publisher.send_multipart(frames)
         if isinstance(speech, Message):
-            send(self._seal(EVERYONE, _ESTIMATE, speech.step, speech.body()))
+            send(self._seal(EVERYONE, _ESTIMATE, speech.step, speech.body(self._version)))
         elif speech:
             for name, message in speech.items():
-                send(self._seal(self._topics[name], _ESTIMATE, message.step, message.body()))
+                send(self._seal(self._topics[name], _ESTIMATE, message.step, message.body(self._version)))

@@ -13,7 +13,8 @@ import pytest
 from byzobs.bundle.format import read_bundle
 from byzobs.runlog.reader import RunLog
 from byzobs.wire.frames import TO_COORDINATOR, FrameCodec, Kind
-from byzobs.wire.messages import Status, decode_report
+from byzobs.wire.messages import Status
+from byzobs.wire.reports import ReportCodec
 from byzobs.wire.transport.endpoint import Endpoint
 from tests.processes import is_gone, logged_step, wait_for_step
 from tests.support import CASES, byzobs, exported, wait_until
@@ -171,7 +172,7 @@ class Eavesdropper:
         while frame := self._link.receive(0.0):
             kind, step, body = self._open(frame)
             if kind == Kind.REPORT and step >= wanted:
-                return step, np.frombuffer(decode_report(body, 2)[1])
+                return step, np.frombuffer(ReportCodec(1, 2, 4).decode(step, body)[0][0][3])
         return None
 
     def __enter__(self):

@@ -8,7 +8,8 @@ import numpy as np
 from byzobs import make_scenario
 from byzobs.roles import node_specs
 from byzobs.wire.frames import EVERYONE, FrameCodec, PeerError
-from byzobs.wire.messages import Detail, Message, Presence, Tick, decode_report, pack, report_body, unpack
+from byzobs.wire.messages import Detail, Message, Presence, Tick, pack, unpack
+from byzobs.wire.reports import ReportCodec
 from sensor_node.estimator.node import Node
 
 
@@ -20,28 +21,28 @@ def _spec(fusion):
 
 SPECS = [_spec(fusion=False), _spec(fusion=True)]
 STEP = 3
-ENVELOPE = FrameCodec("0", SPECS[0].model.fingerprint)
+CODEC = FrameCodec("0", SPECS[0].model.fingerprint)
 _DETAIL = Node(SPECS[0], None).detail()
 VALID_BODIES = [
     Message(STEP, bytes(4), np.ones(2).tobytes()).body(),
     Tick(STEP, bytes(8), bytes(16)).body(),
-    report_body(1, np.ones(2).tobytes(), _DETAIL),
+    ReportCodec(2, 2, 4).encode(STEP, [(STEP, 1, bytes(3), bytes(16), b"")], _DETAIL),
     pack(_DETAIL),
     pack(Presence(1, 2, ["3"])),
 ]
-VALID_FRAMES = [ENVELOPE.seal(EVERYONE, 1, STEP, body) for body in VALID_BODIES]
+VALID_FRAMES = [CODEC.seal(EVERYONE, 1, STEP, body) for body in VALID_BODIES]
 
 
 def take_in(data):
     """PeerError is the only way out, and a regular node's estimate stays among the honest ones."""
     step, body = STEP, data
     with suppress(PeerError):
-        _, step, body = ENVELOPE.open(data)
+        _, step, body = CODEC.open(data)
     for decode in (
         lambda: Tick.decode(step, body),
         lambda: unpack(body, Presence),
         lambda: unpack(body, Detail),
-        lambda: unpack(decode_report(body, 2)[2], Detail),
+        lambda: unpack(ReportCodec(2, 2, 4).decode(step, body)[1], Detail),
     ):
         with suppress(PeerError):
             decode()

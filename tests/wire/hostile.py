@@ -17,7 +17,8 @@ from byzobs.bundle.format import read_bundle
 from byzobs.bundle.packing import unpack_node
 from byzobs.follower import Follower
 from byzobs.wire.frames import EVERYONE, TO_COORDINATOR, FrameCodec, Kind
-from byzobs.wire.messages import Message, Status, report_body
+from byzobs.wire.messages import Message, Status
+from byzobs.wire.reports import ReportCodec
 from byzobs.wire.transport.endpoint import Endpoint
 
 SCENARIO = """
@@ -50,6 +51,7 @@ class Hostile:
         self.publisher = endpoint.publish(door.address, door.port, door.readers.values())
         self.follower = Follower(bundle, endpoint, [self.publisher])
         self.seal = FrameCodec(bundle.name, bundle.fingerprint).seal
+        self.reports = ReportCodec(len(self.model.basis.modes), self.model.basis.states, 1)
         self.talkers = []
         self.topic_numbers = count()
 
@@ -58,7 +60,12 @@ class Hostile:
         message = Message(step, bytes(2 * len(self.model.basis.modes)), values)
         self.publisher.send(self.seal(EVERYONE, Kind.ESTIMATE, step, message.body()))
         self.publisher.send(
-            self.seal(TO_COORDINATOR, Kind.REPORT, step, report_body(Status.TRACKING, values, None))
+            self.seal(
+                TO_COORDINATOR,
+                Kind.REPORT,
+                step,
+                self.reports.encode(step, [(step, Status.TRACKING, bytes(3), values, b"")]),
+            )
         )
 
     def garbage(self, step):

@@ -23,7 +23,7 @@ def test_no_bytes_raise_anything_but_a_peer_error_or_move_the_estimate(frame):
 
 @given(st.integers(0, 2**64 - 1), st.binary(min_size=6, max_size=6), st.binary(min_size=32, max_size=32))
 def test_a_message_survives_the_wire(step, levels, values):
-    codec, message = FrameCodec("7", bytes(8)), Message(step, levels, values)
+    codec, message = FrameCodec("7", bytes(8)), Message(step, levels, values, freshness=b"ages, too")
     kind, *opened = codec.open(codec.seal(EVERYONE, Kind.ESTIMATE, step, message.body()))
     assert (kind, MessageShape(3, 4).decode(*opened)) == (Kind.ESTIMATE, message)
 

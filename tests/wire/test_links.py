@@ -237,7 +237,7 @@ def test_node_1_does_not_get_what_is_meant_for_node_10(port, publisher, hearer):
 
 def test_a_frame_in_another_nodes_name_counts_for_nobody(port, publisher, hearer):
     fingerprint = bytes(8)
-    peer = Peer("liar", dial(hearer, port), fingerprint, Kind.ESTIMATE)
+    peer = Peer("liar", dial(hearer, port), FrameCodec("liar", fingerprint), Kind.ESTIMATE)
     get_through(publisher, from_link(peer.link), FrameCodec("liar", fingerprint).seal(EVERYONE, Kind.HELLO, 0))
     forged = FrameCodec("honest", fingerprint).seal(EVERYONE, Kind.ESTIMATE, 3, b"lie")
     assert FrameCodec("honest", fingerprint).open(forged)[2] == b"lie"  # on a shared socket it would pass
@@ -259,7 +259,7 @@ def test_what_a_peer_says_as_it_leaves_is_still_read(port, hearer):
 
 def test_a_pile_of_hellos_does_not_hide_the_estimate_behind_it(port, publisher, hearer):
     seal = FrameCodec("slow", bytes(8)).seal
-    peer = Peer("slow", dial(hearer, port), bytes(8), Kind.ESTIMATE)
+    peer = Peer("slow", dial(hearer, port), FrameCodec("slow", bytes(8)), Kind.ESTIMATE)
     get_through(publisher, from_link(peer.link), seal(EVERYONE, Kind.HELLO, 0))
     for _ in range(100):
         publisher.send(seal(EVERYONE, Kind.HELLO, 0))
@@ -268,7 +268,7 @@ def test_a_pile_of_hellos_does_not_hide_the_estimate_behind_it(port, publisher, 
 
 
 def test_one_who_misses_deadlines_again_and_again_is_waited_for_ever_less(port, publisher, hearer):
-    peer = Peer("liar", dial(hearer, port), bytes(8), Kind.ESTIMATE)
+    peer = Peer("liar", dial(hearer, port), FrameCodec("liar", bytes(8)), Kind.ESTIMATE)
     get_through(publisher, from_link(peer.link))
     stalls = 0
     for _ in range(10_000):
