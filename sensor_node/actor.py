@@ -1,12 +1,16 @@
 """A node together with the faults that the scenario gives it. `run` and `simulate` both drive this."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import TypeVar
 
+import msgspec
 import numpy as np
 
 from byzobs.arrays import Floats, Ints
 from byzobs.bundle.specs import NodeSpec
-from byzobs.faults import LIES, LINK_FAULTS, PROCESS_FAULTS, SENSOR_FAULTS
+from byzobs.faults import KINDS, LIES, LINK_FAULTS, PROCESS_FAULTS, SENSOR_FAULTS, Fault, unhandled_kind
 from byzobs.numerics.gain import ObserverDesign
 from byzobs.wire.messages import Message
 from sensor_node.estimator.node import Node
@@ -15,6 +19,7 @@ from sensor_node.faults.lies import Liar, Speech
 from sensor_node.faults.misreading import Misreading
 
 _MAX_COAST_STEPS = 5000  # after a longer sleep, starting afresh is quicker and as good
+_Acting = TypeVar("_Acting", Liar, Misreading)
 
 
 def _node_type(spec: NodeSpec) -> type[Node]:
@@ -31,10 +36,19 @@ class Actor:
     def __init__(self, spec: NodeSpec, design: ObserverDesign | None, remembered: Ints | None = None) -> None:
         self.spec = spec
         self._design = design
-        self._outages = [fault for fault in spec.faults if fault.kind in PROCESS_FAULTS]
         self._boot(0, remembered)
         self._fresh = True  # the next step worked is the node's first, whatever its number
         self.lying = ""  # the kind of lie told at this step
+
+    def set_faults(self, faults: Iterable[Fault]) -> None:
+        """Replace the faults between two steps. The node then acts as if they had been scheduled.
+
+        Faults of other nodes are ignored. A fault that differs from a present one only in `stop` carries on.
+        """
+        name = self.spec.name
+        own = tuple(fault for fault in faults if fault.kind in LINK_FAULTS or name in fault.nodes)
+        self._take_on(own)
+        self.spec = replace(self.spec, faults=own)
 
     def wake(self, step: int) -> bool:
         """Bring the node to `step`. False while it acts out a kill or a pause that no launcher does to it."""
@@ -53,15 +67,19 @@ class Actor:
         return True
 
     def speak(self, truth: Floats | None) -> Speech:
-        if self._liars:
-            self.lying = ""
-            for liar in self._liars:
-                liar.listen(self.node)
-            for liar in reversed(self._liars):
-                if liar.fault.active(self.node.step):
-                    self.lying = liar.fault.kind
-                    return liar.speak(self.node, truth)
-        return self.node.message()
+        honest, self.lying = self.honest_message(), ""
+        for liar in reversed(self._liars):
+            if liar.fault.active(honest.step):
+                self.lying = liar.fault.kind
+                return liar.speak(self.node, truth, self._past)
+        return honest
+
+    def honest_message(self) -> Message:
+        """This step's message, without any lie. It is also kept, for a replay that may be injected later."""
+        past = self._past
+        if not past or past[-1].step != self.node.step:
+            past.append(self.node.message())
+        return past[-1]
 
     def claim(self, speech: Speech) -> Floats:
         """The estimate for the log: the node's own, or the first lie that it tells."""
@@ -73,6 +91,7 @@ class Actor:
         return self.node.estimate()
 
     def hear(self, reading: Floats | None, inbox: Sequence[Message | None]) -> None:
+        self.honest_message()
         for misreading in self._misreadings:
             reading = misreading.distort(self.node.step, reading)
         if reading is not None:
@@ -83,6 +102,32 @@ class Actor:
         """All that a new process would start with."""
         spec = self.spec
         self.node = _node_type(spec)(spec, self._design, step, remembered)
-        self._liars = [Liar(fault, spec) for fault in spec.faults if fault.kind in LIES]
-        self._misreadings = [Misreading(fault) for fault in spec.faults if fault.kind in SENSOR_FAULTS]
-        self._channel = Channel(spec) if any(fault.kind in LINK_FAULTS for fault in spec.faults) else None
+        self._past: deque[Message] = deque()
+        self._liars: list[Liar] = []
+        self._misreadings: list[Misreading] = []
+        self._channel: Channel | None = None
+        self._take_on(spec.faults)
+
+    def _take_on(self, faults: Sequence[Fault]) -> None:
+        for fault in faults:
+            if fault.kind not in KINDS:
+                raise unhandled_kind(fault.kind)
+        self._liars = self._acting(Liar, [fault for fault in faults if fault.kind in LIES], self._liars)
+        misreadings = [fault for fault in faults if fault.kind in SENSOR_FAULTS]
+        self._misreadings = self._acting(Misreading, misreadings, self._misreadings)
+        self._outages = [fault for fault in faults if fault.kind in PROCESS_FAULTS]
+        if self._channel or any(fault.kind in LINK_FAULTS for fault in faults):
+            self._channel = self._channel or Channel(self.spec)
+            self._channel.set_faults(faults)
+        lags = [fault.steps_or_default() for fault in (Fault("replay"), *faults) if fault.kind == "replay"]
+        self._past = deque(self._past, maxlen=max(lags) + 1)
+
+    def _acting(self, make: type[_Acting], faults: list[Fault], present: list[_Acting]) -> list[_Acting]:
+        """One per fault. Those that are already acting keep their memory, such as the value that is stuck."""
+        by_fault = {msgspec.structs.replace(each.fault, stop=None): each for each in present}
+        acting = []
+        for fault in faults:
+            each = by_fault.pop(msgspec.structs.replace(fault, stop=None), None) or make(fault, self.spec)
+            each.fault = fault
+            acting.append(each)
+        return acting

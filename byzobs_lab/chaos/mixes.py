@@ -5,12 +5,11 @@ from collections.abc import Collection
 
 import msgspec
 
-from byzobs.faults import LIES, SENSOR_FAULTS, Fault
+from byzobs.faults import FAULT_KINDS, LIES, SENSOR_FAULTS, Fault
 from byzobs.scenario.model import Scenario
 from byzobs_lab.chaos.baseline import Baseline
 
 ATTACKS = tuple(kind for kind in LIES if kind != "custom")
-_WITH_VALUE = ("constant", "bias", "equivocate", "early", "impersonate", "drift")
 _MOST_TRIES = 200
 
 
@@ -83,7 +82,7 @@ class Mixer:
         kind = rng.choice(kinds)
         start = self._baseline.first_fault_step if rng.random() < 0.5 else self._window()[0]
         size = rng.choice([-1, 1]) * 10 ** (rng.uniform(-3, 6) if rng.random() < 0.9 else 300)
-        value = (float(f"{size:.3g}"),) if kind in _WITH_VALUE else None
+        value = (float(f"{size:.3g}"),) if FAULT_KINDS[kind].keys.get("value") else None
         return Fault(kind, (node,), start, value=value, steps=rng.randint(1, 30) if kind == "replay" else None)
 
     def _link_faults(self) -> list[Fault]:

@@ -3,12 +3,9 @@
 from collections.abc import Sequence
 
 from byzobs.bundle.specs import NodeSpec
-from byzobs.faults import LINK_FAULTS, Fault
+from byzobs.faults import LINK_FAULTS, Fault, unhandled_kind
 from byzobs.wire.messages import Message
 from sensor_node.estimator.node import seeded
-
-DEFAULT_LOSS_RATE = 0.3
-DEFAULT_DELAY_STEPS = 2
 
 
 def _strikes(fault: Fault, sender: str, receiver: str) -> bool:
@@ -24,12 +21,16 @@ class Channel:
 
     def __init__(self, spec: NodeSpec) -> None:
         self._spec = spec
+        self._in_flight: dict[int, list[tuple[int, Message]]] = {}  # by the step at which they land
+        self._faults: list[tuple[Fault, list[int]]] = []  # each with the links that it strikes
+
+    def set_faults(self, faults: Sequence[Fault]) -> None:
+        spec = self._spec
         self._faults = [
             (fault, [link for link, name in enumerate(spec.in_neighbours) if _strikes(fault, name, spec.name)])
-            for fault in spec.faults
+            for fault in faults
             if fault.kind in LINK_FAULTS
         ]
-        self._in_flight: dict[int, list[tuple[int, Message]]] = {}  # by the step at which they land
 
     def deliver(self, step: int, inbox: Sequence[Message | None]) -> list[Message | None]:
         passed = list(inbox)
@@ -37,12 +38,18 @@ class Channel:
         for number, (fault, links) in enumerate(self._faults):
             if not links or not fault.active(step):
                 continue
-            if fault.kind == "delay":
-                for link in links:
-                    delays[link] = max(delays[link], DEFAULT_DELAY_STEPS if fault.steps is None else fault.steps)
-                continue
-            for link in links if fault.kind == "partition" else self._lost(number, step):
-                passed[link] = None
+            match fault.kind:
+                case "delay":
+                    for link in links:
+                        delays[link] = max(delays[link], fault.steps_or_default())
+                case "loss":
+                    for link in self._lost(number, step):
+                        passed[link] = None
+                case "partition":
+                    for link in links:
+                        passed[link] = None
+                case _:
+                    raise unhandled_kind(fault.kind)
         for link, message in enumerate(passed):
             if message is not None and delays[link]:
                 self._in_flight.setdefault(step + delays[link], []).append((link, message))
@@ -55,6 +62,6 @@ class Channel:
 
     def _lost(self, number: int, step: int) -> list[int]:
         fault, links = self._faults[number]
-        rate = DEFAULT_LOSS_RATE if fault.rate is None else fault.rate
+        rate = fault.rate_or_default()
         draws = seeded(self._spec.model.settings.seed, f"loss {number} {self._spec.name}", step).random(len(links))
         return [link for link, draw in zip(links, draws.tolist(), strict=True) if draw < rate]

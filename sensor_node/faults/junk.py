@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 
 from byzobs.bundle.specs import NodeSpec
+from byzobs.faults import unhandled_kind
 from byzobs.limits import MAX_AGE_STEPS
 from byzobs.wire.frames import EVERYONE, HEADER_BYTES, TO_COORDINATOR, FrameCodec, Kind
 from byzobs.wire.messages import Message, Status, report_body
 from sensor_node.estimator.node import seeded
+from sensor_node.faults.lies import as_source
 
 _FLOOD_FRAMES = 300
 _FLOOD_PARTS = 2000
@@ -33,9 +35,11 @@ def junk_messages(kind: str, spec: NodeSpec, lie: Message) -> Iterator[list[byte
         if step % 10 == 9:
             yield [filler + bytes(2**16)]
     elif kind == "impersonate":
-        as_source = Message(step, bytes(len(lie.levels)), lie.values).body()
+        false_estimate = as_source(lie).body()
         false_report = report_body(Status.TRACKING, lie.values, None)
         for alias in list(dict.fromkeys(spec.in_neighbours + spec.out_neighbours))[:_MOST_ALIASES]:
             forger = FrameCodec(alias, model.fingerprint)
-            yield [forger.seal(EVERYONE, Kind.ESTIMATE, step, as_source)]
+            yield [forger.seal(EVERYONE, Kind.ESTIMATE, step, false_estimate)]
             yield [forger.seal(TO_COORDINATOR, Kind.REPORT, step, false_report)]
+    elif kind != "nan":  # whose frames are well formed
+        raise unhandled_kind(kind)

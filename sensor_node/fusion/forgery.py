@@ -1,8 +1,7 @@
 """What the liars do to the relay: each kind treats readings, its own and others', as it treats estimates."""
 
-from collections import deque
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, assert_never
 
 import numpy as np
 
@@ -10,40 +9,37 @@ from byzobs.arrays import Floats
 from byzobs.fusion.spec import FusionSpec
 from byzobs.wire.messages import Message
 
+Forgery = Literal["constant", "invented", "biased", "two-faced", "barely off", "not finite"]
+
 
 class Forger:
     """One liar's false relays. `value` is its fault's value, in the plant's coordinates."""
 
-    def __init__(self, kind: str, fusion: FusionSpec, value: Floats, replay_steps: int) -> None:
-        self._kind, self._fusion = kind, fusion
+    def __init__(self, fusion: FusionSpec, value: Floats) -> None:
+        self._fusion = fusion
         self._shape = (fusion.layout.lag, len(fusion.C))
         self._false_readings = fusion.C @ value
         self._deviations = np.sqrt(np.diag(fusion.R))
-        self._past_relays: deque[bytes] = deque(maxlen=replay_steps + 1)
         self._true_outputs = np.full(self._shape, np.nan)
 
-    def remember(self, honest: Message) -> None:
-        """For `replay`: called at every step, also before the fault starts."""
-        self._past_relays.append(honest.relay)
-
-    def forge(self, honest: Message, truth: Floats | None, listener: int = 0) -> bytes:
-        """The relay for the out-neighbour of this number. Only `equivocate` tells them apart."""
+    def forge(self, forgery: Forgery, honest: Message, truth: Floats | None, listener: int = 0) -> bytes:
+        """The relay for the out-neighbour of this number. Only a two-faced one tells them apart."""
         table = self._table(honest.relay)
-        match self._kind:
+        match forgery:
             case "constant":
                 table = np.where(np.isnan(table), np.nan, self._false_readings)
-            case "early" | "impersonate":  # speaks for every sensor, before it could have heard them
+            case "invented":  # speaks for every sensor, before it could have heard them
                 table = np.broadcast_to(self._false_readings, self._shape)
-            case "bias":
+            case "biased":
                 table = table + self._false_readings
-            case "equivocate":
+            case "two-faced":
                 table = table + (-1) ** listener * (1 + listener / 10) * self._false_readings
-            case "stealth":
+            case "barely off":
                 table = self._barely_off(table, truth)
-            case "replay":
-                return self._past_relays[0]
-            case "nan":
+            case "not finite":
                 table = np.full(self._shape, (np.nan, np.inf, -np.inf)[honest.step % 3])
+            case _:
+                assert_never(forgery)
         return table.astype("<f8").tobytes()
 
     def readings(self, honest: Message) -> dict[str, Floats]:

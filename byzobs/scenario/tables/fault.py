@@ -6,19 +6,13 @@ from pathlib import Path
 
 from byzobs.attack_api import register_attack
 from byzobs.errors import InputError, located
-from byzobs.faults import KINDS, LINK_FAULTS, PROCESS_FAULTS, SENSOR_FAULTS, Fault
+from byzobs.faults import FAULT_KINDS, KINDS, LINK_FAULTS, PROCESS_FAULTS, SENSOR_FAULTS, Fault
 from byzobs.limits import MAX_AGE_STEPS, MAX_STEPS
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.tables.table import TomlTable, shown
 
-KEYS = ("kind", "nodes", "start", "stop", "value", "rate", "steps", "wipe", "attack")
-_KINDS_USING = {
-    "value": ("constant", "bias", "equivocate", "early", "impersonate", "custom", *SENSOR_FAULTS),
-    "rate": ("loss",),
-    "steps": ("delay", "replay"),
-    "wipe": ("kill",),
-    "attack": ("custom",),
-}
+_KEYS_OF_SOME_KINDS = ("value", "rate", "steps", "wipe", "attack")
+KEYS = ("kind", "nodes", "start", "stop", *_KEYS_OF_SOME_KINDS)
 _MAX_REPLAY_STEPS = 10_000
 
 
@@ -29,8 +23,8 @@ def read_faults(entries: Sequence[object], base: Path, scenario: Scenario) -> tu
             table = TomlTable(entry, KEYS, base)
             faults.append(_fault(table, scenario))
             _refuse_overlapping_outage(faults)
-        for key, kinds in _KINDS_USING.items():
-            if key in table and faults[-1].kind not in kinds:
+        for key in _KEYS_OF_SOME_KINDS:
+            if key in table and key not in FAULT_KINDS[faults[-1].kind].keys:
                 logging.getLogger("byzobs").warning(
                     "%s: fault %d: %s has no effect on '%s'.", scenario.origin, number, key, faults[-1].kind
                 )
@@ -73,13 +67,13 @@ def _fault(table: TomlTable, scenario: Scenario) -> Fault:
 
 
 def _value(table: TomlTable, kind: str, nodes: tuple[str, ...], scenario: Scenario) -> tuple[float, ...] | None:
-    lengths, each = {len(scenario.plant.A)}, "a state"
+    lengths, each = {len(scenario.plant.A)}, "per state"
     if kind in SENSOR_FAULTS:
         for node in nodes:
             if node not in scenario.sensor_index:
                 raise InputError(f"node {node} has no sensor to be '{kind}'. Choose a node in a [[sensor]] table.")
         lengths = {len(scenario.sensors[scenario.sensor_index[node]].C) for node in nodes}
-        each = "for each row of C"
+        each = "per row of C"
     if "value" not in table:
         return None
     value = table.matrix("value")
