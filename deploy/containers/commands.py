@@ -23,7 +23,7 @@ from deploy.containers.writers.stack import HOST_LABEL, STACK_FILE, host_labels,
 )
 @click.option("--swarm", is_flag=True, help="Write a stack and its secrets, for `docker stack deploy`.")
 def compose(scenario: Path, out: Path | None, swarm: bool) -> None:
-    """Write a Compose file that runs SCENARIO with a container a process, or a Swarm stack."""
+    """Write a Compose file that runs SCENARIO with one container per process, or a Swarm stack."""
     if swarm and out is None:
         raise InputError("A stack comes with secret files, so it cannot be printed. Name a folder with --out.")
     loaded = load_scenario(scenario)

@@ -28,6 +28,9 @@ STACK_FILE = "stack.yml"
 HOST_LABEL = "byzobs.host"
 SECRET_BYTES = 500_000  # Swarm refuses 500 KiB
 MAX_SECRETS_A_BUNDLE = 64
+SUBNET_VARIABLE = "BYZOBS_SUBNET"
+_DEFAULT_PREFIX = 24  # what Swarm gives a network that asks for no subnet
+_LARGE_SUBNET = "10.128.0.0"  # Swarm hands out its own subnets from 10.0.0.0 upward
 
 _COMMENT = f"""\
 # Written by `byzobs compose --swarm`. The folder secrets/ holds every key, so keep it to yourself.
@@ -52,7 +55,7 @@ def write_stack(scenario: Scenario, folder: Path) -> None:
             service: {MERGE: shared, **_service(scenario, name, service, list(secrets[name]))}
             for name, service in names.items()
         },
-        "networks": {"sensors": {"driver": "overlay", "internal": True}},
+        "networks": {"sensors": overlay_network(len(names), len(host_labels(scenario)) + 1)},
         "volumes": {"runs": {}} | {f"{names[node]}-state": {} for node in scenario.network.names},
         "secrets": {name: {"file": f"./secrets/{name}"} for parts in secrets.values() for name in parts},
     }
@@ -66,6 +69,17 @@ def write_stack(scenario: Scenario, folder: Path) -> None:
 def host_labels(scenario: Scenario) -> list[str]:
     """The values of HOST_LABEL that the stack asks for."""
     return sorted({host for name in service_names(scenario) if (host := _host(scenario, name))})
+
+
+def overlay_network(processes: int, hosts: int) -> Block:
+    """The sensors' network. Swarm chooses the subnet while its default size is enough, so that none collides."""
+    # During an update a process has two addresses, its old task's and its new one's. Each host takes one, and
+    # three more go to the network, its gateway and its broadcast.
+    prefix = 32 - (2 * processes + hosts + 2).bit_length()
+    network: Block = {"driver": "overlay", "internal": True}
+    if prefix < _DEFAULT_PREFIX:
+        network["ipam"] = {"config": [{"subnet": f"${{{SUBNET_VARIABLE}:-{_LARGE_SUBNET}/{prefix}}}"}]}
+    return network
 
 
 def _host(scenario: Scenario, process: str) -> str | None:
