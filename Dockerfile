@@ -1,11 +1,13 @@
 # Any Debian or Ubuntu image with Python 3.11 or later and its venv module will do as the base.
 ARG BYZOBS_BASE=python:3.11-slim
 
-# A stage of its own, so that only a change of dependencies installs them again.
+# A stage of its own, so that only a change of dependencies installs them again. The image has the extras for
+# sensors and dashboards on a network.
 FROM ${BYZOBS_BASE} AS requirements
 COPY pyproject.toml /tmp/
 RUN python3 -c 'import tomllib; project = tomllib.load(open("/tmp/pyproject.toml", "rb")); \
-print(*sorted(project["project"]["dependencies"]), sep="\n", file=open("/tmp/run.txt", "w")); \
+extras = project["project"]["optional-dependencies"]; \
+print(*sorted(project["project"]["dependencies"] + extras["mqtt"] + extras["modbus"]), sep="\n", file=open("/tmp/run.txt", "w")); \
 print(*project["build-system"]["requires"], sep="\n", file=open("/tmp/build.txt", "w"))'
 
 FROM ${BYZOBS_BASE} AS dependencies
@@ -37,7 +39,7 @@ compileall.compile_dir(sysconfig.get_path("stdlib"), rx=re.compile("/(test|idlel
     && useradd --uid 10001 --user-group --no-log-init --home-dir /tmp byzobs \
     && install -d -o byzobs -g byzobs /state /runs
 COPY --from=dependencies /opt/byzobs /opt/byzobs
-ENV PATH=/opt/byzobs/bin:$PATH HOME=/tmp BYZOBS_HEARTBEAT_FILE=/tmp/alive
+ENV PATH=/opt/byzobs/bin:$PATH HOME=/tmp container=docker BYZOBS_HEARTBEAT_FILE=/tmp/alive
 USER 10001:10001
 # Every role touches that file while its loop turns.
 HEALTHCHECK --interval=10s --timeout=20s --start-period=5m \

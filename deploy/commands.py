@@ -23,7 +23,10 @@ from deploy import provision as provisioning
     "--new-key", "new_keys", metavar="ID", multiple=True, help="Replace this one's key. May be repeated."
 )
 def provision(scenario: Path, out: Path, hosts: Path | None, new_keys: tuple[str, ...]) -> None:
-    """Write a bundle for each node, the plant and the coordinator. Each is complete and can be moved."""
+    """Write a bundle for each node, the plant and the coordinator. Each is complete and can be moved.
+
+    Run it again after a change to SCENARIO. It keeps the keys, and names the processes to restart.
+    """
     interrupt_on_sigterm()
     loaded = load_scenario(scenario)
     if hosts:
@@ -34,6 +37,10 @@ def provision(scenario: Path, out: Path, hosts: Path | None, new_keys: tuple[str
             click.echo(plain(f"{title}: {listed(names, 30)}."))
     click.echo(plain(f"Bundles are in {out}."))
     folder = shlex.quote(str(out))
+    if outcome.changed:
+        # None is left out here, since a process that is not restarted goes on with the old scenario.
+        stale = listed(outcome.changed, len(outcome.changed)) if outcome.unchanged else "every process"
+        click.echo(plain(f"Restart: {stale}. A process reads its bundle only when it starts."))
     by_hand = (
         f"`byzobs node {folder}/ID`, `byzobs plant {folder}/plant` and `byzobs coordinate {folder}/coordinator`"
     )

@@ -1,5 +1,6 @@
 """Finds what is wrong with a node: its bundle, its process, its sensors and its links."""
 
+import os
 import socket
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -163,12 +164,21 @@ def _links(bundle: Bundle, wait_s: float) -> list[Finding]:
             return list(pool.map(lambda probe: probe.finding(expected), probes))
 
 
+def _unresolved_cure(host: str) -> str:
+    """Docker and multicast DNS know a name only while its owner runs, so the name itself may be right."""
+    if "container" in os.environ and "." not in host:
+        return f"Its container is stopped or off the network. Start it, as with `docker compose start {host}`."
+    if host.rstrip(".").endswith(".local"):
+        return "Check that it has power and a network. If it has, correct the name or give its IP address."
+    return "Correct the name, or give its IP address."
+
+
 def _knock(contact: Contact) -> tuple[str, str]:
     """What a plain connection says about a link that is down, and the cure."""
     try:
         socket.create_connection((contact.host, contact.port), _KNOCK_S).close()
     except socket.gaierror:
-        return "is unreachable: its name does not resolve", "Correct the name, or give its IP address."
+        return "is unreachable: its name does not resolve", _unresolved_cure(contact.host)
     except ConnectionRefusedError:
         return "is unreachable: the host is up, but nothing listens on that port", "Start it there."
     except OSError as error:
