@@ -76,6 +76,7 @@ services:
     volumes: ["./runs/testbed:/runs"]
   sensor-1:
     <<: *confined
+    entrypoint: [flock, --shared, --no-fork, /bundle, byzobs]
     command: [node, /bundle, --state, /state]
     labels:
       byzobs.process: "1"
@@ -87,6 +88,7 @@ services:
     volumes: ["sensor-1-bundle:/bundle:ro", "sensor-1-state:/state"]
   sensor-2:
     <<: *confined
+    entrypoint: [flock, --shared, --no-fork, /bundle, byzobs]
     command: [node, /bundle, --state, /state]
     labels:
       byzobs.process: "2"
@@ -98,6 +100,7 @@ services:
     volumes: ["sensor-2-bundle:/bundle:ro", "sensor-2-state:/state"]
   sensor-3:
     <<: *confined
+    entrypoint: [flock, --shared, --no-fork, /bundle, byzobs]
     command: [node, /bundle, --state, /state]
     labels:
       byzobs.process: "3"
@@ -109,6 +112,7 @@ services:
     volumes: ["sensor-3-bundle:/bundle:ro", "sensor-3-state:/state"]
   sensor-4:
     <<: *confined
+    entrypoint: [flock, --shared, --no-fork, /bundle, byzobs]
     command: [node, /bundle, --state, /state]
     labels:
       byzobs.process: "4"
@@ -120,6 +124,7 @@ services:
     volumes: ["sensor-4-bundle:/bundle:ro", "sensor-4-state:/state"]
   sensor-5:
     <<: *confined
+    entrypoint: [flock, --shared, --no-fork, /bundle, byzobs]
     command: [node, /bundle, --state, /state]
     labels:
       byzobs.process: "5"
@@ -131,6 +136,7 @@ services:
     volumes: ["sensor-5-bundle:/bundle:ro", "sensor-5-state:/state"]
   sensor-6:
     <<: *confined
+    entrypoint: [flock, --shared, --no-fork, /bundle, byzobs]
     command: [node, /bundle, --state, /state]
     labels:
       byzobs.process: "6"
@@ -142,6 +148,7 @@ services:
     volumes: ["sensor-6-bundle:/bundle:ro", "sensor-6-state:/state"]
   sensor-7:
     <<: *confined
+    entrypoint: [flock, --shared, --no-fork, /bundle, byzobs]
     command: [node, /bundle, --state, /state]
     labels:
       byzobs.process: "7"
@@ -153,6 +160,7 @@ services:
     volumes: ["sensor-7-bundle:/bundle:ro", "sensor-7-state:/state"]
   sensor-8:
     <<: *confined
+    entrypoint: [flock, --shared, --no-fork, /bundle, byzobs]
     command: [node, /bundle, --state, /state]
     labels:
       byzobs.process: "8"
@@ -164,6 +172,7 @@ services:
     volumes: ["sensor-8-bundle:/bundle:ro", "sensor-8-state:/state"]
   plant:
     <<: *confined
+    entrypoint: [flock, --shared, --no-fork, /bundle, byzobs]
     command: [plant, /bundle]
     labels:
       byzobs.process: plant
@@ -177,7 +186,7 @@ services:
     <<: *confined
     user: "0:0"
     cap_add: [KILL, SETGID, SETUID]
-    entrypoint: [python3, "-m", deploy.containers.inside, as-owner, /runs]
+    entrypoint: [flock, --shared, --no-fork, /bundle, python3, "-m", deploy.containers.inside, as-owner, /runs]
     command: [coordinate, /bundle, --out, /runs]
     labels:
       byzobs.process: coordinator

@@ -33,7 +33,7 @@ def provision(scenario: Path, logs: Path) -> None:
     from deploy.containers.first_start import prepare_testbed
 
     try:
-        click.echo(prepare_testbed(scenario, Path("/bundles"), logs, Path("/project")))
+        click.echo(prepare_testbed(scenario, Path("/bundles"), logs, Path("/project"), Path("/control")))
     except InputError as error:
         click.echo(plain(str(error)), err=True)
         sys.exit(2)

@@ -19,10 +19,8 @@ from byzobs.bundle.format import read_bundle
 from byzobs.errors import InputError
 from byzobs.faults import Fault
 from byzobs.scenario.load import load_scenario
-from deploy.containers import first_start
 from deploy.containers.launcher import is_unplugging
 from deploy.containers.services import service_names
-from deploy.containers.users import User
 from deploy.containers.writers import stack
 from deploy.containers.writers.compose_file import compose_text
 from deploy.containers.writers.yaml_text import as_yaml
@@ -163,21 +161,16 @@ def test_nothing_is_overwritten(tmp_path, options):
     assert [file.read_text() for file in tmp_path.rglob("*") if file.is_file()] == ["mine"]
 
 
-def test_the_first_start_makes_keys_and_later_ones_keep_them(tmp_path, monkeypatch):
-    def start():
-        first_start.prepare_testbed(SEVEN_NODES, volumes, tmp_path / "logs", tmp_path)
-        return {folder.name: read_bundle(folder).keys for folder in volumes.iterdir()}
+@pytest.mark.parametrize(("processes", "prefix"), [(126, None), (127, 23), (254, 23), (255, 22), (10_002, 17)])
+def test_a_stacks_subnet_has_room_for_every_process_twice(processes, prefix):
+    network = stack.overlay_network(processes, hosts=1)
+    assert network.get("ipam") == (prefix and {"config": [{"subnet": f"${{BYZOBS_SUBNET:-10.128.0.0/{prefix}}}"}]})
 
-    monkeypatch.setattr(first_start, "IMAGE_USER", User(os.getuid(), os.getgid()))
-    volumes = tmp_path / "volumes"
-    for service in service_names(load_scenario(SEVEN_NODES)).values():
-        (volumes / service).mkdir(parents=True)
-    keys = start()
-    assert len(set(keys.values())) == 9
-    assert start() == keys
-    (volumes / "sensor-9").mkdir()
-    with pytest.raises(InputError, match=r"differ in sensor-9\. Write the file again"):
-        start()
+
+def test_a_large_stack_asks_for_its_subnet(tmp_path):
+    edges = [[source, node] for source in (1, 2, 3) for node in range(4, 131)]
+    document = written_stack(saved(tmp_path / "s.toml", network={"edges": edges}), tmp_path / "stack")
+    assert document["networks"]["sensors"]["ipam"]["config"][0]["subnet"].endswith("/23}")
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,8 @@ _AS_LOG_OWNER = {
     "cap_add": ["KILL", "SETGID", "SETUID"],  # with KILL, init can pass SIGTERM on to the other user
     "entrypoint": [*INSIDE, "as-owner", "/runs"],
 }
+# A process holds this lock for as long as it lives, which tells `provision` that the network is running.
+_HOLDING_BUNDLE = ["flock", "--shared", "--no-fork", "/bundle"]
 _SELDOM = {"interval": "30s"}  # each check starts a process, and one host runs them all
 _PAGE_ANSWERS = "from urllib.request import *; build_opener(ProxyHandler({})).open('http://127.0.0.1:8050/health')"
 
@@ -102,8 +104,10 @@ def _process(name: str, service: str, logs: str, endless: bool) -> Block:
     own = {"coordinator": [f"./{logs}:/runs"], "plant": []}.get(name, [f"{service}-state:/state"])
     # A coordinator that exits with a bad verdict has not crashed, and must not begin another run.
     restart = "unless-stopped" if endless else "no" if name == "coordinator" else "on-failure"
+    settings: Block = _AS_LOG_OWNER if name == "coordinator" else {"entrypoint": ["byzobs"]}
     return {
-        **(_AS_LOG_OWNER if name == "coordinator" else {}),
+        **settings,
+        "entrypoint": [*_HOLDING_BUNDLE, *settings["entrypoint"]],
         "command": role_command(name, "/bundle"),
         "labels": {PROCESS_LABEL: literal(name)},
         "depends_on": _AFTER_PROVISION,
