@@ -1,6 +1,5 @@
 """Runs the playbooks. Ansible reads {{ }} in any text, so only names that byzobs made are given to it."""
 
-import importlib.util
 import json
 import os
 import shutil
@@ -12,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from byzobs.errors import InputError
+from byzobs.extras import require_extra
 
 _PLAYBOOKS = Path(__file__).with_name("playbooks")
 _MAX_ANSWER_BYTES = 2**24
@@ -62,8 +61,7 @@ class Ansible:
 
 @contextmanager
 def open_ansible(arguments: Sequence[str]) -> Iterator[Ansible]:
-    if importlib.util.find_spec("ansible") is None:
-        raise InputError("`byzobs fleet` needs Ansible. Install it: pip install 'byzobs[fleet]'")
+    require_extra("fleet", "`byzobs fleet`")
     with tempfile.TemporaryDirectory(prefix="byzobs-") as folder:
         for file in _PLAYBOOKS.iterdir():
             if file.is_file():

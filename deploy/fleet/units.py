@@ -1,13 +1,14 @@
 """The systemd unit of a process. It holds no text of the user's: only `service_name` and numbers."""
 
 from byzobs.bundle.format import Manifest
+from byzobs.scenario.tables.driver import driver_kind
 from sensor_node.board import BUNDLES, service_name
 
 RELEASES = "/opt/byzobs/releases"
 USER = "byzobs"
 WATCHDOG_S = 30
-_SYSFS_DRIVERS = ("ds18b20", "hwmon", "iio")
 
+# The working directory must be writable, since lgpio, and so gpiozero, makes a pipe there when it is imported.
 _UNIT = """\
 [Unit]
 Description=byzobs {role} {name}
@@ -22,6 +23,7 @@ RestartPreventExitStatus=2
 User={user}
 StateDirectory=byzobs/{name}
 StateDirectoryMode=0750
+WorkingDirectory=/var/lib/byzobs/{name}
 LimitCORE=0
 LogRateLimitIntervalSec=600
 LogRateLimitBurst=200
@@ -84,6 +86,6 @@ def unit_text(manifest: Manifest, release: str, metrics: tuple[str, int] | None 
             # A run that ends may end with a bad verdict, and that is no reason to repeat it.
             f"Restart={'on-failure' if manifest.steps is None else 'on-abnormal'}",
         ]
-    needs_devices = any(driver.get("kind") not in _SYSFS_DRIVERS for driver in manifest.drivers)
+    needs_devices = any(driver_kind(driver).opens_devices(driver) for driver in manifest.drivers)
     devices = "" if needs_devices else _NO_DEVICES
     return _UNIT.format(role=manifest.role, name=name, own="\n".join(own), user=USER, devices=devices)

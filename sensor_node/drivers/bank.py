@@ -1,47 +1,49 @@
 """All the drivers of one node, read as one measurement."""
 
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from time import monotonic
+from typing import Any
 
 import msgspec
 import numpy as np
 
 from byzobs.arrays import Floats
 from byzobs.bundle.format import MANIFEST_FILE, Bundle, damaged
+from byzobs.errors import InputError
+from byzobs.extras import require_extra
 from byzobs.wire.transport.link import UPKEEP_S
-from sensor_node.drivers.driver import Driver, DriverSpec
+from sensor_node.drivers.driver import Driver
 from sensor_node.drivers.poller import Poller
 
-# Loaded on use, so that a node carries only its own.
-_SOURCES = {
-    "ds18b20": "sysfs:DS18B20",
-    "hwmon": "sysfs:Hwmon",
-    "iio": "sysfs:Iio",
-    "serial": "lines:SerialLines",
-    "command": "lines:CommandLines",
-    "python": "python_entry:PythonEntry",
-}
 
+def open_driver(settings: Mapping[str, Any], in_order: bool) -> Driver:
+    """Raises ValueError for settings that no driver takes."""
+    # Imported on use, so that a node carries only what its own drivers need.
+    from byzobs.scenario.tables.driver import driver_kind
 
-def open_source(spec: DriverSpec) -> Driver:
-    source: Driver = pkgutil.resolve_name(f"sensor_node.drivers.{_SOURCES[spec.kind]}")(spec)
-    return source
+    kind = driver_kind(settings)
+    if kind.extra:
+        require_extra(kind.extra, f"The {settings['kind']} driver")
+    driver_type: type[Driver] = pkgutil.resolve_name(f"sensor_node.drivers.{kind.implementation}")
+    spec = msgspec.convert(settings, driver_type.spec_type)
+    if len(spec.offset) != len(spec.scale):
+        raise ValueError("a driver's scale and offset differ in length")
+    return driver_type(spec, in_order)
 
 
 class DriverBank:
     def __init__(self, bundle: Bundle) -> None:
-        manifest = bundle.manifest
+        manifest, path = bundle.manifest, bundle.folder / MANIFEST_FILE
         try:
-            specs = msgspec.convert(manifest.drivers, list[DriverSpec])
-            values = sum(len(spec.scale) for spec in specs)
-            if specs and values != len(bundle.arrays.get("C", ())):
+            drivers = [open_driver(settings, in_order=not manifest.period_s) for settings in manifest.drivers]
+            if drivers and sum(len(driver.spec.scale) for driver in drivers) != len(bundle.arrays.get("C", ())):
                 raise ValueError("its drivers do not fit the rows of C")
-            if any(len(spec.offset) != len(spec.scale) for spec in specs):
-                raise ValueError("a driver's scale and offset differ in length")
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
         except ValueError as error:
-            raise damaged(bundle.folder / MANIFEST_FILE, error) from None
-        self.pollers = [Poller(open_source(spec), in_order=not manifest.period_s) for spec in specs]
+            raise damaged(path, error) from None
+        self.pollers = [Poller(driver) for driver in drivers]
 
     @property
     def missing(self) -> int:

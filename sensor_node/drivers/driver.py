@@ -3,32 +3,30 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, ClassVar, TypeVar
 
 import msgspec
 
 T = TypeVar("T")
 
 
-class DriverSpec(msgspec.Struct, frozen=True):
-    """One entry of a sensor's `driver` key, as the bundle carries it."""
+class DriverSpec(msgspec.Struct, frozen=True, kw_only=True):
+    """One entry of a sensor's `driver` key, as the bundle carries it. Each kind adds its own keys."""
 
-    kind: Literal["ds18b20", "hwmon", "iio", "serial", "command", "python"]
+    kind: str
     scale: list[float]
     offset: list[float]
     timeout_s: float = msgspec.field(name="timeout", default=5.0)
-    device: str = ""
-    channel: str = ""
-    baud: int = 9600
     fields: list[Annotated[int, msgspec.Meta(ge=1)]] = []
-    run: list[str] = []
-    entry: str = ""
-    source: str | None = None
-    options: dict[str, Any] = {}
 
     @property
     def label(self) -> str:
-        return " ".join(filter(None, [self.kind, self.device, self.channel, *self.run[:1], self.entry]))
+        """How logs and the doctor name the driver."""
+        return " ".join(filter(None, [self.kind, *self.place()]))
+
+    def place(self) -> Sequence[str]:
+        """The words that tell this driver from others of its kind."""
+        return ()
 
     def pick(self, values: Sequence[T]) -> list[T]:
         """Without `fields` the count must be exact, or "21,5" would pass for 21."""
@@ -46,14 +44,17 @@ class Missing(Exception):
 class Driver(ABC):
     """Opens its device when it reads, so that one that comes late, or comes back, is found."""
 
-    streams = False  # whether readings pile up between reads
+    spec_type: ClassVar[type[DriverSpec]]
+    streams = False  # whether readings pile up in a buffer that `skip_to_newest` must empty
 
-    def __init__(self, spec: DriverSpec) -> None:
+    def __init__(self, spec: DriverSpec, in_order: bool) -> None:
+        """`in_order`: the run is in lock-step, and takes every reading in turn. Otherwise it takes the newest."""
         self.spec = spec
+        self.in_order = in_order
 
     @abstractmethod
-    def read(self) -> Sequence[float]:
-        """One number a channel, where NaN is a missing one. May block."""
+    def read(self) -> Sequence[float] | None:
+        """One number per channel, where NaN is a missing one. None: nothing new, and nothing wrong. May block."""
 
     def skip_to_newest(self) -> None:  # noqa: B027
         """For a stream: drop the readings that a newer one has overtaken. Never blocks."""

@@ -25,7 +25,7 @@ _LABEL = re.compile(r"[A-Za-z]\w*[:=]\s*")
 
 
 def parse_line(line: bytes, spec: DriverSpec) -> list[float]:
-    """Values are parted by commas, semicolons or spaces, and may be labelled, as in T=21.5 or T: 21.5."""
+    """Values are separated by commas, semicolons or spaces, and may be labelled, as in T=21.5 or T: 21.5."""
     cells = _SEPARATOR.split(_LABEL.sub("", line.decode(errors="replace")).strip())
     return [math.nan if cell.lower() in ("", "nan") else parse_number(cell) for cell in spec.pick(cells)]
 
@@ -58,11 +58,11 @@ class LineBuffer:
             self._whole = self._whole.rstrip().rpartition(b"\n")[2] + b"\n"
 
 
-class _LineSource(Driver):
+class _LineDriver(Driver):
     streams = True
 
-    def __init__(self, spec: DriverSpec) -> None:
-        super().__init__(spec)
+    def __init__(self, spec: DriverSpec, in_order: bool) -> None:
+        super().__init__(spec, in_order)
         self._lines = LineBuffer()
         self._open = False
         self._failure: Missing | None = None  # met between reads
@@ -97,13 +97,24 @@ class _LineSource(Driver):
 
     @abstractmethod
     def _receive(self, wait_s: float) -> None:
-        """EstimateServer `_lines` one chunk. Hangs up at the stream's end."""
+        """Feed `_lines` one chunk. Hangs up at the stream's end."""
 
     def _give_up(self) -> None:
         """After a silence. A port stays open, since opening it again resets an Arduino."""
 
 
-class SerialLines(_LineSource):
+class SerialSpec(DriverSpec, frozen=True):
+    device: str
+    baud: int = 9600
+
+    def place(self) -> Sequence[str]:
+        return [self.device]
+
+
+class SerialLines(_LineDriver):
+    spec_type = SerialSpec
+    spec: SerialSpec
+
     def _connect(self) -> None:
         try:
             self._port = serial.Serial(self.spec.device, self.spec.baud, timeout=0, exclusive=True)
@@ -126,11 +137,21 @@ class SerialLines(_LineSource):
         self._lines.feed(data)
 
 
-class CommandLines(_LineSource):
+class CommandSpec(DriverSpec, frozen=True):
+    run: list[str]
+
+    def place(self) -> Sequence[str]:
+        return self.run[:1]
+
+
+class CommandLines(_LineDriver):
     """A program that keeps printing, or one that prints a line and ends, and is then run for each reading."""
 
-    def __init__(self, spec: DriverSpec) -> None:
-        super().__init__(spec)
+    spec_type = CommandSpec
+    spec: CommandSpec
+
+    def __init__(self, spec: DriverSpec, in_order: bool) -> None:
+        super().__init__(spec, in_order)
         self._last_words = b""
         self._printed = False
         self._complaint, self._restart_s = "", 0.0

@@ -44,15 +44,14 @@ class Tally:
 class Poller:
     """`request` asks for one reading, and `take` hands it over once. Both are for the main thread."""
 
-    def __init__(self, source: Driver, in_order: bool) -> None:
-        """`in_order`: give every line of a stream in turn, in place of the newest."""
-        self.spec = source.spec
-        self.tally = Tally(source.spec.label)
+    def __init__(self, driver: Driver) -> None:
+        self.spec = driver.spec
+        self.tally = Tally(driver.spec.label)
         self.latest: Floats | None = None
-        self._source = source
-        self._drains = source.streams and not in_order
+        self._driver = driver
+        self._drains = driver.streams and not driver.in_order
         self._nothing = np.full(len(self.spec.scale), np.nan)
-        self._outcome = self._nothing, ""
+        self._outcome: tuple[Floats | None, str] = None, ""
         self._asked, self.answered, self._closed = threading.Event(), threading.Event(), threading.Event()
         self._start_s: float | None = None  # of the read that is asked for and not yet taken
         self._duration_s = float("inf")
@@ -71,9 +70,12 @@ class Poller:
         if self.answered.is_set():
             self.answered.clear()
             self._start_s = None
-            self.latest, trouble = self._outcome
+            values, trouble = self._outcome
+            if values is None:
+                return self._nothing
+            self.latest = values
             self.tally.note(trouble, now)
-            return self.latest
+            return values
         if self._start_s is not None and (due or now - self._start_s > self.spec.timeout_s):
             self.tally.note(f"has given no reading for {now - self._start_s:.1f} s", now)
         return self._nothing
@@ -81,12 +83,12 @@ class Poller:
     def close(self) -> None:
         self._closed.set()
         self._asked.set()
-        self._source.close()
+        self._driver.close()
 
     def _serve(self) -> None:
         while True:
             while not self._asked.wait(_DRAIN_EVERY_S if self._drains else None):
-                self._source.skip_to_newest()
+                self._driver.skip_to_newest()
             self._asked.clear()
             self._await_start()
             if self._closed.is_set():
@@ -101,14 +103,16 @@ class Poller:
     def _await_start(self) -> None:
         while True:
             if self._drains:
-                self._source.skip_to_newest()
+                self._driver.skip_to_newest()
             left_s = (self._start_s or 0.0) - monotonic()
             if left_s <= 0 or self._closed.wait(min(left_s, _DRAIN_EVERY_S) if self._drains else left_s):
                 return
 
-    def _attempt(self) -> tuple[Floats, str]:
+    def _attempt(self) -> tuple[Floats | None, str]:
         try:
-            raw = np.array(self._source.read(), dtype=float)
+            if (reading := self._driver.read()) is None:
+                return None, ""
+            raw = np.array(reading, dtype=float)
         except Missing as error:
             return self._nothing, str(error)
         except BaseException as error:  # a user's function may raise anything, SystemExit included

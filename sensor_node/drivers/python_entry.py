@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from sensor_node.drivers.driver import Driver, DriverSpec, Missing
@@ -14,11 +15,23 @@ from sensor_node.drivers.driver import Driver, DriverSpec, Missing
 ENTRY_POINT_GROUP = "byzobs.drivers"
 
 
+class PythonSpec(DriverSpec, frozen=True):
+    entry: str
+    source: str | None = None  # the text of the entry's file
+    options: dict[str, Any] = msgspec.field(default_factory=dict)
+
+    def place(self) -> Sequence[str]:
+        return [self.entry]
+
+
 class PythonEntry(Driver):
     """The function returns a reading at each call. A generator yields them, and starts anew once it ends."""
 
-    def __init__(self, spec: DriverSpec) -> None:
-        super().__init__(spec)
+    spec_type = PythonSpec
+    spec: PythonSpec
+
+    def __init__(self, spec: DriverSpec, in_order: bool) -> None:
+        super().__init__(spec, in_order)
         self._function: Callable[..., Any] | None = None
         self._readings: Iterator[Any] | None = None
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from os.path import basename, dirname, exists, join
 
 from byzobs.errors import listed
-from sensor_node.drivers.driver import Driver, Missing, parse_number
+from sensor_node.drivers.driver import Driver, DriverSpec, Missing, parse_number
 
 ONE_WIRE_DEVICES = "/sys/bus/w1/devices"
 HWMON_DEVICES = "/sys/class/hwmon"
@@ -30,7 +30,20 @@ _IIO_UNITS = {
 }
 
 
-class DS18B20(Driver):
+class SysfsSpec(DriverSpec, frozen=True):
+    device: str = ""
+    channel: str = ""
+
+    def place(self) -> Sequence[str]:
+        return self.device, self.channel
+
+
+class _SysfsDriver(Driver):
+    spec_type = SysfsSpec
+    spec: SysfsSpec
+
+
+class DS18B20(_SysfsDriver):
     """Each read of w1_slave starts a conversion, and so takes most of a second or more."""
 
     def read(self) -> Sequence[float]:
@@ -59,7 +72,7 @@ def celsius(w1_slave: str) -> float:
     return millidegrees / 1000
 
 
-class Hwmon(Driver):
+class Hwmon(_SysfsDriver):
     def read(self) -> Sequence[float]:
         folder, channel = _find(HWMON_DEVICES, self.spec.device), self.spec.channel
         fault = f"{folder}/{channel}_fault"
@@ -68,7 +81,7 @@ class Hwmon(Driver):
         return [_number(f"{folder}/{channel}_input") / _HWMON_UNITS.get(_quantity(channel), 1)]
 
 
-class Iio(Driver):
+class Iio(_SysfsDriver):
     """The processed value if the device has one, or else (raw + offset) × scale."""
 
     def read(self) -> Sequence[float]:

@@ -2,7 +2,6 @@
 
 import logging
 import socket
-import time
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -10,67 +9,13 @@ from time import monotonic
 
 import msgspec
 
-from byzobs.bundle.format import Bundle
-from byzobs.wire.messages import STATUS_NAMES
-from sensor_node.drivers.poller import Poller
 from sensor_node.estimator.node import Node
-from sensor_node.outputs.records import (
-    ESTIMATES_SOCKET,
-    FEED_VERSION,
-    HEALTH_SOCKET,
-    DriverHealth,
-    Estimate,
-    Health,
-    socket_address,
-)
-from sensor_node.runtime.process import NodeProcess
+from sensor_node.outputs.records import ESTIMATES_SOCKET, HEALTH_SOCKET, socket_address
+from sensor_node.outputs.vitals import Vitals
+from sensor_node.outputs.vitals import driver_health as driver_health
 
 MAX_READERS = 32
 _ANSWER_EVERY_S = 0.2
-
-
-class Vitals:
-    """Puts a running node into words. Nothing is worked out until someone asks."""
-
-    def __init__(self, bundle: Bundle, process: NodeProcess, pollers: list[Poller]) -> None:
-        self._bundle, self._process, self._pollers = bundle, process, pollers
-        self._node: Node | None = None
-        self._stepped_s = monotonic()
-        process.after_step.append(self._note)
-
-    def _note(self, node: Node) -> None:
-        self._node, self._stepped_s = node, monotonic()
-
-    def estimate(self, node: Node) -> Estimate:
-        return Estimate(
-            version=FEED_VERSION,
-            node=node.spec.name,
-            step=node.step,
-            time=time.time() - (monotonic() - self._stepped_s),
-            status=STATUS_NAMES[node.status],
-            states=node.spec.model.settings.states,
-            estimate=node.estimate().tolist(),
-            missing_readings=sum(poller.tally.missing for poller in self._pollers),
-        )
-
-    def health(self) -> Health:
-        bundle, neighbours = self._bundle, self._process.inbox.neighbours
-        return Health(
-            node=bundle.name,
-            public_key=bundle.keys.public,
-            fingerprint=bundle.manifest.fingerprint,
-            latest=self.estimate(self._node) if self._node else None,
-            idle_s=monotonic() - self._stepped_s,
-            coordinated=self._process.follower.coordinated,
-            links_up={peer.name: peer.link.up for peer in neighbours},
-            rejected_frames={peer.name: peer.rejected for peer in neighbours},
-            drivers=[driver_health(poller) for poller in self._pollers],
-        )
-
-
-def driver_health(poller: Poller) -> DriverHealth:
-    tally, latest = poller.tally, poller.latest
-    return DriverHealth(tally.label, tally.missing, tally.trouble, None if latest is None else latest.tolist())
 
 
 class EstimateServer:

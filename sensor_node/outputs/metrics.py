@@ -7,16 +7,14 @@ from collections.abc import Iterator, Mapping
 from http.server import HTTPServer
 from typing import Any
 
-from byzobs.errors import InputError, RunError
-from byzobs.wire.messages import STATUS_NAMES, Status
-from sensor_node.outputs.feed import Vitals
-from sensor_node.outputs.records import Health
+from prometheus_client import CollectorRegistry, Metric, MetricsHandler
+from prometheus_client.registry import Collector
 
-try:
-    from prometheus_client import CollectorRegistry, Metric, MetricsHandler
-    from prometheus_client.registry import Collector
-except ImportError:
-    raise InputError("--metrics needs prometheus-client. Install it: pip install 'byzobs[metrics]'") from None
+from byzobs.errors import RunError
+from byzobs.health import REASON_TEXTS, SENSOR_STATE_NAMES
+from byzobs.wire.messages import STATUS_NAMES, Status
+from sensor_node.outputs.records import Health
+from sensor_node.outputs.vitals import Vitals
 
 _REFRESH_S = 0.5
 _SILENT_CALLER_S = 2.0
@@ -76,3 +74,10 @@ def _families(health: Health) -> Iterator[tuple[str, str, str, str, Mapping[str,
         statuses = {name: name == latest.status for name in STATUS_NAMES[: Status.DOWN]}
         yield "status", "gauge", "1 for the node's present status", "status", statuses
         yield "estimate", "gauge", "The estimate", "state", dict(zip(latest.states, latest.estimate, strict=True))
+        bounds = {} if latest.bound is None else dict(zip(latest.states, latest.bound, strict=True))
+        yield "bound", "gauge", "The half-width of the estimate's error bound", "state", bounds
+        reasons = {text: text == latest.reason for text in REASON_TEXTS if text}
+        yield "reason", "gauge", "1 for the reason why the node is not tracking", "reason", reasons
+        sensor = {name: name == latest.sensor for name in SENSOR_STATE_NAMES}
+        yield "sensor", "gauge", "1 for the present state of the node's sensor", "sensor", sensor
+        yield "margin", "gauge", "How many more neighbours may fail", "", {"": latest.margin}

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import msgspec
 
-FEED_VERSION = 1
-ESTIMATES_SOCKET = "estimates.sock"  # a line a step, and an empty line when the run has ended
+FEED_VERSION = 1  # readers skip fields that they do not know, so a new field needs no new version
+ESTIMATES_SOCKET = "estimates.sock"  # one line per step, and an empty line when the run has ended
 HEALTH_SOCKET = "health.sock"  # one line to each caller
 _MAX_ADDRESS_BYTES = 100
 
@@ -25,6 +25,11 @@ class Estimate(msgspec.Struct, frozen=True):
     states: tuple[str, ...]
     estimate: list[float | None]  # x̂[step]; None where it has overflowed
     missing_readings: int  # since the node started
+    # A node of version 0.1 sends none of these.
+    bound: list[float | None] | None = None  # a half-width per state, None where infinite. None with no noise
+    reason: str = ""  # why it is not tracking
+    sensor: str | None = None  # "none", "ok", "missing" or "overruled"
+    margin: int | None = None  # how many more of its neighbours may fail
 
 
 class DriverHealth(msgspec.Struct, frozen=True):

@@ -6,12 +6,14 @@ from pathlib import Path
 
 from byzobs.arrays import Floats
 from byzobs.bundle.format import Bundle, Manifest
+from byzobs.extras import require_extra
 from byzobs.signals import until_terminated
 from byzobs.wire.transport.endpoint import Endpoint
 from byzobs.wire.transport.link import Links
 from sensor_node.board import BUNDLES
 from sensor_node.drivers.bank import DriverBank
-from sensor_node.outputs.feed import EstimateServer, Vitals
+from sensor_node.outputs.feed import EstimateServer
+from sensor_node.outputs.vitals import Vitals
 from sensor_node.outputs.watchdog import notify_systemd
 from sensor_node.runtime.process import NodeProcess
 
@@ -27,15 +29,24 @@ def serve_node(
     """
     folder = bundle.folder
     state_folder = state_folder or folder / "state"
+    if metrics:
+        require_extra("metrics", "--metrics")
+    if bundle.manifest.publish:
+        require_extra("mqtt", f"{folder}: [[publish]]")
     with ExitStack() as stack:
-        if bundle.manifest.drivers:
-            stack.enter_context(until_terminated())  # so that their commands are ended too
+        if bundle.manifest.drivers or bundle.manifest.publish:
+            stack.enter_context(until_terminated())  # so that commands are ended, and brokers are told
+        bank = stack.enter_context(closing(DriverBank(bundle)))
         endpoint = stack.enter_context(Endpoint(bundle.keys, bundle.peer_count))
         process = NodeProcess(bundle, endpoint, state_folder, durable)
-        bank = stack.enter_context(closing(DriverBank(bundle)))
-        vitals = Vitals(bundle, process, bank.pollers)
+        vitals = Vitals(bundle, bank.pollers, process.follower, process.inbox.neighbours)
         feed = stack.enter_context(closing(EstimateServer(_socket_folder(folder, state_folder), vitals)))
-        process.after_step.append(feed.publish)
+        process.after_step += [vitals.note_step, feed.publish]
+        if bundle.manifest.publish:
+            from sensor_node.outputs.publisher import open_publishers
+
+            for publisher in open_publishers(bundle, process.spec.model.settings.states, vitals):
+                process.after_step.append(stack.enter_context(closing(publisher)).publish)
         endpoint.links.on_upkeep.append(feed.answer_callers)
         if metrics:
             from sensor_node.outputs.metrics import Metrics

@@ -3,18 +3,16 @@
 from contextlib import contextmanager
 from pathlib import Path
 
-import msgspec
-
+from byzobs.scenario.devices import for_bundle
 from byzobs.scenario.tables.driver import read_drivers
-from sensor_node.drivers.bank import open_source
-from sensor_node.drivers.driver import DriverSpec
+from sensor_node.drivers.bank import open_driver
 from sensor_node.drivers.poller import Poller
 
 
 @contextmanager
 def polling(channels=1, in_order=True, **entry):
     [settings] = read_drivers([entry], channels, Path.cwd())
-    poller = Poller(open_source(msgspec.convert(settings, DriverSpec)), in_order)
+    poller = Poller(open_driver(for_bundle(settings, "7"), in_order))
     try:
         yield poller
     finally:

@@ -14,7 +14,7 @@ from tests.drivers.reading import polling, read, read_once, trouble
 from tests.processes import is_gone
 from tests.support import wait_until
 
-PAIR = DriverSpec("serial", [1, 1], [0, 0])
+PAIR = DriverSpec(kind="serial", scale=[1, 1], offset=[0, 0])
 
 
 @pytest.mark.parametrize("line", [b"1.5,-2", b" 1.5 ; -2 ", b"15e-1\t-2", b"T=1.5 H=-2", b"t: 1.5, rh_2: -2"])

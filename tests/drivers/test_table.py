@@ -45,7 +45,7 @@ def test_drivers_and_hosts_survive_being_written(tmp_path):
         ({"kind": "ds18b20", "scale": [1, 2]}, "needs 1"),
         ({"kind": "ds18b20", "scale": "2"}, "without quotes"),
         ({"kind": "ds18b20", "offset": float("nan")}, "not finite"),
-        (["ds18b20", "ds18b20"], "gives 2 values a step, but C has 1 rows"),
+        (["ds18b20", "ds18b20"], "gives 2 values per step, but C has 1 rows"),
         (["ds18b20"] * 65, "the limit is 64"),
         ({"kind": "hwmon", "device": "lm75"}, "channel is missing"),
         ({"kind": "iio", "device": "x", "channel": "../../name"}, "channel is"),

@@ -1,0 +1,123 @@
+"""A device that publishes its readings to an MQTT broker, as a bare number or as JSON."""
+
+import json
+import math
+import secrets
+import threading
+from collections import deque
+from collections.abc import Sequence
+from time import monotonic
+from typing import Any
+
+import msgspec
+from paho.mqtt.client import MQTTMessage
+
+from sensor_node.drivers.broker import MAX_PAYLOAD_BYTES, BrokerConnection, Login
+from sensor_node.drivers.driver import Driver, DriverSpec, Missing, parse_number
+
+_WAIT_S = 2.5  # for the first connection, and in lock-step for a message; a step there allows 2.7 s
+_MAX_QUEUED = 1000
+
+
+class MqttSpec(DriverSpec, frozen=True, kw_only=True):
+    broker: str
+    topic: str
+    field: tuple[str, ...] = ()
+    username: str | None = None
+    password: str | None = None
+    tls: bool = False
+    ca: str | None = None
+    timeout_s: float = msgspec.field(name="timeout", default=3600.0)  # battery devices report rarely
+
+    def place(self) -> Sequence[str]:
+        return self.topic, *self.field
+
+
+def parse_payload(payload: bytes, paths: Sequence[str]) -> list[float]:
+    """The bare number, or the number at each dotted path of the JSON. NaN for a path that has none."""
+    if len(payload) > MAX_PAYLOAD_BYTES:
+        raise Missing(f"gave a message of more than {MAX_PAYLOAD_BYTES:,} bytes")
+    text = payload.decode(errors="replace").strip().rstrip("\0")
+    if not paths:
+        if text.startswith("{"):
+            raise Missing("gave JSON; add the key field, to say which value to read")
+        return [parse_number(text.removeprefix('"').removesuffix('"'))]
+    try:
+        document = json.loads(text, parse_int=float)
+    except (ValueError, RecursionError):
+        raise Missing(f"gave {text[:40]!r}, which is not JSON") from None
+    values = [_number_at(document, path) for path in paths]
+    if all(map(math.isnan, values)):
+        raise Missing(f"gave {text[:60]!r}, which has no number at {paths[0]}")
+    return values
+
+
+def _number_at(value: Any, path: str) -> float:
+    """A list is indexed from 0. A key may itself hold a dot, as Tasmota's "PM2.5" does."""
+    parts = path.split(".")
+    while parts:
+        if isinstance(value, list):
+            value = {str(index): item for index, item in enumerate(value)}
+        ends = range(len(parts), 0, -1) if isinstance(value, dict) else ()
+        if not (end := next((end for end in ends if ".".join(parts[:end]) in value), 0)):
+            return math.nan
+        value, parts = value[".".join(parts[:end])], parts[end:]
+    try:
+        return parse_number(str(value)) if isinstance(value, float | str) else math.nan
+    except Missing:
+        return math.nan
+
+
+class Mqtt(Driver):
+    """Each message is used once. Silence is no fault until it has lasted for the timeout."""
+
+    spec_type = MqttSpec
+    spec: MqttSpec
+
+    def __init__(self, spec: DriverSpec, in_order: bool) -> None:
+        super().__init__(spec, in_order)
+        self._login = msgspec.convert(spec, Login, from_attributes=True)
+        self._connection: BrokerConnection | None = None
+        self._arrived = threading.Condition()
+        self._queue: deque[list[float] | Missing] = deque(maxlen=_MAX_QUEUED if in_order else 1)
+        self._heard_s = 0.0
+
+    def read(self) -> Sequence[float] | None:
+        deadline_s = monotonic() + min(_WAIT_S, 0.9 * self.spec.timeout_s)
+        if self._connection is None:
+            self._heard_s = monotonic()
+            subscription = self.spec.topic, self._receive
+            self._connection = BrokerConnection(
+                self._login, f"byzobs{secrets.token_hex(8)}", subscription=subscription
+            )
+            self._connection.tried.wait(deadline_s - monotonic())
+        with self._arrived:
+            if self._arrived.wait_for(lambda: self._queue, max(0.0, deadline_s - monotonic()) * self.in_order):
+                if isinstance(reading := self._queue.popleft(), Missing):
+                    raise reading
+                return reading
+        if trouble := self._connection.trouble:
+            raise Missing(trouble)
+        if monotonic() - self._heard_s > self.spec.timeout_s:
+            raise Missing(f"has had no message within {self.spec.timeout_s:g} s, its timeout")
+        return None
+
+    def close(self) -> None:
+        if self._connection:
+            self._connection.close()
+
+    def _receive(self, message: MQTTMessage) -> None:
+        # A broker sets this flag only on what it had stored before the subscription, at some unknown time.
+        if message.retain:
+            return
+        reading: list[float] | Missing
+        try:
+            reading = parse_payload(bytes(message.payload), self.spec.field)
+        except Missing as error:
+            reading = Missing(str(error))  # without the traceback, which holds the payload
+        with self._arrived:
+            self._heard_s = monotonic()
+            # In real time, a message about something else must not push out a reading that is not yet used.
+            if self.in_order or not self._queue or not isinstance(reading, Missing):
+                self._queue.append(reading)
+                self._arrived.notify()
