@@ -6,40 +6,63 @@ import io
 import logging
 import os
 import sys
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import click
 
 from byzobs.errors import InputError, RunError
+from byzobs.platforms import POSIX_MODULES, needs_linux, require_linux, require_posix
 from byzobs.terminal import plain, print_json
 
-# name: (where the click command lives, its line in --help)
-_COMMANDS = {
-    "init": ("byzobs.scenario.commands:init", "Write a commented scenario to start from."),
-    "fit": ("byzobs_lab.fit.commands:fit", "Find the noise and the offsets from a recording."),
-    "check": ("byzobs.feasibility.commands:check", "Tell whether the network tolerates f liars."),
-    "repair": ("byzobs.feasibility.design.commands:repair", "Add the links or sensors that a guarantee needs."),
-    "prove": ("byzobs_lab.impossibility:prove", "Run the impossibility proof on a pair cut."),
-    "generate": ("byzobs.feasibility.design.commands:generate", "Write a scenario with a generated network."),
-    "sweep": ("byzobs.feasibility.design.commands:sweep", "Plot how many random networks are feasible."),
-    "run": ("coordinator.commands:run", "Run the network over real sockets."),
-    "simulate": ("byzobs_lab.commands:simulate", "Run the same nodes in one process."),
-    "demo": ("byzobs_lab.demo:demo", "Show one attack against averaging and against LFRE."),
-    "chaos": ("byzobs_lab.chaos.commands:chaos", "Run campaigns of random faults, and judge them."),
-    "export": ("byzobs.runlog.commands:export", "Print a run as CSV."),
-    "report": ("byzobs.report.commands:report", "Write a run as one offline page."),
-    "live": ("byzobs.report.commands:live", "Serve a page that follows a run."),
-    "provision": ("deploy.commands:provision", "Write a bundle for each process."),
-    "compose": ("deploy.containers.commands:compose", "Write a Compose file or a Swarm stack."),
-    "fleet": ("deploy.fleet.commands:fleet", "Install and manage boards over SSH."),
-    "node": ("sensor_node.commands:node", "Run one node from its bundle."),
-    "plant": ("plant_sim.commands:plant", "Run the plant from its bundle."),
-    "coordinate": ("coordinator.commands:coordinate", "Tick and log from the coordinator's bundle."),
-    "inject": ("coordinator.control.commands:inject", "Start or end a fault in a running network."),
-    "status": ("coordinator.control.commands:status", "Show every node and link of a running network."),
-    "watch": ("sensor_node.commands:watch", "Print a node's estimates as JSON lines."),
-    "doctor": ("sensor_node.commands:doctor", "Say what is wrong with a node."),
+_DESIGN, _CONTROL = "byzobs.feasibility.design.commands", "coordinator.control.commands"
+
+
+class _Command(NamedTuple):
+    home: str  # "module:name" of the click command
+    summary: str
+    needs: Callable[[str], None] | None = None  # refuses an operating system that cannot run it
+
+
+_GROUPS = {
+    "Start here": {
+        "demo": _Command("byzobs_lab.demo:demo", "See a network survive a liar and dying sensors.", require_linux),
+        "init": _Command("byzobs.scenario.commands:init", "Write a commented scenario to start from."),
+        "fit": _Command("byzobs_lab.fit.commands:fit", "Find the noise and the offsets from a recording."),
+    },
+    "Design a network": {
+        "check": _Command("byzobs.feasibility.commands:check", "Tell whether the network tolerates f liars."),
+        "repair": _Command(f"{_DESIGN}:repair", "Add the links or sensors that a guarantee needs."),
+        "generate": _Command(f"{_DESIGN}:generate", "Write a scenario with a generated network."),
+        "sweep": _Command(f"{_DESIGN}:sweep", "Plot how many random networks are feasible."),
+        "prove": _Command("byzobs_lab.impossibility:prove", "Show why no method can work on this network."),
+    },
+    "Try it": {
+        "simulate": _Command("byzobs_lab.commands:simulate", "Run all the nodes in one process."),
+        "run": _Command("coordinator.commands:run", "Run one process per node, over real sockets.", require_linux),
+        "chaos": _Command("byzobs_lab.chaos.commands:chaos", "Run campaigns of random faults, and judge them."),
+    },
+    "Read the results": {
+        "report": _Command("byzobs.report.commands:report", "Write a run as one offline page."),
+        "live": _Command("byzobs.report.commands:live", "Serve a page that follows a run."),
+        "export": _Command("byzobs.runlog.commands:export", "Print a run as CSV."),
+    },
+    "Deploy": {
+        "provision": _Command("deploy.commands:provision", "Write a bundle for each process.", require_posix),
+        "compose": _Command("deploy.containers.commands:compose", "Write a Compose file or a Swarm stack."),
+        "fleet": _Command("deploy.fleet.commands:fleet", "Install and manage boards over SSH.", require_posix),
+        "node": _Command("sensor_node.commands:node", "Run one node from its bundle.", require_posix),
+        "plant": _Command("plant_sim.commands:plant", "Run the plant from its bundle.", require_posix),
+        "coordinate": _Command("coordinator.commands:coordinate", "Run the clock and the log.", require_posix),
+    },
+    "Look after a running network": {
+        "status": _Command(f"{_CONTROL}:status", "Show every node and link.", require_posix),
+        "watch": _Command("sensor_node.commands:watch", "Print a node's estimates as JSON lines.", require_posix),
+        "doctor": _Command("sensor_node.commands:doctor", "Say what is wrong with a node.", require_posix),
+        "inject": _Command(f"{_CONTROL}:inject", "Start or end a fault.", require_posix),
+    },
 }
+_COMMANDS = {name: command for group in _GROUPS.values() for name, command in group.items()}
 
 
 class _LazyGroup(click.Group):
@@ -49,18 +72,23 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        module, _, attribute = _COMMANDS[cmd_name][0].partition(":")
+        home, _, needs = _COMMANDS[cmd_name]
+        if needs and not ctx.resilient_parsing:
+            needs(f"`byzobs {cmd_name}`")
+        module, _, attribute = home.partition(":")
         command: click.Command = getattr(importlib.import_module(module), attribute)
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        with formatter.section("Commands"):
-            formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
+        width = max(map(len, _COMMANDS))
+        for job, group in _GROUPS.items():
+            with formatter.section(job):
+                formatter.write_dl([(name.ljust(width), command.summary) for name, command in group.items()])
 
     def invoke(self, ctx: click.Context) -> Any:
         wants_json = "--json" in ctx.args
         try:
-            return super().invoke(ctx)
+            return self._invoke(ctx)
         except (InputError, RunError) as error:
             click.echo(plain(str(error)), err=True)
             if wants_json:
@@ -69,6 +97,15 @@ class _LazyGroup(click.Group):
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             ctx.exit(130)
+
+    def _invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except ImportError as error:
+            if error.name not in POSIX_MODULES:
+                raise
+            # An option of a portable command may start real processes, as those of `chaos` do.
+            raise needs_linux("This command, as given,") from None
 
 
 class _StandardError(logging.Handler):
@@ -89,7 +126,10 @@ def log_to_standard_error(speaker: str = "") -> None:
 @click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="byzobs")
 def main() -> None:
-    """Every honest sensor learns the whole state of a linear plant, while some neighbours lie."""
+    """Estimate the state of a linear plant with a network of sensors, of which some fail or lie.
+
+    For the options of a command, run: byzobs COMMAND --help
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
         # In a bare C locale a name such as "café" would otherwise end the command.
         ascii_only = codecs.lookup(sys.stdout.encoding).name == "ascii"
