@@ -11,7 +11,7 @@ from byzobs.arrays import Floats, Ints
 from byzobs.errors import InputError, listed
 from byzobs.fusion.bound import guard_bound, lfre_covariance
 from byzobs.fusion.choice import MAX_FILTERS, MAX_FUSED_CHANNELS, MAX_FUSED_STATES, choose_origins
-from byzobs.fusion.reach import NEVER, relay_hops
+from byzobs.fusion.reach import NEVER, Reach
 from byzobs.fusion.spec import FusionSpec, RelayLayout
 from byzobs.numerics.gain import error_covariance
 from byzobs.scenario.model import Scenario
@@ -50,7 +50,7 @@ def make_plan(scenario: Scenario) -> FusionPlan | None:
         )
     channels = tuple(len(scenario.sensors[scenario.sensor_index[origin]].C) for origin in origins)
     longest = min(MAX_LAG_STEPS, MAX_RELAY_VALUES // sum(channels))
-    hops = relay_hops(scenario.network, origins, f, longest)
+    hops = Reach(scenario.network, origins, f, longest).planned()
     most = int(hops[hops != NEVER].max())
     layout = RelayLayout(tuple(origins), channels, min(most + _SPARE_STEPS, longest))
     return FusionPlan(layout, most, (hops != NEVER).sum(axis=1))

@@ -25,3 +25,19 @@ def rms(result, settled):
     """Each regular node's RMS error."""
     errors = (result.estimates - result.truth[:, None])[settled:, result.regular]
     return np.sqrt(np.mean(np.sum(errors**2, axis=2), axis=0))
+
+
+def joint_plant(rng, sensors, *, sparse=False):
+    """A and each sensor's C. Every eigenvalue is repeated, so one row of C is a source for no mode.
+
+    With `sparse`, rows have so many zeros that the sensors are often too few.
+    """
+    angle, size = rng.uniform(0.2, 1), rng.uniform(1, 1.01)
+    rotation = size * np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    block = [np.array([[size]]), np.array(TARGET), rotation][rng.integers(3)]
+    A = np.kron(np.eye(2), block)
+    C = rng.normal(size=(sensors, 2, len(block)))
+    if sparse:
+        C[np.arange(sensors), rng.integers(2, size=sensors)] *= rng.random((sensors, 1)) < 0.4
+    mixing = np.linalg.qr(rng.normal(size=A.shape))[0]
+    return mixing @ A @ mixing.T, C.reshape(sensors, 1, -1) @ mixing.T

@@ -39,7 +39,7 @@ def test_the_summary_states_what_the_nodes_do():
 
 def test_with_fusion_off_a_message_has_no_relay_and_the_two_do_not_mix():
     on, off = (Simulation(clique(fusion=fusion)).actors[0] for fusion in (True, False))
-    assert len(off.node.message().body()) == off.spec.model.message_shape.max_body_bytes == 2 + 16
+    assert len(off.node.message().body()) == off.spec.model.message_shape.max_body_bytes == 2 + 16 + 3
     assert off.node.detail().counters == {}
     assert on.spec.model.fingerprint != off.spec.model.fingerprint
 

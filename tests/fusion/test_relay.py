@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.fusion import ring
-from byzobs.fusion.reach import NEVER, relay_hops
+from byzobs.fusion.reach import NEVER, Reach
 from byzobs.fusion.spec import FusionSpec, RelayLayout
 from byzobs.scenario.network import Network
 from byzobs.wire.messages import Message
@@ -67,7 +67,7 @@ def test_without_the_vote_one_neighbour_does():
 @pytest.mark.parametrize("silent", ["1", "2", "5", "10"])
 def test_readings_arrive_within_the_planned_hops_with_a_node_silent(silent):
     network = Network.from_edges([(str(a), str(b)) for a, b in ring(18).edges], directed=False)
-    planned = relay_hops(network, network.names, f=1, most=12)
+    planned = Reach(network, network.names, f=1, most=12).planned()
     assert planned.max() == 3
     fusion = spec(network.names, lag=3)
     relays = {name: Relay(fusion, name, network.in_neighbours(name), 1) for name in network.names}
@@ -84,4 +84,4 @@ def test_readings_arrive_within_the_planned_hops_with_a_node_silent(silent):
 
 def test_a_reading_never_passes_a_single_link():
     network = Network.from_edges([("1", "2"), ("2", "3")])
-    assert relay_hops(network, ["1"], f=1, most=12)[:, 0].tolist() == [0, 1, NEVER]
+    assert Reach(network, ["1"], f=1, most=12).planned()[:, 0].tolist() == [0, 1, NEVER]
