@@ -7,12 +7,14 @@ from pathlib import Path
 from time import monotonic
 
 import numpy as np
+from msgspec.structs import replace
 
 from byzobs.errors import InputError
+from byzobs.health import Condition
 from byzobs.roles import node_specs, plant_spec
 from byzobs.runlog.header import prepare_run
 from byzobs.runlog.recorder import Recorder, Watchers, record_run
-from byzobs.runlog.records import Row
+from byzobs.runlog.records import Row, report_phase
 from byzobs.runlog.summary import Summary
 from byzobs.runlog.writer import LogWriter
 from byzobs.scenario.model import Scenario
@@ -20,10 +22,13 @@ from byzobs.wire.messages import Message, Status
 from plant_sim.plant import Plant
 from sensor_node.actor import Actor
 
-_DETAIL_EVERY_S = 5.0
+_DETAIL_EVERY_STEPS = 500  # this only refreshes sizes; news is recorded at once
+_DOWN, _NO_CONDITION = int(Status.DOWN), Condition()
 
 
 class Simulation:
+    """Between two rows, `actors` can be inspected."""
+
     def __init__(self, scenario: Scenario) -> None:
         index, sensor_index = scenario.network.index, scenario.sensor_index
         # Nodes with the same sensor would design the same observer, so it is designed once.
@@ -35,9 +40,12 @@ class Simulation:
         self._senders = [[index[name] for name in actor.spec.in_neighbours] for actor in self.actors]
         self._spans = [self._plant.spans.get(actor.spec.name) for actor in self.actors]
         self._no_estimate = np.full(scenario.basis.states, np.nan).tobytes()
+        self._noisy = scenario.noisy
+        self._conditions: list[Condition] = []
+        self._packed_conditions = b""
 
     def rows(self) -> Iterator[Row]:
-        """Steps from 0, without end. Between two rows, `actors` can be inspected."""
+        """Every step in full, from 0 and without end."""
         for step in count():
             with np.errstate(all="ignore"):
                 row = self._step(step)
@@ -45,51 +53,89 @@ class Simulation:
 
     def _step(self, step: int) -> Row:
         truth, readings = self._plant.at(step)
-        awake = [actor.wake(step) for actor in self.actors]
-        broadcast: list[Message | None] = [None] * len(awake)
+        nodes = [actor.node if actor.wake(step) else None for actor in self.actors]
+        broadcast: list[Message | None] = [None] * len(nodes)
         addressed: dict[int, dict[str, Message]] = {}
-        estimates = [self._no_estimate] * len(awake)
+        estimates = [self._no_estimate] * len(nodes)
         for number, actor in enumerate(self.actors):
-            if awake[number]:
+            if nodes[number]:
                 speech = actor.speak(truth)
                 estimates[number] = actor.claim(speech).tobytes()
                 if isinstance(speech, dict):
                     addressed[number] = speech
                 else:
                     broadcast[number] = speech
-        status = bytearray([Status.DOWN]) * len(awake)
-        for number, (actor, senders, span) in enumerate(zip(self.actors, self._senders, self._spans, strict=True)):
-            if awake[number]:
+
+        # These describe the estimate that a node holds, so they are taken before it hears this step.
+        conditions = [node.condition if node else _NO_CONDITION for node in nodes]
+        if conditions != self._conditions:
+            self._conditions, self._packed_conditions = conditions, b"".join(map(bytes, conditions))
+        bounds = [node.bound() if node else None for node in nodes] if self._noisy else ()
+        packed_bounds = b"".join([self._no_estimate if bound is None else bound.tobytes() for bound in bounds])
+
+        for node, actor, senders, span in zip(nodes, self.actors, self._senders, self._spans, strict=True):
+            if node:
                 inbox = [broadcast[sender] for sender in senders]
                 if addressed and not addressed.keys().isdisjoint(senders):
                     name = actor.spec.name
                     inbox = [addressed[s][name] if s in addressed else broadcast[s] for s in senders]
                 actor.hear(readings[span] if span else None, inbox)
-                status[number] = actor.node.status
+        status = bytes([node.status if node else _DOWN for node in nodes])
+        packed_truth = b"" if truth is None else truth.tobytes()
         return Row(
-            step, time.time(), b"" if truth is None else truth.tobytes(), bytes(status), b"".join(estimates)
+            step,
+            time.time(),
+            packed_truth,
+            status,
+            b"".join(estimates),
+            0.0,
+            packed_bounds,
+            self._packed_conditions,
+        )
+
+
+class _Thinning:
+    """Leaves out of each row what the nodes would not have reported, with `report_every`."""
+
+    def __init__(self, nodes: int, report_every: int) -> None:
+        self._report_every = report_every
+        self._phases = np.array([report_phase(index, report_every) for index in range(nodes)])
+        self._health = np.full((nodes, 1), -1)
+
+    def thinned(self, row: Row) -> Row:
+        status = np.frombuffer(row.status, np.uint8)
+        health = np.column_stack([status, np.frombuffer(row.conditions, np.uint8).reshape(len(status), -1)])
+        due = (self._phases == row.step % self._report_every) | (health != self._health).any(axis=1)
+        self._health, bounds = health, row.bound_rows()
+        return replace(
+            row,
+            estimates=np.where(due[:, None], row.estimate_rows(), np.nan).tobytes(),
+            bounds=b"" if bounds is None else np.where(due[:, None], bounds, np.nan).tobytes(),
         )
 
 
 def _simulate_into(recorder: Recorder, scenario: Scenario) -> None:
-    simulation = Simulation(scenario)
+    simulation, report_every = Simulation(scenario), scenario.run.report_every
+    actors = simulation.actors
+    thinning = _Thinning(len(actors), report_every) if report_every > 1 else None
+    recorded = [-1] * len(actors)  # each node's revision when its detail was taken
 
-    def record_details() -> None:
-        for actor in simulation.actors:
-            recorder.set_detail(actor.spec.name, actor.node.detail())
-
-    next_detail_s = monotonic() + _DETAIL_EVERY_S / 10
     recorder.start_clock()
     try:
         for row in simulation.rows():
-            recorder.add(row)
-            if recorder.is_last(row.step, row.truth):
+            is_last = recorder.is_last(row.step, row.truth)
+            recorder.add(thinning.thinned(row) if thinning and not is_last else row)
+            if is_last:
                 break
-            if recorder.log and monotonic() > next_detail_s:
-                record_details()
-                next_detail_s = monotonic() + _DETAIL_EVERY_S
+            revisions, refresh = [actor.node.revision for actor in actors], not row.step % _DETAIL_EVERY_STEPS
+            if refresh or revisions != recorded:
+                for actor, revision, earlier in zip(actors, revisions, recorded, strict=True):
+                    if refresh or revision != earlier:
+                        recorder.set_detail(actor.spec.name, actor.node.detail())
+                recorded = revisions
     finally:
-        record_details()
+        for actor in actors:
+            recorder.set_detail(actor.spec.name, actor.node.detail())
 
 
 def simulate_scenario(
@@ -98,7 +144,7 @@ def simulate_scenario(
     launched_s = monotonic()
     require_no_drivers(scenario)
     info = prepare_run(scenario, out)
-    recorder = Recorder(info, LogWriter.create(out, info) if out else None, launched_s)
+    recorder = Recorder(info, LogWriter.create(out, info) if out else None, launched_s, scenario)
     return record_run(recorder, lambda: _simulate_into(recorder, scenario), watchers, show_progress)
 
 

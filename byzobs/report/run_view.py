@@ -8,9 +8,8 @@ from byzobs.errors import InputError, suggestion
 from byzobs.report.history import History
 from byzobs.runlog.reader import RunLog
 from byzobs.runlog.records import Row, RunInfo, Timing
-from byzobs.runlog.summary import Summary, summarise
+from byzobs.runlog.summary import Review, Summary, summarise
 from byzobs.terminal import progress
-from byzobs.wire.messages import Status
 
 MAX_STATES_SHOWN = 24
 _DEFAULT_STATES, _LIVE_STATES = 8, 4
@@ -32,7 +31,7 @@ def read_run(path: Path, states: Sequence[str] = ()) -> RunView:
     """The whole run. `states` are the names, or numbers from 1, of those to plot; by default the first few."""
     with RunLog(path) as log:
         chosen = _state_indexes(log, states)
-        last = _last_row(log)
+        last = log.last_row()
         summary, span, history = log.summary(), log.span(), None
         if last and span:
             first = min(span[0], summary.steps)
@@ -54,8 +53,8 @@ def read_latest(log: RunLog) -> RunView:
 def latest_summary(log: RunLog) -> tuple[Summary, Row | None]:
     """As RunLog.summary, without its search of the whole log for gaps."""
     ended = log.state  # read first: a run that has ended has logged its last row
-    last = _last_row(log)
-    return summarise(log.info, last, log.details(), Timing(), ended), last
+    latest, review = log.latest_reports(), log.review() if log.version > 1 else Review()
+    return summarise(log.info, latest, log.details(), log.findings(), review, Timing(), ended), latest.last
 
 
 def suspected_liars(summary: Summary) -> set[str]:
@@ -68,30 +67,9 @@ def _history(
 ) -> History:
     history = History(log.info, first, summary.steps, states, suspected_liars(summary))
     for batch in log.batches(first, summary.steps + 1):
-        _require_whole(log, batch)
         history.add(batch)
         advance(batch[-1].step - first + 1)
     return history
-
-
-def _last_row(log: RunLog) -> Row | None:
-    last = log.last_row()
-    _require_whole(log, [last] if last else [])
-    return last
-
-
-def _require_whole(log: RunLog, rows: Sequence[Row]) -> None:
-    nodes, state_bytes = len(log.info.nodes), 8 * len(log.info.states)
-    statuses = bytes(Status)
-    for row in rows:
-        if not (
-            type(row.status) is type(row.estimates) is type(row.truth) is bytes
-            and len(row.status) == nodes
-            and len(row.estimates) == nodes * state_bytes
-            and len(row.truth) in (0, state_bytes)
-            and not row.status.strip(statuses)
-        ):
-            raise InputError(f"{log.path}: step {row.step} is damaged. Use another copy of the log.")
 
 
 def _state_indexes(log: RunLog, wanted: Sequence[str]) -> list[int]:

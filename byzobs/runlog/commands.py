@@ -1,23 +1,48 @@
 """The commands that read a run log."""
 
-import logging
+import errno
+import os
 import sys
 from pathlib import Path
 
 import click
 
+from byzobs.errors import InputError, RunError
 from byzobs.options import PATH
-from byzobs.runlog.export import write_csv
+from byzobs.runlog.export import Extras, write_csv
 from byzobs.runlog.reader import RunLog
+from byzobs.terminal import warn
 
 
 @click.command()
 @click.argument("run", type=PATH)
-def export(run: Path) -> None:
-    """Print the run log RUN as CSV: a row for each node at each step. The true state is node `plant`."""
+@click.option("--bounds", is_flag=True, help="Add a column with the error bound of each state.")
+@click.option("--health", is_flag=True, help="Add the columns reason, sensor and margin.")
+@click.option("--last", type=click.IntRange(0, 2**60), metavar="N", help="Print only the last N steps.")
+@click.option("--follow", is_flag=True, help="Go on printing new steps until the run ends.")
+@click.option("--scenario", is_flag=True, help="Print the run's scenario instead, with any injected faults.")
+def export(run: Path, bounds: bool, health: bool, last: int | None, follow: bool, scenario: bool) -> None:
+    """Print the run log RUN as CSV, with one row per node and step. The true state is node `plant`."""
+    if scenario and (bounds or health or follow or last is not None):
+        raise InputError("--scenario prints TOML, and the other options are for CSV. Give it alone.")
+    try:
+        if scenario:
+            _print_scenario(run)
+        else:
+            write_csv(run, sys.stdout, Extras(bounds, health), last, follow)
+    except OSError as error:
+        if error.errno == errno.EPIPE:  # as after `| head`; click ends quietly
+            raise
+        # Python would try to write the rest once more as it exits, and complain again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise RunError(f"The export cannot be written ({error.strerror}). Make room, and try again.") from None
+
+
+def _print_scenario(run: Path) -> None:
+    from byzobs.runlog.logged_scenario import replay_scenario
+
     with RunLog(run) as log:
-        for first, last in log.gaps():
-            logging.getLogger("byzobs").warning(
-                "steps %d to %d are a gap in the log, and have no rows.", first, last
-            )
-        write_csv(log, sys.stdout)
+        span = log.span()
+        text, warnings = replay_scenario(log.info, span[1] if span else None)
+    warn(warnings)
+    print(text, end="", flush=True)

@@ -1,5 +1,6 @@
 """The header of a run's log, made from its scenario."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,9 @@ from byzobs.feasibility.warnings import guarantee_warnings
 from byzobs.fusion.plan import fusion_warnings
 from byzobs.output import require_new
 from byzobs.roles import require_runnable
-from byzobs.runlog.records import RunInfo
+from byzobs.runlog.baselines import recorded_channels
+from byzobs.runlog.records import Probe, RunInfo
+from byzobs.runlog.times import Clock
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.soundness import numerical_warnings, slowest_decay
 from byzobs.scenario.write import as_toml, scenario_document
@@ -53,4 +56,20 @@ def run_info(scenario: Scenario) -> RunInfo:
         warnings=guarantee_warnings(scenario) + numerical_warnings(scenario) + fusion_warnings(scenario),
         scenario=as_toml(scenario_document(scenario)),
         slowest_decay=slowest_decay(scenario),
+        healing=scenario.healing,
+        injectable=run.injectable,
+        report_every=run.report_every,
+        measuring=tuple(scenario.sensor_index),
+        clock=Clock(scenario.plant.step_s, scenario.plant.start_time, scenario.plant.utc_offset_s),
+        probes=tuple(_probes(scenario)),
+        reference_states=scenario.plant.reference_states,
     )
+
+
+def _probes(scenario: Scenario) -> Iterator[Probe]:
+    for node, sensor, columns in recorded_channels(scenario):
+        for channel, row in enumerate(sensor.C):
+            if np.count_nonzero(row) == 1 and (sensor.D is None or not sensor.D[channel].any()):
+                state = int(np.flatnonzero(row)[0])
+                offset = 0.0 if sensor.offset is None else float(sensor.offset[channel])
+                yield Probe(columns[channel], node, state, float(row[state]), offset)

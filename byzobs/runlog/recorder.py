@@ -1,48 +1,90 @@
 """Where a run's steps go: the log, the caller's arrays, a progress bar and the summary."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from time import monotonic
 
+from byzobs.faults import Fault
+from byzobs.runlog.batch import Batch, LatestReports
+from byzobs.runlog.findings import FindingStore
+from byzobs.runlog.logged_scenario import with_faults
 from byzobs.runlog.reader import RunLog
 from byzobs.runlog.records import Row, RunInfo, Timing
-from byzobs.runlog.summary import Summary, summarise
+from byzobs.runlog.replay import Replay
+from byzobs.runlog.summary import Review, Summary, summarise
 from byzobs.runlog.writer import LogWriter
+from byzobs.scenario.model import Scenario
 from byzobs.terminal import progress
 from byzobs.wire.messages import Detail
 
 Watchers = Sequence[Callable[[Row], None]]
 
+# Rows are reviewed many at a time, which costs far less than one by one.
+_REVIEW_EVERY_S, _REVIEW_BYTES, _ROW_OVERHEAD_BYTES = 2.0, 2**19, 300
+
 
 class Recorder:
-    def __init__(self, info: RunInfo, log: LogWriter | None, launched_s: float) -> None:
-        """`launched_s` is the monotonic time from which start-up counts."""
+    def __init__(
+        self, info: RunInfo, log: LogWriter | None, launched_s: float, scenario: Scenario | None = None
+    ) -> None:
+        """`launched_s` is the monotonic time from which start-up counts.
+
+        With the `scenario`, a recording's readings and reference are logged too, and the run is scored.
+        """
         self.info = info
         self.log = log
         self.on_row: list[Callable[[Row], None]] = []
         self.details: dict[str, Detail] = {}
         self.missed_ticks: Counter[str] = Counter()
         self.ended = "interrupted"  # until the run says otherwise
-        self._last: Row | None = None
-        self._rows = 0
+        self._findings, self._review = FindingStore(info), Review()
+        if log:
+            with RunLog(log.path) as earlier:
+                self._findings, self._review = earlier.findings(), earlier.review()
+                if earlier.info.faults != info.faults:
+                    self.info = with_faults(info, earlier.info.faults)
+        self._replay = Replay(scenario, info) if scenario and scenario.plant.recording else None
+        self._latest = LatestReports(info)
+        self._unreviewed: list[Row] = []
+        self._most_unreviewed = _REVIEW_BYTES // (_ROW_OVERHEAD_BYTES + 8 * len(info.nodes) * len(info.states))
+        self._next_review_s = 0.0
+        self._last_step = -1
         self._launched_s = self._first_tick_s = self._last_row_s = launched_s
+        self._rows = 0
 
     def start_clock(self) -> None:
         self._first_tick_s = monotonic()
 
     def add(self, row: Row) -> None:
-        self._last, self._last_row_s = row, monotonic()
-        self._rows += 1
+        self._last_row_s = now = monotonic()
+        # A step that thinning leaves without a row was still run.
+        skipped = row.step - self._last_step - 1 if self._rows else 0
+        self._rows += 1 + (skipped if 0 < skipped < self.info.report_every else 0)
+        self._last_step = row.step
+        if self._replay:
+            row = self._replay.completed(row)
+        self._unreviewed.append(row)
+        self._findings.note_absences(row)
+        if now >= self._next_review_s or len(self._unreviewed) > self._most_unreviewed:
+            self._review_rows()
         if self.log:
+            self.log.set_findings(self._findings.take_changes())
             self.log.add(row)
         for callback in self.on_row:
             callback(row)
 
     def set_detail(self, node: str, detail: Detail) -> None:
         self.details[node] = detail
+        self._findings.hear(node, detail.findings)
         if self.log:
             self.log.set_detail(node, detail)
+
+    def set_faults(self, faults: Iterable[Fault]) -> None:
+        """Give the run's whole list of faults, after one was injected or cleared."""
+        self.info = with_faults(self.info, tuple(faults))
+        if self.log:
+            self.log.set_faults(self.info.faults)
 
     def note(self, step: int, text: str) -> None:
         if self.log:
@@ -56,20 +98,45 @@ class Recorder:
             self.ended = "overflow"
         return self.ended != "interrupted"
 
+    def summary(self) -> Summary:
+        """The run as it stands, from memory. It names no gaps."""
+        self._review_rows()
+        return summarise(
+            self.info, self._latest, self.details, self._findings, self._review, self._timing(), self.ended
+        )
+
     def close(self) -> Summary:
+        if self.log is None:
+            return self.summary()
+        self._review_rows()
+        self.log.set_findings(self._findings.take_changes())
+        self.log.close(self.ended, self._timing())
+        with RunLog(self.log.path) as log:
+            return log.summary()
+
+    def _timing(self) -> Timing:
         # n ticks in real time span n − 1 periods; in lock-step, n rounds.
         rounds = self._rows - 1 if self.info.period_s and self._rows > 1 else self._rows
         elapsed_s = self._last_row_s - self._first_tick_s
-        timing = Timing(
+        return Timing(
             steps_per_second=rounds / elapsed_s if elapsed_s > 0 else 0.0,
             startup_seconds=self._first_tick_s - self._launched_s,
             missed_ticks=dict(self.missed_ticks),
         )
-        if self.log is None:
-            return summarise(self.info, self._last, self.details, timing, self.ended)
-        self.log.close(self.ended, timing)
-        with RunLog(self.log.path) as log:
-            return log.summary()
+
+    def _review_rows(self) -> None:
+        self._next_review_s = monotonic() + _REVIEW_EVERY_S
+        if not self._unreviewed:
+            return
+        batch, self._unreviewed = Batch(self.info, self._unreviewed), []
+        try:
+            self._review.stretches.add(batch, self._latest)
+            if self._replay and self.info.reference_states:
+                self._review.score_sums.add(batch, *self._replay.baselines(batch))
+        finally:  # after Ctrl-C the summary still needs the last step
+            self._latest.add(batch)
+        if self.log:
+            self.log.set_review(self._review)
 
 
 def record_run(recorder: Recorder, work: Callable[[], None], watchers: Watchers, show_progress: bool) -> Summary:

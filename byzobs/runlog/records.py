@@ -5,10 +5,23 @@ import numpy as np
 
 from byzobs.arrays import Floats
 from byzobs.faults import Fault
+from byzobs.health import Condition
 from byzobs.numerics.modes import Mode
+from byzobs.runlog.times import Clock
 
-LOG_VERSION = 1
+LOG_VERSION = 2
 APPLICATION_ID = 0x62797A6F  # "byzo"
+CONDITION_BYTES = len(Condition())
+
+
+class Probe(msgspec.Struct, frozen=True, array_like=True):
+    """A column of the recording that measures one state directly: reading = scale * state + offset."""
+
+    column: int
+    node: str
+    state: int
+    scale: float
+    offset: float
 
 
 class RunInfo(msgspec.Struct, frozen=True):
@@ -35,26 +48,52 @@ class RunInfo(msgspec.Struct, frozen=True):
     keep_steps: int | None
     warnings: list[str]
     scenario: str  # TOML, in discrete time, without a recording or an input that varies
-    slowest_decay: float = 0.0  # the share of its error that the slowest observer keeps each step
+    slowest_decay: float = 0.0  # the share of its error that the slowest observer keeps per step
+    # The rest is new in version 2.
+    healing: bool = False
+    injectable: bool = False
+    report_every: int = 1
+    measuring: tuple[str, ...] = ()  # the nodes that have a sensor
+    clock: Clock = Clock()
+    probes: tuple[Probe, ...] = ()
+    reference_states: tuple[str, ...] = ()
+
+
+def report_phase(index: int, report_every: int) -> int:
+    """The node with this index reports when step % report_every equals its phase, and when its health changes."""
+    return index % report_every
 
 
 class Row(msgspec.Struct, frozen=True, gc=False):
-    """One step. The nodes are in the order of RunInfo.nodes; one that is down has NaN for an estimate."""
+    """One step. The nodes are in the order of RunInfo.nodes.
+
+    A node that is down has NaN for its estimate. So has one that need not report at this step, because of
+    `report_every`; it keeps its last status and condition.
+    """
 
     step: int
     time: float  # seconds since 1970; only ever shown, never used to pace
-    truth: bytes  # float64 a state; empty when there is none
-    status: bytes  # a Status a node
-    estimates: bytes  # float64, a row a node
+    truth: bytes  # one float64 per state; empty when there is none
+    status: bytes  # one Status per node
+    estimates: bytes  # float64, one row per node
     latency_s: float = 0.0  # over sockets: from the tick to the last report
     bounds: bytes = b""  # float64, like `estimates`, and NaN where unknown; empty with no noise
     conditions: bytes = b""  # a Condition of three bytes per node; empty in a log of version 1
+    readings: bytes = b""  # float64, one per RunInfo.probes; the recorder adds them
+    reference: bytes = b""  # float64, one per RunInfo.reference_states; likewise
 
     def true_state(self) -> Floats | None:
         return np.frombuffer(self.truth, "<f8") if self.truth else None
 
     def estimate_rows(self) -> Floats:
         return np.frombuffer(self.estimates, "<f8").reshape(len(self.status), -1)
+
+    def bound_rows(self) -> Floats | None:
+        return np.frombuffer(self.bounds, "<f8").reshape(len(self.status), -1) if self.bounds else None
+
+    def condition(self, index: int) -> Condition | None:
+        packed = self.conditions[CONDITION_BYTES * index : CONDITION_BYTES * (index + 1)]
+        return Condition(*packed) if packed else None
 
 
 class Timing(msgspec.Struct, frozen=True):

@@ -3,14 +3,16 @@
 import os
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from byzobs.arrays import Floats, Ints, relative_errors
+from byzobs.arrays import Bools, Floats, Ints, relative_errors
 from byzobs.errors import InputError, suggestion
+from byzobs.health import REASON_TEXTS, SENSOR_STATE_NAMES
+from byzobs.runlog.batch import RowArrays
 from byzobs.runlog.recorder import Watchers
 from byzobs.runlog.records import Row
 from byzobs.runlog.summary import Summary
@@ -23,7 +25,16 @@ PathLike = str | os.PathLike[str]
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A run as arrays. The first axis follows `steps`, and the second `nodes`."""
+    """A run as arrays. The first axis follows `steps`, the second `nodes`, and the third `states`.
+
+    With `report_every`, a running node has NaN for its estimate and bound at the steps that it did not
+    report, and keeps its last status. `reported` marks the others.
+
+    >>> from byzobs import simulate
+    >>> result = simulate("examples/seven-nodes.toml")
+    >>> result.estimate(7).shape, str(result.status[-1, 6]), str(result.sensor[-1, 6])
+    ((41, 1), 'tracking', 'none')
+    """
 
     summary: Summary
     nodes: tuple[str, ...]
@@ -32,6 +43,30 @@ class Result:
     estimates: Floats  # [step, node, state]; NaN while a node is down
     truth: Floats | None  # [step, state]; None with a recording or real sensors
     status: NDArray[np.str_]  # [step, node]
+    bounds: Floats  # [step, node, state]: half-widths; NaN where unknown, and everywhere with no noise
+    reported: Bools  # [step, node]
+    _conditions: NDArray[np.uint8] = field(repr=False)
+
+    @property
+    def reason(self) -> NDArray[np.str_]:
+        """Why a running node is not tracking, as [step, node]."""
+        return np.array(REASON_TEXTS)[self._conditions[..., 0]]
+
+    @property
+    def sensor(self) -> NDArray[np.str_]:
+        """As [step, node]: "none", "ok", "missing" or "overruled". A node that is down has "none"."""
+        return np.array(SENSOR_STATE_NAMES)[self._conditions[..., 1]]
+
+    @property
+    def margin(self) -> Ints:
+        """How many more of a node's neighbours may fail, as [step, node]."""
+        return self._conditions[..., 2].astype(int)
+
+    @property
+    def times(self) -> Floats | None:
+        """Of each step of a time-stamped recording: seconds since 1970, or since step 0 if it has no dates."""
+        clock = self.summary.clock
+        return None if clock.step_s is None else (clock.start_time or 0.0) + clock.step_s * self.steps
 
     @property
     def verdict(self) -> str:
@@ -66,21 +101,21 @@ def collect(
     summary = carry_out(scenario, [rows.append])
     if summary.ended == "interrupted":
         raise KeyboardInterrupt
-    return _as_arrays(scenario, summary, rows)
+    return _as_arrays(scenario, summary, list(rows))
 
 
 def _as_arrays(scenario: Scenario, summary: Summary, rows: Sequence[Row]) -> Result:
     nodes, states = scenario.network.names, scenario.plant.states
-    unknown = np.full(len(states), np.nan).tobytes()
-    truth = np.frombuffer(bytearray().join(row.truth or unknown for row in rows)).reshape(-1, len(states))
+    table = RowArrays(len(nodes), len(states), scenario.run.report_every, rows)
     return Result(
         summary=summary,
         nodes=nodes,
         states=states,
-        steps=np.array([row.step for row in rows]),
-        estimates=np.frombuffer(bytearray().join(row.estimates for row in rows)).reshape(
-            -1, len(nodes), len(states)
-        ),
-        truth=truth if scenario.has_truth else None,
-        status=np.array(STATUS_NAMES)[np.array([list(row.status) for row in rows])],
+        steps=table.steps,
+        estimates=table.estimates,
+        truth=table.truth if scenario.has_truth else None,
+        status=np.array(STATUS_NAMES)[table.status],
+        bounds=table.bounds,
+        reported=table.reported,
+        _conditions=table.conditions,
     )

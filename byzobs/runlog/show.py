@@ -4,11 +4,15 @@ import sys
 from typing import NoReturn
 
 from byzobs.errors import listed
-from byzobs.runlog.summary import NodeSummary, Summary
+from byzobs.runlog.findings import RECORDER
+from byzobs.runlog.incidents import most_important
+from byzobs.runlog.sentences import incident_sentence, run_notes, score_rows, scores_lead
+from byzobs.runlog.summary import NodeSummary, Summary, widest_bound
 from byzobs.terminal import plain, print_json, print_table
 
 _MOST_ROWS = 60
 _MOST_MODES = 4
+_MOST_INCIDENTS = 12
 
 
 def conclude(summary: Summary, as_json: bool, interrupted_code: int = 130) -> NoReturn:
@@ -20,25 +24,31 @@ def conclude(summary: Summary, as_json: bool, interrupted_code: int = 130) -> No
 
 
 def show_summary(summary: Summary, *, stderr: bool = False) -> None:
-    """A table of the nodes, any notes, and last the verdict."""
-    judged = summary.worst_error is not None
-    shown = _noteworthy(summary)
-    header = ("node", "role", "status", "level", "parents", "error" if judged else "off median")
-    rows = [
-        (
-            name,
-            node.role,
-            node.status,
-            _levels(node),
-            _parents(node),
-            _number(node.relative_error if judged else node.disagreement),
-        )
-        for name, node in summary.nodes.items()
-        if name in shown
+    """A table of the nodes, any scores, incidents and notes, and last the verdict."""
+    stream = sys.stderr if stderr else sys.stdout
+    judged, shown = summary.worst_error is not None, _noteworthy(summary)
+    nodes = {name: node for name, node in summary.nodes.items() if name in shown}
+    columns = {
+        "node": list(nodes),
+        "role": [node.role for node in nodes.values()],
+        "status": [node.status for node in nodes.values()],
+        "sensor": [node.sensor or "-" for node in nodes.values()],
+        "margin": ["-" if node.margin is None else str(node.margin) for node in nodes.values()],
+        "level": [_levels(node) for node in nodes.values()],
+        "parents": [_parents(node) for node in nodes.values()],
+    }
+    columns["error" if judged else "off median"] = [
+        _number(node.relative_error if judged else node.disagreement) for node in nodes.values()
     ]
-    print_table(header, rows, stderr=stderr)
+    if any(node.bound for node in nodes.values()):
+        columns["bound"] = [_number(widest_bound(node)) for node in nodes.values()]
+    print_table(list(columns), zip(*columns.values(), strict=True), stderr=stderr)
+    if summary.scores:
+        print(plain(f"\n{scores_lead(summary.clock, summary.scores)}:"), file=stream)
+        rows = [(name, _number(score)) for name, score in score_rows(summary.scores, shown)]
+        print_table(("estimator", "RMS"), rows, stderr=stderr)
     for line in ("", *_notes(summary, len(summary.nodes) - len(shown)), summary.message):
-        print(plain(line), file=sys.stderr if stderr else sys.stdout)
+        print(plain(line), file=stream)
 
 
 def _noteworthy(summary: Summary) -> set[str]:
@@ -69,12 +79,25 @@ def _parents(node: NodeSummary) -> str:
     return " | ".join(distinct[:_MOST_MODES]) + (" | …" if len(distinct) > _MOST_MODES else "") or "-"
 
 
+def _reasons(summary: Summary) -> list[str]:
+    alike: dict[tuple[str, str], list[str]] = {}
+    for name, node in summary.nodes.items():
+        if node.reason and node.status != "down":
+            alike.setdefault((node.status, node.reason), []).append(name)
+    return [f"{status.capitalize()} ({listed(names)}): {reason}." for (status, reason), names in alike.items()]
+
+
 def _notes(summary: Summary, hidden_nodes: int) -> list[str]:
     notes = [f"{hidden_nodes:,} more nodes, with smaller errors, are in --json."] if hidden_nodes else []
-    notes += [
-        f"Suspect: node {suspect.node} {suspect.charge}, say {listed(suspect.accusers, 8)}."
-        for suspect in summary.suspects[:10]
-    ]
+    notes += _reasons(summary)
+    incidents = most_important(summary.incidents, _MOST_INCIDENTS)
+    notes += [f"Incident: {incident_sentence(summary.clock, incident)}." for incident in incidents]
+    if more := len(summary.incidents) + summary.incidents_left_out - len(incidents):
+        notes.append(f"There were {more:,} more incidents. --json and `byzobs report` list the longest.")
+    # The incidents have already named the nodes that accuse themselves, and those that are plainly down.
+    accused = [each for each in summary.suspects if not {each.node, RECORDER} & set(each.accusers)]
+    notes += [f"Suspect: node {each.node} {each.charge}, say {listed(each.accusers, 8)}." for each in accused[:10]]
+    notes += run_notes(summary)
     if late := [f"{name} ({node.missed_ticks})" for name, node in summary.nodes.items() if node.missed_ticks]:
         notes.append(f"Missed ticks, by node: {listed(late)}.")
     if summary.gaps:

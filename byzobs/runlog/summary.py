@@ -1,4 +1,4 @@
-"""Judges a run from its last step."""
+"""A run in brief: the verdict at its last step, and what went wrong on the way."""
 
 import math
 from collections import Counter
@@ -7,14 +7,28 @@ from collections.abc import Mapping, Sequence
 import msgspec
 import numpy as np
 
-from byzobs.arrays import Floats, norms, relative_errors
+from byzobs.arrays import Floats, norms
 from byzobs.errors import listed
 from byzobs.faults import faulty_nodes
+from byzobs.health import REASON_TEXTS, SENSOR_STATE_NAMES, Condition, SensorState
+from byzobs.runlog.batch import LatestReports
+from byzobs.runlog.findings import FindingStore
+from byzobs.runlog.incidents import Incident, merge_findings, most_important
 from byzobs.runlog.records import Row, RunInfo, Timing
+from byzobs.runlog.scores import Scores, ScoreSums
+from byzobs.runlog.stretches import Lapse, Stretch, Stretches
 from byzobs.runlog.suspects import Suspect, suspects
+from byzobs.runlog.times import Clock
 from byzobs.wire.messages import STATUS_NAMES, Detail, Status
 
 _OVERSHOOT = 30.0  # how far above a plain exponential a settling error can lie
+
+
+class Review(msgspec.Struct):
+    """What the recorder gathers over the whole run."""
+
+    stretches: Stretches = msgspec.field(default_factory=Stretches)
+    score_sums: ScoreSums = msgspec.field(default_factory=ScoreSums)
 
 
 class ModeSummary(msgspec.Struct, frozen=True):
@@ -32,6 +46,11 @@ class NodeSummary(msgspec.Struct, frozen=True):
     modes: list[ModeSummary]
     missed_ticks: int
     counters: dict[str, int]
+    bound: list[float | None] | None = None  # a half-width per state; None with no noise, or where unknown
+    reason: str = ""  # why it is not tracking
+    sensor: str | None = None  # "none", "ok", "missing" or "overruled"; None in a log of version 1
+    margin: int | None = None  # how many more of its neighbours may fail; likewise
+    step: int | None = None  # of `estimate`; in a thinned run that was cut short, it may not be the last
 
 
 class Summary(msgspec.Struct, frozen=True):
@@ -50,42 +69,63 @@ class Summary(msgspec.Struct, frozen=True):
     gaps: list[tuple[int, int]]
     warnings: list[str]
     log: str | None
+    incidents: list[Incident] = []
+    incidents_left_out: int = 0
+    worst_stretch: Stretch | None = None
+    longest_lapse: Lapse | None = None
+    scores: Scores | None = None
+    report_every: int = 1
+    clock: Clock = Clock()
 
 
 def summarise(
     info: RunInfo,
-    last: Row | None,
+    latest: LatestReports,
     details: Mapping[str, Detail],
+    findings: FindingStore,
+    review: Review,
     timing: Timing,
     ended: str,
     gaps: Sequence[tuple[int, int]] = (),
     log: str | None = None,
 ) -> Summary:
-    if last is None:
-        nothing = np.full((len(info.nodes), len(info.states)), np.nan).tobytes()
-        nodes = _nodes(info, Row(0, 0.0, b"", bytes([Status.DOWN] * len(info.nodes)), nothing), details, timing)
-        verdict, message = "unjudged", "No step was logged."
-    else:
-        nodes = _nodes(info, last, details, timing)
-        verdict, message = _judge(info, last.step, nodes, details)
+    last = latest.last or Row(0, 0.0, b"", bytes([Status.DOWN] * len(info.nodes)), b"")
+    nodes = _nodes(info, last, latest, details, timing)
+    verdict, message = (
+        _judge(info, last.step, nodes, details) if latest.last else ("unjudged", "No step was logged.")
+    )
+    incidents = merge_findings(info, findings.as_of(last.step))
+    shown = most_important(incidents)
     if ended == "overflow":
         message += " The run ended there, because the unstable plant's state was about to overflow float64."
     regular = [node for node in nodes.values() if node.role == "regular" and node.status != "down"]
     return Summary(
         verdict=verdict,
         message=message,
-        steps=last.step if last else 0,
+        steps=last.step,
         steps_per_second=timing.steps_per_second,
         startup_seconds=timing.startup_seconds,
         nodes=nodes,
         worst_error=_largest([node.relative_error for node in regular]),
         disagreement=_largest([node.disagreement for node in regular]),
-        suspects=suspects(info, details),
+        suspects=suspects(info, incidents, details),
         ended=ended,
         gaps=list(gaps),
         warnings=info.warnings,
         log=log,
+        incidents=shown,
+        incidents_left_out=len(incidents) - len(shown),
+        worst_stretch=review.stretches.worst,
+        longest_lapse=review.stretches.longest_lapse,
+        scores=review.score_sums.scores(info),
+        report_every=info.report_every,
+        clock=info.clock,
     )
+
+
+def widest_bound(node: NodeSummary) -> float | None:
+    """Over all the states."""
+    return max(math.inf if width is None else width for width in node.bound) if node.bound else None
 
 
 def _largest(values: list[float | None]) -> float | None:
@@ -93,35 +133,50 @@ def _largest(values: list[float | None]) -> float | None:
 
 
 def _faulty(info: RunInfo, last: Row) -> set[str]:
-    """A node that died unscheduled counts as one more fault, as long as all the faults stay within f."""
+    """A node that died unscheduled is one more faulty node, if f allows that or healing makes up for it."""
     scheduled = faulty_nodes(info.faults, last.step)
-    both = scheduled | {
-        node for node, status in zip(info.nodes, last.status, strict=True) if status == Status.DOWN
-    }
+    down = {node for node, status in zip(info.nodes, last.status, strict=True) if status == Status.DOWN}
+    both = scheduled | down
+    if both == scheduled or len(both) == len(info.nodes):
+        return scheduled
     heard = Counter(receiver for sender, receiver in info.edges if sender in both and receiver not in both)
-    most = len(both) if info.adversaries == "total" else max(heard.values(), default=0)
-    return both if most <= info.f and len(both) < len(info.nodes) else scheduled
+    if (len(both) if info.adversaries == "total" else max(heard.values(), default=0)) <= info.f:
+        return both
+    from byzobs.runlog.logged_scenario import holds_without  # it loads the design tools
+
+    return both if info.healing and holds_without(info, down, last.step) else scheduled
 
 
-def _nodes(info: RunInfo, last: Row, details: Mapping[str, Detail], timing: Timing) -> dict[str, NodeSummary]:
-    faulty, truth, estimates = _faulty(info, last), last.true_state(), last.estimate_rows()
-    up = np.frombuffer(last.status, np.uint8) != Status.DOWN
-    errors = None if truth is None else relative_errors(estimates, truth)
-    distances = _from_median(estimates, estimates[up & [node not in faulty for node in info.nodes]])
+def _nodes(
+    info: RunInfo, last: Row, latest: LatestReports, details: Mapping[str, Detail], timing: Timing
+) -> dict[str, NodeSummary]:
+    faulty, estimates, measuring = _faulty(info, last), latest.estimates, set(info.measuring)
+    heard = (np.frombuffer(last.status, np.uint8) != Status.DOWN) & (latest.steps >= 0)
+    distances = _from_median(estimates, estimates[heard & [node not in faulty for node in info.nodes]])
     unknown = Detail([None] * len(info.modes), [[] for _ in info.modes], [])
     nodes = {}
     for index, node in enumerate(info.nodes):
-        detail = details.get(node, unknown)
+        detail, condition = details.get(node, unknown), last.condition(index)
+        reason = REASON_TEXTS[condition.reason] if condition else ""
+        if last.status[index] == Status.DOWN:
+            reason = "it does not report"
+            condition = condition and Condition(sensor=SensorState.MISSING if node in measuring else 0)
+        bound = [None if math.isnan(width) else width for width in latest.bounds[index].tolist()]
         nodes[node] = NodeSummary(
             role="faulty" if node in faulty else "regular",
             pid=detail.pid or None,
             status=STATUS_NAMES[last.status[index]],
-            estimate=estimates[index].tolist() if up[index] else None,
-            relative_error=float(errors[index]) if up[index] and errors is not None else None,
-            disagreement=float(distances[index]) if up[index] and distances is not None else None,
+            estimate=estimates[index].tolist() if heard[index] else None,
+            relative_error=float(latest.errors[index]) if heard[index] and latest.judged[index] else None,
+            disagreement=float(distances[index]) if heard[index] and distances is not None else None,
             modes=[ModeSummary(*mode) for mode in zip(detail.levels, detail.parents, strict=True)],
             missed_ticks=timing.missed_ticks.get(node, 0),
             counters=detail.counters,
+            bound=bound if heard[index] and (last.bounds or set(bound) != {None}) else None,
+            reason=reason,
+            sensor=SENSOR_STATE_NAMES[condition.sensor] if condition else None,
+            margin=condition.margin if condition else None,
+            step=int(latest.steps[index]) if heard[index] else None,
         )
     return nodes
 
@@ -152,7 +207,7 @@ def _judge(
     despite = f", despite faulty {_named(others)}" if others else ""
     worst = _largest([node.relative_error for node in regular.values()])
     if worst is None:
-        apart = _largest([node.disagreement for node in regular.values()])
+        apart = _largest([node.disagreement for node in regular.values()]) or 0.0
         farthest = max(regular, key=lambda name: regular[name].disagreement or 0.0)
         return "unjudged", (
             f"Unjudged: there is no true state to compare with; at step {step} the regular nodes "
@@ -181,7 +236,7 @@ def _if_still_settling(info: RunInfo, step: int, error: float) -> str:
         return ""
     needed = step + math.ceil(math.log(info.tolerance / error) / math.log(decay))
     return (
-        f" The estimates may only be settling: the slowest keeps {decay:.6g} of its error each step. "
+        f" The estimates may only be settling: the slowest keeps {decay:.6g} of its error per step. "
         f"Raise steps under [run] past {needed:,}, or give a faster gain."
     )
 

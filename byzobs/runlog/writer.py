@@ -1,11 +1,8 @@
 """Writes the run log as the run goes. In WAL mode it can be read meanwhile, and after a SIGKILL."""
 
-import fcntl
 import os
 import sqlite3
-import sys
-import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from time import monotonic
@@ -14,15 +11,18 @@ from typing import Self
 import msgspec
 
 from byzobs.errors import InputError, RunError
+from byzobs.faults import Fault
+from byzobs.health import Finding
 from byzobs.output import create_new
+from byzobs.runlog.findings import Pair
+from byzobs.runlog.lock import WriterLock
 from byzobs.runlog.reader import RunLog
 from byzobs.runlog.records import APPLICATION_ID, LOG_VERSION, Row, RunInfo, Timing
+from byzobs.runlog.summary import Review
 from byzobs.wire.messages import RUN_ID_BYTES, Detail
 
-_SCHEMA = f"""
-BEGIN;
+_VERSION_1 = f"""
 PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {LOG_VERSION};
 CREATE TABLE meta (key TEXT PRIMARY KEY, value NOT NULL);
 CREATE TABLE steps (
     step INTEGER PRIMARY KEY, time REAL NOT NULL, truth BLOB NOT NULL, status BLOB NOT NULL,
@@ -30,6 +30,15 @@ CREATE TABLE steps (
 CREATE TABLE details (node TEXT PRIMARY KEY, detail TEXT NOT NULL);
 CREATE TABLE events (step INTEGER NOT NULL, text TEXT NOT NULL);
 """
+_TO_VERSION_2 = f"""
+PRAGMA user_version = {LOG_VERSION};
+ALTER TABLE steps ADD COLUMN bounds BLOB NOT NULL DEFAULT x'';
+ALTER TABLE steps ADD COLUMN conditions BLOB NOT NULL DEFAULT x'';
+ALTER TABLE steps ADD COLUMN readings BLOB NOT NULL DEFAULT x'';
+ALTER TABLE steps ADD COLUMN reference BLOB NOT NULL DEFAULT x'';
+CREATE TABLE findings (witness TEXT, node TEXT, findings TEXT NOT NULL, PRIMARY KEY (witness, node));
+"""
+_SIDE_FILES = ("-wal", "-shm", "-journal")
 _COMMIT_EVERY_S, _COMMIT_EVERY_S_ENDLESS = 0.2, 1.0
 _COMMIT_BYTES = 2**20
 _MAX_EVENTS = 10_000
@@ -47,7 +56,11 @@ class LogWriter:
         self._rows: list[Row] = []
         self._details: dict[str, Detail] = {}
         self._events: list[tuple[int, str]] = []
-        self._release = self._claim(path)
+        self._findings: dict[Pair, list[Finding]] = {}
+        self._meta: dict[str, str] = {}
+        self._is_empty = False  # new, and no step is stored yet
+        self._failure: RunError | None = None
+        self._lock = WriterLock(path)
         with self._writing():
             self._db = sqlite3.connect(path)
             self._db.executescript("PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 8000000;")
@@ -56,28 +69,32 @@ class LogWriter:
     def create(cls, path: Path, info: RunInfo) -> Self:
         create_new(path)
         # What SQLite left beside an earlier log of this name would be read as part of the new one.
-        for suffix in ("-wal", "-shm", "-journal"):
-            Path(f"{path}{suffix}").unlink(missing_ok=True)
-        writer = cls(path, info, os.urandom(RUN_ID_BYTES), None)
+        _remove(path, *_SIDE_FILES)
+        try:
+            writer = cls(path, info, os.urandom(RUN_ID_BYTES), None)
+        except (InputError, RunError):
+            _remove(path, "", "-lock")
+            raise
+        writer._is_empty = True
         with writer._writing():
-            writer._db.executescript(f"PRAGMA journal_mode = WAL; {_SCHEMA}")
-            writer._set(info=msgspec.json.encode(info).decode(), run_id=writer.run_id.hex(), state="running")
+            writer._db.executescript(f"PRAGMA journal_mode = WAL; BEGIN; {_VERSION_1} {_TO_VERSION_2}")
+            writer._set(info=_json(info), run_id=writer.run_id.hex(), state="running")
         return writer
 
     @classmethod
     def resume(cls, path: Path, info: RunInfo) -> Self:
-        """Go on with an unfinished run of the same scenario."""
+        """Go on with an unfinished run of the same scenario. A log of version 1 becomes one of version 2."""
         with RunLog(path) as log:
             if not log.can_resume(info):
                 raise InputError(
                     f"{path}: already holds a finished run or another scenario's, and is never overwritten. "
                     "Choose another name."
                 )
-            run_id, span = log.run_id, log.span()
+            run_id, span, version, review = log.run_id, log.span(), log.version, log.review()
         writer = cls(path, info, run_id, span[1] if span else None)
         with writer._writing():
-            writer._db.execute("PRAGMA journal_mode = WAL")
-            writer._set(state="running")
+            writer._db.executescript(f"PRAGMA journal_mode = WAL; BEGIN; {_TO_VERSION_2 if version == 1 else ''}")
+            writer._set(state="running", review=_json(review))
         return writer
 
     def add(self, row: Row) -> None:
@@ -88,51 +105,55 @@ class LogWriter:
     def set_detail(self, node: str, detail: Detail) -> None:
         self._details[node] = detail
 
+    def set_findings(self, findings: Mapping[Pair, list[Finding]]) -> None:
+        self._findings.update(findings)
+
+    def set_review(self, review: Review) -> None:
+        self._meta["review"] = _json(review)
+
+    def set_faults(self, faults: tuple[Fault, ...]) -> None:
+        """The header keeps the scheduled ones, so that a restarted coordinator still knows its log."""
+        self._meta["faults"] = _json(faults)
+        self.commit()
+
     def add_event(self, step: int, text: str) -> None:
         self._events.append((step, text))
 
     def commit(self) -> None:
         self._next_commit_s = monotonic() + self._commit_every_s
-        details = [(node, msgspec.json.encode(detail).decode()) for node, detail in self._details.items()]
         with self._writing(), self._db as db:
             db.executemany(
-                "REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?)",
-                (msgspec.structs.astuple(row)[:6] for row in self._rows),
+                "REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                map(msgspec.structs.astuple, self._rows),
             )
-            db.executemany("REPLACE INTO details VALUES (?, ?)", details)
+            db.executemany(
+                "REPLACE INTO details VALUES (?, ?)", ((node, _json(each)) for node, each in self._details.items())
+            )
+            db.executemany(
+                "REPLACE INTO findings VALUES (?, ?, ?)",
+                ((*pair, _json(findings)) for pair, findings in self._findings.items()),
+            )
+            db.executemany("REPLACE INTO meta VALUES (?, ?)", self._meta.items())
             if self._events:
                 db.executemany("INSERT INTO events VALUES (?, ?)", self._events)
                 db.execute("DELETE FROM events WHERE rowid <= (SELECT max(rowid) FROM events) - ?", (_MAX_EVENTS,))
             if self._keep_steps and self._rows:
                 db.execute("DELETE FROM steps WHERE step <= ?", (self._rows[-1].step - self._keep_steps,))
-        self._rows, self._details, self._events = [], {}, []
+        self._is_empty &= not self._rows
+        self._rows, self._details, self._events, self._findings, self._meta = [], {}, [], {}, {}
 
     def close(self, state: str, timing: Timing) -> None:
         """`state` is "finished", "overflow" or "interrupted"."""
         try:
             self.commit()
             with self._writing():
-                self._set(state=state, timing=msgspec.json.encode(timing).decode())
+                self._set(state=state, timing=_json(timing))
             # Back to a single file, unless a reader holds it open.
             with suppress(sqlite3.OperationalError):
                 self._db.executescript("PRAGMA busy_timeout = 0; PRAGMA journal_mode = DELETE;")
         finally:
             self._db.close()
-            self._release()
-
-    def _claim(self, path: Path) -> "weakref.finalize[[int], Self]":
-        """One writer a log. The lock dies with the process, so a killed run can be resumed."""
-        try:
-            descriptor = os.open(path, os.O_RDWR)
-        except OSError as error:
-            raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another place.") from None
-        release = weakref.finalize(self, os.close, descriptor)
-        try:
-            if sys.platform == "linux":  # elsewhere flock collides with SQLite's own locks
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"{path}: another coordinator is writing it. Stop that one first.") from None
-        return release
+            self._lock.release()
 
     def _set(self, **values: str) -> None:
         with self._db as db:
@@ -140,9 +161,26 @@ class LogWriter:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        """After a failure the log keeps the steps that it has. With none it goes, or it would block a retry."""
+        if self._failure:
+            raise self._failure
         try:
             yield
         except sqlite3.Error as error:
-            raise RunError(
+            self._failure = RunError(
                 f"{self.path}: the log cannot be written ({error}). Check the disk's free space."
-            ) from None
+            )
+            if self._is_empty:
+                self._db.close()
+                self._lock.release()
+                _remove(self.path, "", *_SIDE_FILES)
+            raise self._failure from None
+
+
+def _json(value: object) -> str:
+    return msgspec.json.encode(value).decode()
+
+
+def _remove(path: Path, *suffixes: str) -> None:
+    for suffix in suffixes:
+        Path(f"{path}{suffix}").unlink(missing_ok=True)

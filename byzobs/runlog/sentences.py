@@ -1,0 +1,85 @@
+"""Incidents, the worst stretch and the scores in words, for the terminal and the pages alike."""
+
+from collections.abc import Collection
+
+from byzobs.errors import listed
+from byzobs.runlog.findings import RECORDER
+from byzobs.runlog.incidents import Incident
+from byzobs.runlog.scores import Scores
+from byzobs.runlog.summary import Summary
+from byzobs.runlog.times import Clock
+
+# For each kind: the words without a size, and with one.
+_DEEDS = {
+    "dead": ("probe {node} gave no readings", ""),
+    "stuck": ("probe {node} was stuck", "probe {node} was stuck, {size} too {side},"),
+    "offset": ("probe {node} read wrongly", "probe {node} read {size} too {side}"),
+    "drift": ("probe {node} drifted", "probe {node} drifted {size} too {side}"),
+    "spikes": ("probe {node} had spikes", "probe {node} had spikes of {size}"),
+    "down": ("node {node} was down", ""),
+    "liar": ("node {node} sent false estimates", "node {node} sent estimates {size} too {side}"),
+    "malformed": ("node {node} sent malformed messages", ""),
+}
+
+
+def incident_deed(incident: Incident) -> str:
+    """What happened, without the time: "probe 6 read 10.4 too high"."""
+    if incident.kind == "down" and RECORDER not in incident.witnesses:
+        return f"node {incident.node} was silent to its neighbours"
+    bare, sized = _DEEDS[incident.kind]
+    if not (sized and incident.size):
+        return bare.format(node=incident.node)
+    side = "high" if incident.size > 0 else "low"
+    return sized.format(node=incident.node, size=_amount(abs(incident.size)), side=side)
+
+
+def incident_sentence(clock: Clock, incident: Incident) -> str:
+    """For example "probe 6 read 10.4 too high from 2024-03-01 14:02 to 18:21", with no full stop."""
+    if incident.open:
+        return f"{incident_deed(incident)} from {clock.text(incident.first)} on"
+    return f"{incident_deed(incident)} {clock.span(incident.first, incident.last)}"
+
+
+def run_notes(summary: Summary) -> list[str]:
+    """What the last step does not tell."""
+    clock, notes = summary.clock, []
+    if (worst := summary.worst_stretch) and worst.error != 0:
+        if worst.error is None:
+            how = "had an estimate that was not finite"
+        elif worst.measure == "relative_error":
+            how = f"had a relative error of {_amount(worst.error)}"
+        else:
+            how = f"was {_amount(worst.error)} from the median"
+        peak = "" if worst.first == worst.last else f" at {clock.text(worst.step)}"
+        notes.append(
+            f"The worst stretch was {clock.span(worst.first, worst.last)}: "
+            f"node {worst.node} {how}{peak}, and said {worst.status}."
+        )
+    if lapse := summary.longest_lapse:
+        why = f" ({lapse.reason})" if lapse.reason else ""
+        notes.append(
+            f"The longest lapse was {clock.span(lapse.first, lapse.last)}: "
+            f"node {lapse.node} was not tracking{why}."
+        )
+    if summary.report_every > 1:
+        notes.append(
+            f"The run is thinned: each node reported once per {summary.report_every:,} steps, "
+            "and whenever its status changed."
+        )
+    return notes
+
+
+def scores_lead(clock: Clock, scores: Scores) -> str:
+    when = clock.span(scores.first, scores.last)
+    return f"RMS distance from the reference for {listed(scores.states)}, {when}"
+
+
+def score_rows(scores: Scores, nodes: Collection[str]) -> list[tuple[str, float | None]]:
+    """The baselines that apply, and then these nodes."""
+    baselines = ("median of the readings", scores.median), ("central Kalman filter", scores.kalman)
+    rows: list[tuple[str, float | None]] = [(name, score) for name, score in baselines if score is not None]
+    return rows + [(f"node {node}", score) for node, score in scores.nodes.items() if node in nodes]
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= value < 1e6 else f"{value:.3g}"
