@@ -87,11 +87,12 @@ class Iio(_SysfsDriver):
     def read(self) -> Sequence[float]:
         folder, channel = _find(IIO_DEVICES, self.spec.device), self.spec.channel
         if exists(processed := f"{folder}/in_{channel}_input"):
-            value = _number(processed)
+            value, scale = _number(processed), 0.0
         else:
-            raw = _number(f"{folder}/in_{channel}_raw")
-            value = (raw + self._setting(folder, "offset", 0)) * self._setting(folder, "scale", 1)
-        return [value / _IIO_UNITS.get(_quantity(channel), 1)]
+            raw, scale = _number(f"{folder}/in_{channel}_raw"), self._setting(folder, "scale", 1)
+            value = (raw + self._setting(folder, "offset", 0)) * scale
+        chip = _attribute(name) if exists(name := f"{folder}/name") else ""
+        return [value / _iio_units(chip, _quantity(channel), value, scale)]
 
     def _setting(self, folder: str, name: str, default: float) -> float:
         """The channel's own, or the one that it shares with its type, its direction or the whole device."""
@@ -101,6 +102,20 @@ class Iio(_SysfsDriver):
             if exists(path := f"{folder}/{prefix}{name}"):
                 return _number(path)
         return default
+
+
+def _iio_units(chip: str, quantity: str, value: float, scale: float) -> float:
+    """A few of the kernel's drivers break its rule for units, and newer kernels mend some of them.
+
+    So the numbers tell which of the two it is. They lie far enough apart that no real reading fits both.
+    """
+    if chip in ("hts221", "hdc3020") and quantity in ("temp", "humidityrelative") and abs(scale) < 1:
+        return 1  # in milli-units, one count is more than 1
+    if chip == "bme680" and quantity == "humidityrelative" and value <= 100:
+        return 1
+    if chip == "bme680" and quantity == "pressure" and value > 200:
+        return 10  # hPa: its range is 30 to 110 kPa
+    return _IIO_UNITS.get(quantity, 1)
 
 
 def _quantity(channel: str) -> str:

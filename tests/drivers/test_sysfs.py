@@ -104,3 +104,31 @@ def test_hwmon_is_found_by_name_and_gives_whole_units(tmp_path):
 def test_iio_applies_the_kernels_offset_and_scale(tmp_path, channel, files, value):
     fill(tmp_path / "iio/iio:device2", name="chip", **files)
     assert read_once(kind="iio", device="chip", channel=channel) == [value]
+
+
+def counts(raw, offset, scale):
+    return {"raw": raw, "offset": offset, "scale": f"{scale:.9f}"}
+
+
+@pytest.mark.parametrize(
+    ("chip", "channel", "files", "value"),
+    [
+        ("hts221", "temp", counts(300, 11000.5, 0.001875), 21.19),
+        ("hts221", "humidityrelative", counts(-3000, -8000, -0.004125), 45.37),
+        ("hdc3020", "temp", counts(24904, -16852, 175 / 65536), 21.5),
+        ("hdc3020", "temp", counts(24904, -16852, 175_000 / 65536), 21.5),
+        ("hdc3020", "humidityrelative", counts(29491, 0, 100 / 65536), 45),
+        ("hdc3020", "humidityrelative", counts(29491, 0, 100_000 / 65536), 45),
+        ("bme680", "humidityrelative", {"input": "45.123000000"}, 45.12),
+        ("bme680", "humidityrelative", {"input": 45123}, 45.12),
+        ("bme680", "pressure", {"input": "1013.250000000"}, 101.32),
+        ("bme680", "pressure", {"input": "101.325000000"}, 101.32),
+        ("bme680", "temp", {"input": 90}, 0.09),
+        ("bme280", "humidityrelative", {"input": 45123}, 45.12),
+        ("dht11@4", "humidityrelative", {"input": 100}, 0.1),
+        ("1-0040", "temp", counts(6373, -4368, 175_720 / 16384), 21.5),
+    ],
+)
+def test_iio_gives_the_same_units_for_chips_whose_drivers_differ(tmp_path, chip, channel, files, value):
+    fill(tmp_path / "iio/iio:device0", name=chip, **{f"in_{channel}_{key}": text for key, text in files.items()})
+    assert read_once(kind="iio", device="iio:device0", channel=channel) == [pytest.approx(value, abs=0.011)]
