@@ -85,10 +85,6 @@ def topic_of(topic: str, node: str) -> str:
     return topic.replace(NODE_MARK, re.sub(r"[%+#]|^\$", lambda mark: f"%{ord(mark[0]):02X}", node))
 
 
-def holds_password(settings: Mapping[str, Any]) -> bool:
-    return without_password(settings) != settings
-
-
 def without_password(settings: Mapping[str, Any]) -> Settings:
     """A driver or a [[publish]] table that is fit for a log. A Python driver's options are searched too."""
     return {
