@@ -39,6 +39,7 @@ class Actor:
         self._boot(0, remembered)
         self._fresh = True  # the next step worked is the node's first, whatever its number
         self.lying = ""  # the kind of lie told at this step
+        self.delivered: Sequence[Message | None] = ()  # the last inbox, after simulated loss and delay
 
     def set_faults(self, faults: Iterable[Fault]) -> None:
         """Replace the faults between two steps. The node then acts as if they had been scheduled.
@@ -96,7 +97,8 @@ class Actor:
             reading = misreading.distort(self.node.step, reading)
         if reading is not None:
             reading = self.spec.calibrate(reading, self.node.step)
-        self.node.advance(reading, self._channel.deliver(self.node.step, inbox) if self._channel else inbox)
+        self.delivered = self._channel.deliver(self.node.step, inbox) if self._channel else inbox
+        self.node.advance(reading, self.delivered)
 
     def _boot(self, step: int, remembered: Ints | None) -> None:
         """All that a new process would start with."""

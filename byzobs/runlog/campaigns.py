@@ -7,22 +7,24 @@ import msgspec
 from byzobs.errors import InputError
 from byzobs.faults import Fault
 
-CHAOS_VERSION = 1
+CHAOS_VERSION = 2
 _MAX_BYTES = 256 * 2**20
 
 
 class Violation(msgspec.Struct, frozen=True):
-    rule: str  # "convergence", "range" or "sockets"
+    rule: str  # "convergence", "range", "bound" or "sockets"
     text: str
 
 
 class Campaign(msgspec.Struct, frozen=True):
     number: int
     faults: tuple[Fault, ...]
-    load: int  # the most faulty nodes that one regular node hears, or their number with adversaries = "total"
+    load: int  # of the nodes that count against f: the most that one regular node hears, or under "total" all
     worst_error: float | None  # among the regular nodes at the last step; None with no true state, or on overflow
     violations: list[Violation]
     replay: str | None = None  # the scenario file that replays a failure
+    worn: int = 0  # dead nodes and dead probes that healing keeps from counting against f
+    degraded: int | None = None  # how many regular nodes ended so; None in version 1
 
 
 class Outcome(msgspec.Struct, frozen=True):
@@ -59,6 +61,7 @@ class ChaosResult(msgspec.Struct, frozen=True):
     loads: list[Load]
     attacks: list[AttackRow]
     campaigns: list[Campaign]
+    healing: bool = False  # version 1 had none
 
 
 def read_chaos_result(path: Path) -> ChaosResult:

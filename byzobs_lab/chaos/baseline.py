@@ -8,7 +8,7 @@ import numpy as np
 from byzobs.arrays import relative_errors
 from byzobs.errors import InputError
 from byzobs.faults import Fault
-from byzobs.feasibility.robustness import robustness
+from byzobs.feasibility.wear import Wear, survives
 from byzobs.scenario.model import Scenario
 from byzobs.wire.messages import Status
 from byzobs_lab.simulation import Simulation
@@ -35,11 +35,12 @@ class Baseline:
 
 def survey(scenario: Scenario) -> Baseline:
     steps = _ENDLESS_STEPS if scenario.run.steps is None else scenario.run.steps
-    clean = scenario.varied(faults=(), run=replace(scenario.run, steps=steps, period_s=0.0, keep_steps=None))
+    clean = scenario.varied(
+        faults=(), run=replace(scenario.run, steps=steps, period_s=0.0, keep_steps=None, report_every=1)
+    )
     errors, set_up_steps = _fault_free_run(clean, steps)
     tolerance, settling_steps = _tolerance(clean, errors)
-    r = robustness(scenario)
-    first = 0 if r is None or r > 3 * scenario.f else set_up_steps + 1
+    first = 0 if survives(scenario, Wear()) else set_up_steps + 1
     # A node that restarts must settle again, and under loss it takes longer.
     length = first + _FAULT_WINDOW_STEPS + 2 * settling_steps + set_up_steps + _SLACK_STEPS
     recording, inputs = clean.plant.recording, clean.plant.inputs
@@ -58,10 +59,11 @@ def _fault_free_run(clean: Scenario, steps: int) -> tuple[list[float], int]:
     """The worst error at each step, and the step by which every node has its levels."""
     simulation, limit = Simulation(clean), clean.plant.state_limit
     errors: list[float] = []
-    set_up_steps = revisions = 0
+    set_up_steps, heard_levels = 0, b""
     for row in islice(simulation.rows(), min(steps, _ENDLESS_STEPS if not clean.has_truth else steps) + 1):
-        if (latest := sum(actor.node.revision for actor in simulation.actors)) != revisions:
-            set_up_steps, revisions = row.step, latest
+        latest = b"".join([actor.node.remembered_levels.tobytes() for actor in simulation.actors])
+        if latest != heard_levels:
+            set_up_steps, heard_levels = row.step, latest
         if (truth := row.true_state()) is not None:
             errors.append(float(relative_errors(row.estimate_rows(), truth).max()))
             if np.abs(truth).max() > limit:

@@ -1,28 +1,24 @@
-"""Runs the campaigns on all cores, and saves the failures."""
+"""Runs a series of campaigns, saves the failures, and draws the conclusion."""
 
-import multiprocessing
-import os
-import signal
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import msgspec
 
 from byzobs.faults import SENSOR_FAULTS, Fault
+from byzobs.feasibility.wear import counted_against_f, wear_of
 from byzobs.runlog.campaigns import CHAOS_VERSION, AttackRow, Campaign, ChaosResult, Load, Outcome
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.write import write_scenario
-from byzobs.signals import die_with_parent
-from byzobs.terminal import progress
 from byzobs_lab.chaos.baseline import Baseline
-from byzobs_lab.chaos.judge import Judgement, judge
+from byzobs_lab.chaos.judge import judge
 from byzobs_lab.chaos.mixes import ATTACKS, Mixer, fault_load
+from byzobs_lab.chaos.workers import results_in_order
 
 _MOST_SAVED = 20
-_trial: Callable[[int], Scenario]  # set before the fork, so that workers need no pickled scenario
 
 
 @dataclass(frozen=True)
@@ -39,26 +35,35 @@ class CampaignSeries:
         load = self.baseline.base.f + number % (self.beyond + 1)
         return self.baseline.with_faults(mixer.mix(load), mixer.run_seed())
 
+    def judged(self, number: int) -> Campaign:
+        return judged_campaign(number, self.scenario(number), self.over_sockets)
 
-def as_campaign(number: int, scenario: Scenario, judgement: Judgement) -> Campaign:
-    load = fault_load(scenario, scenario.faulty)
-    return Campaign(number, scenario.faults, load, judgement.worst_error, judgement.violations)
+
+def judged_campaign(number: int, scenario: Scenario, over_sockets: bool) -> Campaign:
+    judgement, counting = judge(scenario, over_sockets), counted_against_f(scenario)
+    return Campaign(
+        number,
+        scenario.faults,
+        fault_load(scenario, counting, wear_of(scenario).dead_nodes),
+        judgement.worst_error,
+        judgement.violations,
+        worn=len(scenario.faulty - counting),
+        degraded=judgement.degraded,
+    )
 
 
 def campaigns(series: CampaignSeries, out: Path) -> Iterator[Campaign]:
     """Each in turn. The first failures within f, and the first beyond it, are saved in `out`."""
     saved: Counter[bool] = Counter()
-    judgements = _judge_all("campaigns", series.scenario, series.count, series.over_sockets, series.jobs)
-    for number, judgement in enumerate(judgements):
-        scenario = series.scenario(number)
-        campaign = as_campaign(number, scenario, judgement)
-        within_f = campaign.load <= scenario.f
+    jobs = 1 if series.over_sockets else series.jobs  # one run over sockets fills the cores already
+    for number, campaign in enumerate(results_in_order("campaigns", series.judged, series.count, jobs)):
+        within_f = campaign.load <= series.baseline.base.f
         if campaign.violations and saved[within_f] < _MOST_SAVED:
             saved[within_f] += 1
             path = out / f"failure-{number}.toml"
             reasons = "".join(f"\n- {violation.text}" for violation in campaign.violations)
             write_scenario(
-                scenario,
+                series.scenario(number),
                 path,
                 f"Campaign {number} of seed {series.seed}; replay it with `byzobs chaos --replay`.{reasons}",
             )
@@ -72,17 +77,18 @@ def attack_table(baseline: Baseline, jobs: int | None) -> list[AttackRow]:
     if not base.sensor_index or not base.f:
         return []
     liar = max(base.sensor_index, key=lambda node: len(base.network.out_neighbours(node)))
-    kinds = ATTACKS + SENSOR_FAULTS
+    faults = [Fault(kind, (liar,), baseline.first_fault_step) for kind in ATTACKS + SENSOR_FAULTS]
+    return list(results_in_order("attacks", partial(_attack_row, base, faults), len(faults), jobs))
 
-    def trial(number: int) -> Scenario:
-        fault = Fault(kinds[number // 2], (liar,), baseline.first_fault_step)
-        return base.varied(faults=(fault,), filter=("lfre", "mean")[number % 2])
 
-    outcomes = [
-        Outcome(judgement.worst_error, all(violation.rule != "convergence" for violation in judgement.violations))
-        for judgement in _judge_all("attacks", trial, 2 * len(kinds), False, jobs)
-    ]
-    return [AttackRow(kind, liar, *outcomes[2 * number : 2 * number + 2]) for number, kind in enumerate(kinds)]
+def _attack_row(base: Scenario, faults: list[Fault], number: int) -> AttackRow:
+    fault = faults[number]
+
+    def outcome(filter_name: str) -> Outcome:
+        judgement = judge(base.varied(faults=(fault,), filter=filter_name))
+        return Outcome(judgement.worst_error, all(each.rule != "convergence" for each in judgement.violations))
+
+    return AttackRow(fault.kind, fault.nodes[0], outcome("lfre"), outcome("mean"))
 
 
 def conclude(
@@ -100,6 +106,8 @@ def conclude(
         if broken
         else f"Held: none of {within:,} campaigns within f = {f} broke a rule."
     )
+    if worn := sum(campaign.worn > 0 for campaign in done if campaign.load <= f):
+        message += f" In {worn:,} of them, further nodes or probes died for good."
     if beyond := [load for load in loads if load.load > f]:
         first = next((load for load in beyond if load.broken), None)
         message += (
@@ -122,32 +130,5 @@ def conclude(
         loads=loads,
         attacks=attacks,
         campaigns=list(done),
+        healing=scenario.healing,
     )
-
-
-def _judge_all(
-    label: str, trial: Callable[[int], Scenario], count: int, over_sockets: bool, jobs: int | None
-) -> Iterator[Judgement]:
-    global _trial
-    _trial = trial
-    with ExitStack() as stack:
-        if over_sockets:  # one run fills the cores already
-            judgements: Iterator[Judgement] = (judge(trial(number), True) for number in range(count))
-        else:
-            workers = min(count, jobs or os.cpu_count() or 1)
-            pool = stack.enter_context(multiprocessing.get_context("fork").Pool(workers, _become_worker))
-            judgements = pool.imap(_judge_trial, range(count))
-        advance = stack.enter_context(progress(label, count))
-        for done, judgement in enumerate(judgements, 1):
-            advance(done)
-            yield judgement
-
-
-def _become_worker() -> None:
-    die_with_parent()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
-
-def _judge_trial(number: int) -> Judgement:
-    return judge(_trial(number))

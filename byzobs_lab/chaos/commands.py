@@ -17,8 +17,7 @@ from byzobs.scenario.options import filter_option, load_with_filter, new_run_pat
 from byzobs.signals import interrupt_on_sigterm
 from byzobs.terminal import plain, print_json, print_table
 from byzobs_lab.chaos.baseline import survey
-from byzobs_lab.chaos.campaigns import CampaignSeries, as_campaign, attack_table, campaigns, conclude
-from byzobs_lab.chaos.judge import judge
+from byzobs_lab.chaos.campaigns import CampaignSeries, attack_table, campaigns, conclude, judged_campaign
 from byzobs_lab.simulation import require_no_drivers
 
 _MOST_SHOWN = 5
@@ -26,15 +25,22 @@ _MOST_SHOWN = 5
 
 @click.command()
 @click.argument("scenario", type=PATH)
-@click.option("--campaigns", "count", type=click.IntRange(1, 10**6), help="[default: 200, or 10 over sockets]")
-@click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True)
+@click.option(
+    "--campaigns",
+    "count",
+    type=click.IntRange(1, 10**6),
+    help="How many to run. [default: 200, or 10 over sockets]",
+)
+@click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True, help="Decides the faults.")
 @click.option("--sockets", is_flag=True, help="Run each campaign over real sockets, with real signals.")
 @click.option(
     "--beyond", type=click.IntRange(0, 100), default=0, help="Also try up to this many liars more than f."
 )
-@click.option("--table/--no-table", default=True, help="Set each attack against LFRE and plain averaging.")
+@click.option(
+    "--table/--no-table", default=True, help="Also run each attack alone, against LFRE and plain averaging."
+)
 @click.option("--replay", is_flag=True, help="Judge the scenario's own faults, as in a saved failure.")
-@click.option("--jobs", type=click.IntRange(1, 1024), help="Worker processes. [default: one a core]")
+@click.option("--jobs", type=click.IntRange(1, 1024), help="Worker processes. [default: one per core]")
 @click.option("--out", type=PATH, help="A new folder for result.json and failures. [default: in runs/]")
 @json_option
 @filter_option
@@ -51,9 +57,10 @@ def chaos(
     as_json: bool,
     filter_name: str | None,
 ) -> None:
-    """Run seeded mixes of random faults on SCENARIO, in place of its own, and judge each history."""
+    """Run SCENARIO many times with random faults in place of its own, and check each run against the rules."""
     interrupt_on_sigterm()
-    loaded = load_with_filter(scenario, filter_name)
+    # Estimates under made-up faults must reach no real dashboard, and a saved failure must hold no password.
+    loaded = replace(load_with_filter(scenario, filter_name), publish=())
     require_runnable(loaded)
     require_no_drivers(loaded)
     out = out or new_run_path(f"{loaded.name}-chaos")
@@ -82,8 +89,7 @@ def chaos(
 def _replay(scenario: Scenario, over_sockets: bool) -> ChaosResult:
     if scenario.run.steps is None:
         raise InputError(f"{scenario.origin}: an endless run has no last step to judge. Set steps under [run].")
-    scenario = scenario.varied(run=replace(scenario.run, period_s=0.0))
-    campaign = as_campaign(0, scenario, judge(scenario, over_sockets))
+    campaign = judged_campaign(0, scenario, over_sockets)
     result = conclude(scenario, [campaign], [], scenario.run.seed, over_sockets)
     if not campaign.violations:
         return msgspec.structs.replace(result, message="Held: the replay broke no rule.")

@@ -1,25 +1,44 @@
 """Random mixes of faults. The seed and the campaign's number decide each one."""
 
 import random
+from collections import Counter
 from collections.abc import Collection
+from dataclasses import replace
 
 import msgspec
 
 from byzobs.faults import FAULT_KINDS, LIES, SENSOR_FAULTS, Fault
+from byzobs.feasibility.robustness import marked
+from byzobs.feasibility.wear import Wear, survives, wear_of
 from byzobs.scenario.model import Scenario
+from byzobs.scenario.percolation import Percolation
 from byzobs_lab.chaos.baseline import Baseline
 
 ATTACKS = tuple(kind for kind in LIES if kind != "custom")
 _MOST_TRIES = 200
 
 
-def fault_load(scenario: Scenario, faulty: Collection[str]) -> int:
-    """What f bounds: the most faulty nodes that a regular node hears, or under "total" their number."""
+def fault_load(scenario: Scenario, faulty: Collection[str], dead: Collection[str] = ()) -> int:
+    """What f bounds: the most faulty nodes that a live regular node hears, or under "total" their number."""
     if scenario.adversaries == "total":
         return len(faulty)
-    network = scenario.network
-    hearers = {hearer for node in faulty for hearer in network.out_neighbours(node) if hearer not in faulty}
-    return max((sum(name in faulty for name in network.in_neighbours(hearer)) for hearer in hearers), default=0)
+    heard = Counter(hearer for node in faulty for hearer in scenario.network.out_neighbours(node))
+    return max(
+        (count for hearer, count in heard.items() if hearer not in faulty and hearer not in dead), default=0
+    )
+
+
+def _keeps_its_stable_modes(scenario: Scenario, wear: Wear) -> bool:
+    """The guarantee does not need them. But the tolerance comes from a run in which they were shared too."""
+    network, r = scenario.network, 3 * scenario.f + 1
+    dead, reading = marked(network, wear.dead_nodes), ~marked(network, wear.nodes)
+    stable = scenario.sources[[not mode.unstable for mode in scenario.basis.modes]]
+    return not any(
+        (
+            Percolation(network, sources & reading, r, dead).blocked & ~Percolation(network, sources, r).blocked
+        ).any()
+        for sources in {sources.tobytes(): sources for sources in stable}.values()
+    )
 
 
 class Mixer:
@@ -32,7 +51,7 @@ class Mixer:
         return self._rng.getrandbits(32)
 
     def mix(self, load: int) -> tuple[Fault, ...]:
-        """Misbehaving nodes up to `load`, passing outages of honest ones, and bad links."""
+        """Misbehaving nodes up to `load`, passing outages of honest ones, lasting wear, and bad links."""
         rng = self._rng
         faulty = self._crowd(load)
         colluding = self._misbehaviour(faulty[0], ATTACKS) if faulty and rng.random() < 0.4 else None
@@ -40,16 +59,35 @@ class Mixer:
         for node in faulty:
             faults += [msgspec.structs.replace(colluding, nodes=(node,))] if colluding else self._career(node)
         honest = [node for node in self._scenario.network.names if node not in faulty]
-        for number, node in enumerate(rng.sample(honest, min(len(honest), rng.choice([0, 0, 1, 1, 2])))):
+        interrupted = rng.sample(honest, min(len(honest), rng.choice([0, 0, 1, 1, 2])))
+        for number, node in enumerate(interrupted):
             # A node that comes back blank counts as a fault for its old children.
             may_wipe = (
                 not number and self._baseline.guaranteed and fault_load(self._scenario, {*faulty, node}) <= load
             )
-            kind = rng.choice(["kill", "kill", "pause"])
+            kind = rng.choice(["kill", "kill", "pause", *["dead"] * (node in self._scenario.sensor_index)])
             faults.append(
                 Fault(kind, (node,), *self._window(), wipe=kind == "kill" and may_wipe and rng.random() < 0.7)
             )
+        if self._scenario.healing and self._baseline.guaranteed and rng.random() < 0.5:
+            faults += self._wear(faults, [node for node in honest if node not in interrupted])
         return (*faults, *self._link_faults())
+
+    def _wear(self, faults: list[Fault], sound: list[str]) -> list[Fault]:
+        """Nodes and probes that die for good: any number of them, while the live part stays robust."""
+        rng, scenario = self._rng, self._scenario
+        wear = wear_of(scenario.varied(faults=tuple(faults)))
+        tries = rng.randint(1, min(_MOST_TRIES, len(sound) - 1)) if len(sound) > 1 else 0
+        deaths = []
+        for node in rng.sample(sound, tries):
+            if node in scenario.sensor_index and rng.random() < 0.5:
+                kind, more = "dead", replace(wear, dead_probes=wear.dead_probes | {node})
+            else:
+                kind, more = "kill", replace(wear, dead_nodes=wear.dead_nodes | {node})
+            if survives(scenario, more) and _keeps_its_stable_modes(scenario, more):
+                wear = more
+                deaths.append(Fault(kind, (node,), rng.randrange(self._baseline.last_recovery_step)))
+        return deaths
 
     def _crowd(self, load: int) -> list[str]:
         """Some node's in-neighbours first, so that `load` is really reached; then others, while it allows."""

@@ -27,6 +27,7 @@ def chaos_page(result: ChaosResult, file_name: str) -> Page:
         ("Steps in each", f"{result.steps:,}"),
         ("Liars tolerated", f"f = {result.f}"),
         ("Filter", FILTER_NAMES.get(result.filter, result.filter)),
+        ("Healing", "on" if result.healing else "off"),
         ("Run", "over sockets" if result.over_sockets else "in one process"),
         ("Seed", str(result.seed)),
     ]
@@ -73,7 +74,11 @@ def _campaigns(result: ChaosResult) -> list[Section]:
             broken.update(kinds if campaign.violations else ())
     rows = [(kind, f"{tried[kind]:,}", f"{broken[kind]:,}") for kind in sorted(tried)]
     table = PageTable(("Fault", "Campaigns with it", "Broken"), rows, "Faults tried within f", folded=True)
-    lead = "Each campaign is a seeded mix of faults. Only those with at most f faulty nodes decide the verdict."
+    lead = (
+        "Each campaign is a seeded mix of faults. Only those with at most f faulty nodes decide the verdict."
+        + " Dead nodes and dead probes are not counted while the rest of the network stays robust."
+        * result.healing
+    )
     return [Section("Campaigns", lead, campaign_charts(result), tables=[table] if rows else [])]
 
 

@@ -1,0 +1,230 @@
+"""Each rule of the chaos judge must fire when it is broken, and only then."""
+
+from dataclasses import replace
+from itertools import islice
+
+import msgspec
+import numpy as np
+import pytest
+
+from byzobs import make_scenario
+from byzobs.runlog.records import Row
+from byzobs.wire.messages import Status
+from byzobs_lab.chaos import judge as judging
+from byzobs_lab.chaos.judge import convergence, judge
+from byzobs_lab.simulation import Simulation
+from sensor_node.actor import Actor
+from sensor_node.estimator.node import Node
+
+SOURCES = (1, 2, 3, 4)
+STAR = [(source, 5) for source in SOURCES]
+
+
+def star(*faults, A=((1.1,),), steps=12, edges=STAR, **settings):
+    """Four sources with different errors, and node 5, which hears them all."""
+    sensors = [
+        {"nodes": [node], "C": np.eye(len(A)), "gain": np.array(A) - 0.02 * node * np.eye(len(A))}
+        for node in SOURCES
+    ]
+    return make_scenario(A, edges, sensors, f=1, faults=faults, steps=steps, **settings)
+
+
+def broken(scenario, rule, **options):
+    """The text of the violation of this rule, or None."""
+    return next((each.text for each in judge(scenario, **options).violations if each.rule == rule), None)
+
+
+def row(status, estimates, truth=(1.0,), bounds=()):
+    return Row(
+        7,
+        0.0,
+        np.array(truth).tobytes(),
+        bytes(status),
+        np.array(estimates).tobytes(),
+        bounds=np.array(bounds).tobytes(),
+    )
+
+
+def tamper_with_the_trim(monkeypatch, change):
+    last_trim = Node.last_trim
+    monkeypatch.setattr(Node, "last_trim", lambda node: change(last_trim(node), node))
+
+
+@pytest.mark.parametrize("value", [-1000, 1000], ids=["below", "above"])
+def test_the_range_rule_has_a_lower_and_an_upper_bound(value):
+    scenario = star({"nodes": [1], "kind": "constant", "value": value, "start": 3}, healing=False)
+    assert judge(scenario).violations == []
+    text = broken(scenario.varied(filter="mean"), "range")
+    assert text.startswith("at step 3, node 5 kept ")
+    assert text.endswith("while the honest neighbours that it used said 1.33049 to 1.33094")
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_the_range_rule_allows_only_rounding_even_beside_a_far_larger_mode(monkeypatch, side):
+    def nudge(trim, node):
+        smaller = np.abs(trim.z_bar) < 1e6
+        return trim._replace(z_bar=trim.z_bar * (1 + side * 1e-8 * smaller * (node.step == 13)))
+
+    tamper_with_the_trim(monkeypatch, nudge)
+    assert broken(star(A=np.diag([1.1, 1.2]), x0=[1, 1e9]), "range").startswith("at step 12, node 5")
+
+
+def test_the_range_rule_reads_what_was_sent_and_not_what_the_node_stored(monkeypatch):
+    advance = Node.advance
+
+    def mishear(node, reading, inbox):
+        doubled = [
+            msgspec.structs.replace(each, values=(2 * np.frombuffer(each.values)).tobytes()) for each in inbox
+        ]
+        advance(node, reading, doubled)
+
+    monkeypatch.setattr(Node, "advance", mishear)
+    assert "node 5 kept" in broken(star(), "range")
+
+
+def test_the_range_rule_counts_only_the_neighbours_that_were_used(monkeypatch):
+    def keep_the_unused(trim, node):
+        return trim._replace(used=trim.used & (np.arange(4) < 3)[:, None], z_bar=node.heard()[3])
+
+    tamper_with_the_trim(monkeypatch, keep_the_unused)
+    assert broken(star(healing=False), "range").startswith("at step 1, node 5")
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_the_range_rule_needs_2f_plus_1_neighbours(monkeypatch, count):
+    def use_few(trim, node):
+        return trim._replace(used=trim.used & (np.arange(4) < count)[:, None], z_bar=node.heard()[0])
+
+    tamper_with_the_trim(monkeypatch, use_few)
+    expected = (
+        f"at step 0, node 5 kept 0 for mode 1 (eigenvalue 1.1), from only {count} neighbours, where f = 1 needs 3"
+    )
+    assert broken(star(healing=False), "range") == (expected if count < 3 else None)
+
+
+def test_the_range_rule_is_broken_where_only_liars_are_heard():
+    assert broken(star({"nodes": SOURCES, "kind": "bias"}), "range").endswith(
+        "no neighbour that it used was honest"
+    )
+
+
+def test_the_range_rule_does_not_judge_a_liar():
+    liars = {"nodes": [1, 5], "kind": "constant"}
+    assert judge(star(liars, filter="mean")).violations == []
+
+
+@pytest.mark.parametrize("healing", [False, True])
+@pytest.mark.parametrize(
+    "faults",
+    [
+        [{"kind": "loss", "rate": 0.6}],
+        [{"kind": "delay", "steps": 4, "stop": 6}],
+        [{"kind": "pause", "nodes": [5], "start": 2, "stop": 5}, {"kind": "partition", "start": 2, "stop": 8}],
+        [{"kind": "kill", "nodes": [5], "start": 2, "stop": 4}, {"kind": "partition", "start": 2, "stop": 8}],
+    ],
+    ids=["loss", "delay", "pause", "restart"],
+)
+def test_the_range_rule_carries_a_missing_message_forward(faults, healing):
+    driven = {"A": [[0.9, 0.6], [-0.6, 0.9]], "B": [[1], [2]], "input": [1, -2, 5, 0] * 3, "healing": healing}
+    assert broken(star(*faults, **driven), "range") is None
+
+
+@pytest.mark.parametrize("late", [64, 65])
+def test_the_range_rule_drops_a_message_that_is_too_old_as_the_node_must(late):
+    faults = [{"kind": "delay", "steps": 1, "start": 1, "stop": 2}, {"kind": "partition", "start": 2}]
+    scenario = star(
+        *faults, {"kind": "pause", "nodes": [5], "start": 2, "stop": 1 + late}, steps=68, healing=False
+    )
+    assert broken(scenario, "range") is None
+
+
+def test_the_range_rule_holds_on_to_the_last_estimate_of_a_parent_that_withdraws():
+    edges = [(source, relay) for source in SOURCES for relay in (5, 6, 7)] + [(relay, 8) for relay in (5, 6, 7)]
+    blank = {"nodes": [5, 6], "kind": "kill", "start": 4, "stop": 5, "wipe": True}
+    assert broken(star(blank, edges=edges, healing=False), "range") is None
+
+
+@pytest.mark.parametrize("status", list(Status))
+def test_the_convergence_rule_fails_a_node_that_ends_waiting_or_down_even_with_the_right_estimate(status):
+    last = row([Status.TRACKING] * 4 + [status], [1.0] * 5)
+    worst, violation = convergence(star(), last, np.ones(5, dtype=bool))
+    assert (worst, bool(violation)) == (0, status in (Status.WAITING, Status.DOWN))
+    assert convergence(star(), last, np.arange(5) < 4) == (0, None)
+
+
+def test_the_convergence_rule_fails_a_waiting_node_where_there_is_no_true_state():
+    worst, violation = convergence(
+        star(), row([1, 1, 1, 1, Status.WAITING], [1.0] * 5, ()), np.ones(5, dtype=bool)
+    )
+    assert (worst, violation.text) == (None, "nodes 5 had not converged at step 7")
+
+
+@pytest.mark.parametrize(("estimate", "holds"), [(1.25, True), (1.26, False), (0.7, False), (np.nan, False)])
+def test_the_convergence_rule_applies_the_tolerance_to_regular_nodes(estimate, holds):
+    last = row([Status.TRACKING] * 5, [50.0, 1.0, 1.0, 1.0, estimate])
+    worst, violation = convergence(star(tolerance=0.25), last, np.arange(5) > 0)
+    assert worst == pytest.approx(abs(estimate - 1), nan_ok=True)
+    assert (violation is None) == holds
+
+
+def test_the_convergence_rule_judges_the_last_step():
+    judgement = judge(star(steps=2))
+    assert [each.text for each in judgement.violations] == [
+        f"nodes 1, 2, 3, 4, 5 had not converged at step 2, with an error of up to {judgement.worst_error:.2g}"
+    ]
+
+
+def test_a_run_is_judged_where_it_ends_before_the_state_overflows():
+    assert judge(star(x0=[3e269], steps=2000)).violations == []
+
+
+def test_a_node_with_a_dead_probe_is_judged_if_the_rest_is_robust_without_it():
+    edges = [(source, listener) for source in SOURCES for listener in (5, 6)]
+    sensors = dict.fromkeys((*SOURCES, 5), 1)
+    faults = [{"nodes": [5], "kind": "dead"}, {"nodes": [5], "kind": "partition"}, {"nodes": [6], "kind": "kill"}]
+    scenario = make_scenario([[1.1]], edges, sensors, f=1, faults=faults, steps=30)
+    assert broken(scenario, "convergence").startswith("nodes 5 had not converged")
+    assert broken(replace(scenario, healing=False), "convergence") is None
+
+
+def sockets_that_give(monkeypatch, scenario, change):
+    """Stands in for the run over sockets: the simulation's rows, with step 4 changed."""
+    rows = {each.step: each for each in islice(Simulation(scenario).rows(), scenario.run.steps + 1)}
+    rows[4] = change(rows[4])
+    monkeypatch.setattr(judging, "_rows_over_sockets", lambda _: rows)
+
+
+def scaled(field, node, factor):
+    def change(row):
+        values = np.frombuffer(getattr(row, field)) * np.where(np.arange(1, 6) == node, factor, 1)
+        return msgspec.structs.replace(row, **{field: values.tobytes()})
+
+    return change
+
+
+@pytest.mark.parametrize(
+    ("change", "text"),
+    [
+        (lambda row: row, None),
+        (scaled("estimates", 5, 1 + 1e-14), None),
+        (scaled("estimates", 1, 2), None),
+        (scaled("estimates", 5, 1 + 1e-10), "at step 4, nodes 5 differ from the simulation"),
+        (scaled("estimates", 2, np.nan), "at step 4, nodes 2 differ from the simulation"),
+        (lambda row: msgspec.structs.replace(row, status=row.status[:4] + b"\3"), "at step 4, nodes 5 differ"),
+        (lambda row: msgspec.structs.replace(row, bounds=bytes(40)), "at step 4, nodes 2, 3, 4, 5 differ"),
+        (lambda row: None, "the run over sockets has no step 4"),
+    ],
+    ids=["equal", "rounding", "a liar", "estimate", "no estimate", "status", "bound", "no row"],
+)
+def test_the_sockets_rule_compares_every_regular_node_with_its_simulation(monkeypatch, change, text):
+    scenario = star({"nodes": [1], "kind": "constant"})
+    sockets_that_give(monkeypatch, scenario, change)
+    found = broken(scenario, "sockets", over_sockets=True)
+    assert found is None if text is None else found.startswith(text)
+
+
+def test_the_sockets_rule_sees_real_processes_that_differ_from_the_simulation(monkeypatch):
+    hear = Actor.hear
+    # Only this process is patched, and so only the simulation.
+    monkeypatch.setattr(Actor, "hear", lambda actor, y, inbox: hear(actor, None if y is None else y + 1e-9, inbox))
+    assert broken(star(), "sockets", over_sockets=True).startswith("at step 1, nodes 1, 2, 3, 4")
