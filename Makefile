@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test test-system test-arm64 lint fuzz bench image clean compiled
+.PHONY: demo test test-system test-arm64 lint fuzz mutants bench image clean compiled
 
 demo: $(VENV)/.installed
 	$(BIN)/byzobs demo
@@ -11,7 +11,7 @@ demo: $(VENV)/.installed
 test: compiled
 	$(BIN)/python -m pytest -n 3 -m "not system and not slow"
 
-# Long tests, and those that need Docker, root, a browser or the package index. Each test skips where its need is absent.
+# Long tests, and those that need Docker, root, a browser or the package index. A test is skipped if what it needs is missing.
 test-system: compiled
 	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "(system or slow) and not alone and not arm64"
 	$(BIN)/python -m pytest -m alone
@@ -29,6 +29,11 @@ FUZZ_SECONDS ?= 600
 fuzz: $(VENV)/.installed-dev
 	$(PIP) atheris
 	$(BIN)/python -m tests.wire.fuzz_decoder -max_total_time=$(FUZZ_SECONDS)
+
+# ONLY names parts, and OPTIONS takes --sample, --seed, --match and --jobs: see docs/chaos.md.
+mutants: $(VENV)/.installed-dev
+	$(PIP) 'mutmut~=3.10'
+	$(BIN)/python -m tests.safety.mutants $(ONLY) $(OPTIONS)
 
 bench: compiled
 	$(BIN)/python -m benchmarks $(ONLY)
