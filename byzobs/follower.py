@@ -7,19 +7,24 @@ from collections.abc import Callable, Iterator, Sequence
 from time import monotonic
 
 import zmq
+from msgspec.structs import replace
 
 from byzobs.bundle.format import Bundle
 from byzobs.limits import MAX_AGE_STEPS, MAX_RUN_NODES
 from byzobs.wire.frames import EVERYONE, TAG_BYTES, TO_COORDINATOR, Kind, PeerError, tag
+from byzobs.wire.injection import MAX_INJECTED_BYTES
 from byzobs.wire.messages import Presence, Tick, pack
 from byzobs.wire.peer import Peer
 from byzobs.wire.transport.endpoint import Endpoint
 from byzobs.wire.transport.link import UPKEEP_S
 
-_MAX_TICK_BYTES = 64 + TAG_BYTES * (MAX_RUN_NODES + 1)
+_MAX_TICK_BYTES = 64 + MAX_INJECTED_BYTES + TAG_BYTES * (MAX_RUN_NODES + 1)
 _TICK = int(Kind.TICK)  # an enum member is slow to look up
 _GRACE_PERIODS = 0.5  # how late a tick may be before the process ticks by itself
 _ORPHANED_AFTER_S = 0.5
+_SELF_START_AFTER_S = 5.0
+_CONVINCED_AFTER_S = 2.0  # how long ticks must lag steadily before they overrule the process's own beat
+_JITTER_S = 0.1
 _PROTEST_EVERY_S = 1.0
 _LINGER_S = 10.0  # after the last step, how long to wait for the coordinator's stop
 
@@ -44,28 +49,40 @@ class Follower:
         self.next_step = 0
         self.coordinated = False
         self.roll_calls = 0  # answered so far
+        self.unused_step = 0  # where it starts by itself; see Presence
+        self._self_starting = bundle.manifest.self_starting
         self._period_s, self._last_step = bundle.manifest.period_s, bundle.manifest.steps
+        # A process that is no further ahead of the ticks waits for them. Past that it goes back to their step.
+        self._most_steps_ahead = max(MAX_AGE_STEPS, _CONVINCED_AFTER_S / (self._period_s or math.inf))
         self._tag = tag(bundle.name)
         self._codec = bundle.codec(bundle.name)
         self._open = bundle.codec("coordinator").open
         self._wire_version = bundle.manifest.wire_version
         self.link = endpoint.links.dial(bundle.manifest.contacts["coordinator"], [EVERYONE], _MAX_TICK_BYTES)
         self._publishers, self._peers, self._peers_step = publishers, peers, peers_step
-        self._run_id = b""
+        self._latest = Tick(0, steps=0)  # the coordinator's last tick
         self._step_zero_s: float | None = None  # when step 0 was due, on the monotonic clock
         self._ticked_s = -math.inf
+        self._heard_s = monotonic()  # the last frame of any kind from the coordinator
+        self._lagging = (math.inf, 0.0)  # the step zero that old ticks imply, and since when
         self._stopped = False
         self._call: int | None = None  # the roll call that is yet to be answered
         self._next_protest_s = 0.0
         self.complaint = ""  # about the last frame from the coordinator that was rejected
 
     def ticks(self) -> Iterator[Tick]:
-        """Ends with the run. A step lower than the one before begins a new run."""
+        """One per step, until the run ends. A step lower than the one before begins a new run.
+
+        In lock-step, a tick's `steps` counts down to 1 at the last step of its window.
+        """
         while not self._stopped:
             tick = self._await_coordinator() or self._own_beat()
-            if tick:
-                self.next_step = tick.step + 1
-                yield tick
+            if tick is None:
+                continue
+            steps = 1 if self._period_s else tick.steps
+            for left in range(steps, 0, -1):
+                self.next_step = tick.step + steps - left + 1
+                yield tick if tick.steps == 1 else replace(tick, step=self.next_step - 1, steps=left)
 
     def say_goodbye(self, body: bytes = b"") -> None:
         self._publishers[0].send(self._codec.seal(TO_COORDINATOR, Kind.BYE, 0, body))
@@ -90,10 +107,11 @@ class Follower:
         return glance_s if self._finished() else min(glance_s, self._own_beat_s())
 
     def _obey(self, frame: bytes) -> Tick | None:
+        self._heard_s = monotonic()
         try:
             kind, step, body = self._open(frame)
             if kind == _TICK:
-                return self._fall_in(Tick.decode(step, body, self._wire_version))
+                return self._follow(Tick.decode(step, body, self._wire_version))
         except PeerError as error:
             self._protest(error)
             return None
@@ -112,16 +130,31 @@ class Follower:
             for topic in (EVERYONE, TO_COORDINATOR):
                 self._publishers[0].send(self._codec.seal(topic, Kind.HELLO, 0))
 
-    def _fall_in(self, tick: Tick) -> Tick | None:
+    def _follow(self, tick: Tick) -> Tick | None:
+        new_run = self._latest.run_id not in (b"", tick.run_id)
         if self._period_s:
-            if not self.coordinated and self._run_id:
+            now = monotonic()
+            step_zero_s = now - tick.step * self._period_s
+            if self._latest.run_id == tick.run_id and self._has_been_queued(step_zero_s, now):
+                return None
+            if not self.coordinated and self._latest.run_id:
                 logger.info("The coordinator ticks again, at step %d.", tick.step)
-            self._ticked_s = monotonic()
-            self._step_zero_s = self._ticked_s - tick.step * self._period_s
-        self.coordinated = True
-        new_run = self._run_id not in (b"", tick.run_id) or tick.step < self.next_step - MAX_AGE_STEPS
-        self._run_id = tick.run_id
-        return tick if new_run or tick.step >= self.next_step else None
+            self._ticked_s, self._step_zero_s = now, step_zero_s
+        self.coordinated, self._latest = True, tick
+        return tick if new_run or not 0 < self.next_step - tick.step <= self._most_steps_ahead else None
+
+    def _has_been_queued(self, step_zero_s: float, now: float) -> bool:
+        """Whether a tick is an old one that waited while this process was frozen.
+
+        Those come in a burst, each less late than the one before. The ticks of a coordinator that really counts
+        from a lower step are all equally late.
+        """
+        if self._step_zero_s is None or step_zero_s - self._step_zero_s <= MAX_AGE_STEPS * self._period_s / 2:
+            self._lagging = math.inf, now
+            return False
+        if abs(step_zero_s - self._lagging[0]) > self._period_s / 2 + _JITTER_S:
+            self._lagging = step_zero_s, now
+        return now - self._lagging[1] < _CONVINCED_AFTER_S
 
     def _answer_roll_call(self, call: int) -> None:
         self.roll_calls += 1
@@ -133,7 +166,7 @@ class Follower:
                 unheard.append(peer.name)
             else:
                 peer.awaited = True
-        presence = Presence(os.getpid(), self.next_step, unheard)
+        presence = Presence(os.getpid(), self.next_step, unheard, self.unused_step)
         self._publishers[0].send(self._codec.seal(TO_COORDINATOR, Kind.PRESENT, call, pack(presence)))
 
     def _finished(self) -> bool:
@@ -142,7 +175,8 @@ class Follower:
     def _own_beat_s(self) -> float:
         if self._step_zero_s is None:
             return math.inf
-        return self._step_zero_s + (self.next_step + _GRACE_PERIODS * self.coordinated) * self._period_s
+        awaits_tick = self.coordinated and self.next_step >= self._latest.step + self._latest.steps
+        return self._step_zero_s + (self.next_step + _GRACE_PERIODS * awaits_tick) * self._period_s
 
     def _own_beat(self) -> Tick | None:
         if not self._period_s:
@@ -151,7 +185,9 @@ class Follower:
         if self._finished():
             self._stopped |= now > self._own_beat_s() + _LINGER_S
             return None
-        if self.coordinated and now - self._ticked_s > max(_ORPHANED_AFTER_S, 1.25 * self._period_s):
+        latest = self._latest
+        silence_s = now - self._ticked_s - (latest.steps - 1) * self._period_s
+        if self.coordinated and silence_s > max(_ORPHANED_AFTER_S, 1.25 * self._period_s):
             self.coordinated = False
             logger.info("No ticks from the coordinator; keeping the beat from step %d.", self.next_step)
         if not self.coordinated:
@@ -160,7 +196,13 @@ class Follower:
                 peer.poll()
             if (step := self._peers_step()) >= self.next_step:
                 self._step_zero_s = min(now - step * self._period_s, self._step_zero_s or math.inf)
+        if self._step_zero_s is None and self._self_starting and now - self._heard_s > _SELF_START_AFTER_S:
+            logger.info("No coordinator is heard; starting from step %d.", self.unused_step)
+            self.next_step, self._step_zero_s = self.unused_step, now - self.unused_step * self._period_s
         if self._step_zero_s is None or now < self._own_beat_s() - 1e-6:
             return None
         step = max(self.next_step, int((now - self._step_zero_s) / self._period_s + 1e-3))
-        return Tick(step if self._last_step is None else min(step, self._last_step))
+        step = step if self._last_step is None else min(step, self._last_step)
+        if not self.coordinated:
+            return Tick(step, injected=latest.injected)
+        return Tick(step, absent=latest.absent, wants_report=latest.wants_report, injected=latest.injected)

@@ -1,13 +1,15 @@
 """The two ways to carry out a run over sockets. Each hands back its summary, also after Ctrl-C."""
 
 import sys
+from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from time import monotonic
 
 import msgspec
 
-from byzobs.bundle.format import MANIFEST_FILE, damaged, read_bundle
+from byzobs.bundle.format import MANIFEST_FILE, Bundle, damaged, read_bundle
 from byzobs.errors import InputError, suggestion
 from byzobs.runlog.header import prepare_run
 from byzobs.runlog.reader import RunLog
@@ -18,7 +20,8 @@ from byzobs.runlog.writer import LogWriter
 from byzobs.scenario.model import Scenario
 from byzobs.terminal import warn
 from byzobs.wire.transport.endpoint import Endpoint
-from coordinator.sockets.conductor import Conductor
+from coordinator.sockets.lock_step import LockStepClock
+from coordinator.sockets.real_time import RealTimeClock
 from coordinator.status_lines import StatusLines
 from deploy.launcher import Launcher
 from deploy.local.launcher import ProcessLauncher
@@ -33,23 +36,28 @@ def run_scenario(
     launcher_name: str = "process",
     watchers: Watchers = (),
     show_progress: bool = False,
+    on_launch: Callable[[Path], None] = lambda _: None,
 ) -> Summary:
+    """Launch the processes and tick them. `on_launch` is given the folder of the coordinator's bundle."""
     launched_s = monotonic()
     with closing(_launcher(launcher_name)) as launcher:
         info = prepare_run(scenario, out)
         bundle = launcher.start(scenario, info)
-        recorder = Recorder(info, LogWriter.create(out, info) if out else None, launched_s)
+        recorder = Recorder(info, LogWriter.create(out, info) if out else None, launched_s, scenario)
         # Each node designs its observer as it starts, and they share this machine's cores.
         wait_s = _LAUNCH_WAIT_S + len(info.nodes) * (0.5 + (len(info.states) / 200) ** 3)
+        control = None if bundle.folder == Path() else bundle.folder / "state"
 
-        def conduct() -> None:
-            with Endpoint(bundle.keys, bundle.peer_count) as endpoint:
-                Conductor(bundle, endpoint, recorder, launcher, wait_s).conduct()
+        def work() -> None:
+            on_launch(bundle.folder)
+            _tick(bundle, info, recorder, launcher, wait_s, control)
 
-        return record_run(recorder, conduct, watchers, show_progress)
+        return record_run(recorder, work, watchers, show_progress)
 
 
-def coordinate_bundle(folder: Path, out: Path | None, wait_s: float, watchers: Watchers = ()) -> Summary:
+def coordinate_bundle(
+    folder: Path, out: Path | None, wait_s: float, watchers: Watchers = (), state: Path | None = None
+) -> Summary:
     """Tick processes that someone else starts. An unfinished log of the same scenario is picked up."""
     launched_s = monotonic()
     bundle = read_bundle(folder, "coordinator")
@@ -60,14 +68,23 @@ def coordinate_bundle(folder: Path, out: Path | None, wait_s: float, watchers: W
     warn(info.warnings)
     path = _log_in(out or folder / "runs", info) if out is None or out.is_dir() else out
     recorder = Recorder(info, (LogWriter.resume if path.exists() else LogWriter.create)(path, info), launched_s)
-
-    def conduct() -> None:
-        with Endpoint(bundle.keys, bundle.peer_count) as endpoint:
-            Conductor(bundle, endpoint, recorder, None, wait_s).conduct()
-
+    work = partial(_tick, bundle, info, recorder, None, wait_s, state or folder / "state")
     # At a terminal, a bar; as a service, lines that say how the network is doing.
     at_terminal = sys.stderr.isatty()
-    return record_run(recorder, conduct, [*watchers, *([] if at_terminal else [StatusLines(info)])], at_terminal)
+    return record_run(recorder, work, [*watchers, *([] if at_terminal else [StatusLines(recorder)])], at_terminal)
+
+
+def _tick(
+    bundle: Bundle,
+    info: RunInfo,
+    recorder: Recorder,
+    launcher: Launcher | None,
+    wait_s: float,
+    control: Path | None,
+) -> None:
+    with Endpoint(bundle.keys, bundle.peer_count) as endpoint:
+        clock = RealTimeClock if info.period_s else LockStepClock
+        clock(bundle, info.faults, endpoint, recorder, launcher, wait_s).run(control)
 
 
 def _launcher(name: str) -> Launcher:

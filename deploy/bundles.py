@@ -8,13 +8,16 @@ import msgspec
 
 from byzobs.bundle.format import BUNDLE_VERSION, TRUTH_FEED, Bundle, Listener, Manifest, Role
 from byzobs.bundle.packing import Parts, pack_node, pack_plant
-from byzobs.bundle.specs import NodeSpec
+from byzobs.bundle.specs import NodeSpec, SharedModel
 from byzobs.faults import OMNISCIENT, PROCESS_FAULTS, Fault
+from byzobs.limits import MAX_AGE_STEPS
 from byzobs.roles import node_specs, plant_spec
-from byzobs.runlog.records import RunInfo
+from byzobs.runlog.records import RunInfo, report_phase
+from byzobs.scenario.devices import for_bundle
 from byzobs.scenario.model import Scenario
 from byzobs.wire.frames import WIRE_VERSION
 from byzobs.wire.transport.keys import Contact, KeyPair
+from byzobs.wire.transport.link import BUDGET_BYTES
 
 _BASE_DEADLINE_S, _DEADLINE_S_PER_NODE = 3.0, 0.01
 
@@ -54,12 +57,18 @@ def make_bundles(
     # A node knows when it will be killed or paused, so that it neither speaks ahead into that time, nor
     # works the ticks that queued up meanwhile.
     specs = node_specs(scenario, lambda fault: fault.kind not in PROCESS_FAULTS and launcher_does(fault))
-    fingerprint = next(iter(specs.values())).model.fingerprint.hex()
+    run, model = scenario.run, next(iter(specs.values())).model
+    fingerprint = model.fingerprint.hex()
     layout = hashlib.blake2b(
         msgspec.json.encode([fingerprint, info.edges, info.sources]), digest_size=8
     ).hexdigest()
     drivers = {node: sensor.drivers for sensor in scenario.sensors for node in sensor.nodes}
     fed = {node for node, own in drivers.items() if not own}
+
+    channels = {name: len(spec.C) for name, spec in specs.items() if spec.C is not None}
+    window_steps = 1 if run.period_s else _window_steps(model, channels)
+    # An endless run has no input that varies. With no plant either, nothing depends on a step's number.
+    self_starting = run.steps is None and run.period_s > 0 and not needs_plant(scenario)
 
     def contact(name: str) -> Contact:
         owner = "plant" if name == TRUTH_FEED else name
@@ -72,8 +81,8 @@ def make_bundles(
             name=name,
             fingerprint=fingerprint,
             layout=layout,
-            period_s=scenario.run.period_s,
-            steps=scenario.run.steps,
+            period_s=run.period_s,
+            steps=run.steps,
             deadline_s=_BASE_DEADLINE_S + _DEADLINE_S_PER_NODE * len(specs),
             listeners=[
                 Listener(
@@ -83,13 +92,21 @@ def make_bundles(
             ],
             contacts={other: contact(other) for other in hears},
             spec=parts.fields,
-            drivers=list(drivers.get(name, ())),
+            drivers=[for_bundle(driver, name) for driver in drivers.get(name, ())],
             wire_version=WIRE_VERSION,
-            publish=[table for table in scenario.publish if name in table["nodes"]],
+            publish=[for_bundle(table, name) for table in scenario.publish if name in table["nodes"]],
+            injectable=run.injectable,
+            report_every=run.report_every,
+            report_phase=report_phase(scenario.network.index.get(name, 0), run.report_every),
+            window_steps=window_steps,
+            self_starting=self_starting,
+            channels=channels if role == "coordinator" and run.injectable else {},
         )
         return Bundle(manifest, keys[name], parts.arrays, parts.series, parts.scripts)
 
-    omniscient = [name for name, spec in specs.items() if scenario.has_truth and _is_omniscient(spec)]
+    omniscient = [
+        name for name, spec in specs.items() if scenario.has_truth and (run.injectable or _is_omniscient(spec))
+    ]
     for name, spec in specs.items():
         feeds = ["plant"] * (name in fed) + [TRUTH_FEED] * (name in omniscient)
         readers = {name: [*spec.out_neighbours, "coordinator"]}
@@ -100,6 +117,12 @@ def make_bundles(
     readers = {"coordinator": process_names(scenario)[:-1]}
     heard = [*specs, *[TRUTH_FEED] * needs_plant(scenario)]
     yield bundle("coordinator", "coordinator", Parts(msgspec.to_builtins(info)), readers, heard)
+
+
+def _window_steps(model: SharedModel, channels: Mapping[str, int]) -> int:
+    """A sender may run a whole window ahead, and what it sends meanwhile must fit well into its link's budget."""
+    frame_bytes = 100 + max(model.message_shape.max_body_bytes, 8 * max(channels.values(), default=0))
+    return max(1, min(MAX_AGE_STEPS - 1, BUDGET_BYTES // 4 // frame_bytes))
 
 
 def _is_omniscient(spec: NodeSpec) -> bool:

@@ -11,7 +11,10 @@ from byzobs.scenario.model import Scenario
 
 class Launcher(Protocol):
     def start(self, scenario: Scenario, info: RunInfo) -> Bundle:
-        """Provision and start the nodes and the plant. Returns the coordinator's bundle."""
+        """Provision and start the nodes and the plant. Returns the coordinator's bundle.
+
+        That is written to a folder which lasts until `close`, so that `inject` and `status` can be given it.
+        """
 
     def does(self, fault: Fault) -> bool:
         """Whether the launcher inflicts this fault from outside. Its nodes are then out of reach."""

@@ -5,6 +5,7 @@ secret.key    its own CURVE key     *.npy, *.py    a known input, a recording, a
 """
 
 import io
+import math
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -26,6 +27,7 @@ from byzobs.wire.transport.keys import Contact, KeyPair
 BUNDLE_VERSION = 2
 MANIFEST_FILE, KEY_FILE, ARRAYS_FILE = "bundle.json", "secret.key", "arrays.npz"
 TRUTH_FEED = " truth"  # the plant's second publisher; the space keeps it apart from every node id
+_SHORTEST_RESERVE_S, _LONGEST_RESERVE_S = 2.0, 60.0
 Role = Literal["node", "plant", "coordinator"]
 
 
@@ -59,6 +61,16 @@ class Manifest(msgspec.Struct, frozen=True):
     window_steps: Annotated[int, msgspec.Meta(ge=1, le=MAX_AGE_STEPS)] = 1  # the most that a lock-step tick covers
     self_starting: bool = False  # with no coordinator to be heard, a node starts its own beat
     channels: dict[str, int] = {}  # for the coordinator of an injectable network: each sensor's rows of C
+
+    @property
+    def holds_password(self) -> bool:
+        return any("password" in settings for settings in (*self.drivers, *self.publish))
+
+    @property
+    def reserved_steps(self) -> int:
+        """In real time, a node notes on disk how far it has got, once in this many steps."""
+        seconds = _LONGEST_RESERVE_S if self.steps is None else self.steps * self.period_s / 50
+        return math.ceil(min(max(seconds, _SHORTEST_RESERVE_S), _LONGEST_RESERVE_S) / self.period_s)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +122,8 @@ def write_bundle(bundle: Bundle, folder: Path, durable: bool = True) -> None:
         rows.save(folder / f"{name}.npy")
     for name, source in bundle.scripts.items():
         write(name, source)
-    write(MANIFEST_FILE, msgspec.json.format(msgspec.json.encode(bundle.manifest)) + b"\n")
+    manifest = msgspec.json.format(msgspec.json.encode(bundle.manifest)) + b"\n"
+    write(MANIFEST_FILE, manifest, 0o600 if bundle.manifest.holds_password else 0o666)
 
 
 def starting_line(bundle: Bundle) -> str:
@@ -158,6 +171,8 @@ def read_manifest(folder: Path) -> Manifest:
                     "Upgrade byzobs here, or provision again."
                 )
         return msgspec.convert(fields, Manifest)
+    except PermissionError:
+        raise InputError(f"{path}: no permission to read it. Run as the user who owns it.") from None
     except (OSError, msgspec.MsgspecError) as error:
         raise damaged(path, error) from None
 

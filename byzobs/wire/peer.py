@@ -10,6 +10,7 @@ from byzobs.wire.transport.link import Link
 
 _FRAMES_PER_STEP = 16  # more are left unread, which soon takes the link over its budget
 _SIGNAL_REBATE = 15 / 16
+_STRAYS_TO_SHIFT = 3
 _SIGNALS = (Kind.HELLO, Kind.PRESENT, Kind.BYE, Kind.WORKING)
 
 
@@ -30,13 +31,20 @@ class Peer:
         self._early: deque[tuple[int, bytes]] = deque(maxlen=MAX_AGE_STEPS)
         self._probation_steps = 1
         self._steps_to_serve = 0
+        self._shift = 0  # added to the steps of a sender that counts from another start
+        self._aligned_at = -1
+        self._strays = 0
+
+    @property
+    def has_early_frames(self) -> bool:
+        return bool(self._early)
 
     def take(self, step: int) -> bytes | None:
         """The usual case in few instructions: the body for `step`, if that frame is next and waiting.
 
         After None, `read` does the rest.
         """
-        if self._early or not self.awaited or (frame := self.link.take()) is None:
+        if self._early or not self.awaited or self._shift or (frame := self.link.take()) is None:
             return None
         if frame[TAG_BYTES:HEADER_BYTES] == self._stamp + step.to_bytes(STEP_BYTES, "little"):
             self.latest_step = step
@@ -74,15 +82,37 @@ class Peer:
                 due.append((sent_at, body))
         return due
 
-    def poll(self, deadline_s: float = 0.0) -> None:
-        """Between steps: take in what is there, waiting for a first frame until the deadline."""
+    def poll(self, deadline_s: float = 0.0) -> bool:
+        """Take in what is there, waiting for a first frame until the deadline. True if none is left."""
         for _ in range(16 * _FRAMES_PER_STEP):
             frame = self.link.receive(deadline_s, even_if_down=True)
             if frame is None:
-                return
+                return True
             deadline_s = 0.0
             if opened := self._sort(frame):
                 self._early.append(opened)
+        return False
+
+    def is_working(self) -> bool:
+        """Whether it has said, since the last call, that it is still at work on a window of lock-step ticks."""
+        return self.signals.pop(Kind.WORKING, None) is not None
+
+    def align(self, step: int, most_late_steps: int) -> None:
+        """For a network with no common clock: if the sender keeps another count, renumber its frames."""
+        self.poll()
+        if self.latest_step == self._aligned_at:
+            return
+        self._aligned_at = self.latest_step
+        in_line = step - most_late_steps <= self.latest_step + self._shift <= step
+        self._strays = 0 if in_line else self._strays + 1
+        if self._strays >= _STRAYS_TO_SHIFT:
+            self._shift, self._strays = step - 1 - self.latest_step, 0
+            self._early.clear()
+
+    def stop_aligning(self) -> None:
+        if self._shift:
+            self._shift = 0
+            self._early.clear()
 
     def note_attendance(self, spoke: bool, strict: bool) -> None:
         """One who missed a deadline is not waited for until it speaks again.
@@ -132,7 +162,7 @@ class Peer:
             kind, step, body = self._open(frame)
             if kind == self._kind:
                 self.latest_step = step
-                return step, body
+                return step + self._shift, body
             if kind not in _SIGNALS:
                 raise PeerError("sends frames of the wrong kind")
             self.signals[kind] = (step, body)

@@ -1,18 +1,32 @@
 """Which faults begin and end at each step, as far as the coordinator has a part in them."""
 
-from byzobs.faults import PROCESS_FAULTS, SPEECHLESS, Fault
+from byzobs.faults import AGAINST_THE_WIRE, PROCESS_FAULTS, SPEECHLESS, Fault
 from byzobs.runlog.recorder import Recorder
 from deploy.launcher import Launcher
 
 
-class Schedule:
+class FaultSchedule:
     def __init__(self, recorder: Recorder, launcher: Launcher | None) -> None:
         self._recorder = recorder
         self._launcher = launcher
-        self._faults = recorder.info.faults
         self._active: list[int] = []
         self.away: set[str] = set()  # killed, paused or unplugged: no report will come
         self.mute: set[str] = set()  # no estimate will come
+
+    @property
+    def _faults(self) -> tuple[Fault, ...]:
+        return self._recorder.info.faults  # an injection changes them
+
+    def window_stop(self, step: int, latest_stop: int) -> int:
+        """Where a window of lock-step ticks from `step` must stop, so that no fault begins or ends inside it."""
+        for fault in self._faults:
+            # Nobody waits for a node that sends junk, so only a tick per step keeps it beside the others.
+            if fault.kind in AGAINST_THE_WIRE and fault.active(step):
+                return step + 1
+            for edge in (fault.start, fault.stop or 0):
+                if step < edge < latest_stop:
+                    latest_stop = edge
+        return latest_stop
 
     def advance_to(self, step: int) -> bool:
         """Strike and lift what is due. True if a fault ended that may have taken links down."""

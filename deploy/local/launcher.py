@@ -1,4 +1,4 @@
-"""One operating-system process a node, on loopback. Kills and pauses are real signals."""
+"""One operating-system process per node, on loopback. Kills and pauses are real signals."""
 
 import json
 import os
@@ -9,6 +9,7 @@ import sys
 import tempfile
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,9 @@ from byzobs.bundle.format import Bundle, write_bundle
 from byzobs.errors import InputError, RunError
 from byzobs.faults import PROCESS_FAULTS, Fault
 from byzobs.limits import MAX_LOCAL_PROCESSES
+from byzobs.platforms import require_linux
 from byzobs.runlog.records import RunInfo
+from byzobs.scenario.devices import require_extras
 from byzobs.scenario.model import Scenario
 from byzobs.wire.transport.endpoint import ensure_open_files, files_needed
 from deploy.bundles import make_bundles, new_keys, publisher_names
@@ -32,6 +35,7 @@ _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THR
 class ProcessLauncher:
     def __init__(self) -> None:
         """The fork server starts now, so that it imports while the scenario is being provisioned."""
+        require_linux("A run over sockets")
         self._root = Path(tempfile.mkdtemp(prefix="byzobs-"))
         self._folders: dict[str, Path] = {}
         self._pids: dict[str, int] = {}
@@ -46,6 +50,7 @@ class ProcessLauncher:
         )
 
     def start(self, scenario: Scenario, info: RunInfo) -> Bundle:
+        require_extras(scenario)
         if len(scenario.network) > MAX_LOCAL_PROCESSES:
             raise InputError(
                 f"{scenario.origin}: {len(scenario.network):,} nodes are more than the {MAX_LOCAL_PROCESSES:,} "
@@ -66,7 +71,8 @@ class ProcessLauncher:
             self._until_closed.enter_context(favouring_throughput())
         for name in self._folders:
             self._spawn(name)
-        return own
+        write_bundle(own, self._root / "coordinator", durable=False)
+        return replace(own, folder=self._root / "coordinator")
 
     def does(self, fault: Fault) -> bool:
         return fault.kind in PROCESS_FAULTS

@@ -1,5 +1,8 @@
 """What a node listens to: its in-neighbours, and the plant's feeds."""
 
+import math
+from time import monotonic
+
 import numpy as np
 
 from byzobs.arrays import FLOAT, Floats
@@ -9,6 +12,10 @@ from byzobs.wire.frames import EVERYONE, HEADER_BYTES, Kind, PeerError, tag
 from byzobs.wire.messages import Message, Tick
 from byzobs.wire.peer import Absentees, Peer
 from byzobs.wire.transport.link import Links
+
+_LISTEN_PERIODS = 0.5  # in real time, the share of a period spent waiting for neighbours
+_MAX_BACKLOG_FRAMES = 10_000
+_LONGEST_TRANSIT_S = 0.25  # with no common clock, a neighbour that seems later than this keeps another count
 
 
 class Inbox:
@@ -24,7 +31,8 @@ class Inbox:
         self._f = model.settings.f
         self._states = model.basis.states
         self._channels = 0 if spec.C is None else len(spec.C)
-        self._lock_step = not bundle.manifest.period_s
+        period_s = bundle.manifest.period_s
+        self._lock_step = not period_s
         self.neighbours = [
             peer(name, name, Kind.ESTIMATE, self._shape.max_body_bytes) for name in spec.in_neighbours
         ]
@@ -36,18 +44,46 @@ class Inbox:
         self._offences = [0] * len(self.neighbours)
         self._step = -1
         self._backlog = 0
-        self._deadline_s = 0.0
+        self._deadline_s = self._window_deadline_s = 0.0
+        self._wait_s = _LISTEN_PERIODS * period_s or bundle.manifest.deadline_s
+        self._most_late_steps = math.ceil(_LONGEST_TRANSIT_S / period_s) if period_s else 0
+        self._aligning = False
+        self._left_in_window = 1
 
-    def begin(self, tick: Tick, deadline_s: float) -> None:
-        if tick.step <= self._step:
-            for peer in self.peers:
-                peer.forget_run()
-        self._backlog = 0 if tick.step <= self._step + 1 else min(2 * (tick.step - self._step), 10_000)
-        self._step, self._deadline_s = tick.step, deadline_s
+    def begin(self, tick: Tick, own_count: bool) -> None:
+        """With `own_count`, each node may have started by itself, and so may number its steps differently."""
+        step, now = tick.step, monotonic()
+        if step != self._step + 1:
+            if step <= self._step:
+                for peer in self.peers:
+                    peer.forget_run()
+            self._backlog = min(2 * max(0, step - self._step), _MAX_BACKLOG_FRAMES)
+            self.offenders()  # a link that overflowed while this node slept is not the sender's fault
+        elif self._backlog:  # after a freeze, what was sent meanwhile takes a few steps to arrive
+            self._backlog = 3 * self._backlog // 4
+        self._step, self._deadline_s = step, now + self._wait_s
+        # A neighbour may have had to wait out a deadline at each earlier step of the window.
+        self._window_deadline_s = (now if self._left_in_window == 1 else self._window_deadline_s) + self._wait_s
+        self._left_in_window = tick.steps
         self._absent = self._absentees.of(tick.absent)
+        if own_count or self._aligning:
+            self._aligning = own_count
+            for peer in self.neighbours:
+                peer.align(step, self._most_late_steps) if own_count else peer.stop_aligning()
 
-    def truth(self) -> Floats | None:
-        return self._vector(self._truths, self._states) if self._truths else None
+    def idle(self) -> None:
+        """At a step that the node does not work: keep the links from overflowing."""
+        for peer in self.peers:
+            peer.poll()
+
+    def truth(self, wanted: bool) -> Floats | None:
+        """Unless it is `wanted`, the true state is not waited for, but only taken off its link."""
+        if self._truths and not wanted:
+            self._truths.read(self._step, 0.0, self._backlog)
+        return self._vector(self._truths, self._states) if self._truths and wanted else None
+
+    def lost_links(self) -> list[str]:
+        return list(dict.fromkeys(peer.name for peer in self.peers if not peer.link.up))
 
     def reading(self) -> Floats | None:
         return self._vector(self._readings, self._channels) if self._readings else None
@@ -85,12 +121,21 @@ class Inbox:
         expected = peer.tag not in self._absent
         due = peer.read(self._step, self._deadline_s if expected and peer.awaited else 0.0, self._backlog)
         on_time = bool(due) and due[-1][0] == self._step
+        while not on_time and expected and peer.awaited and (until_s := self._extended_deadline_s(peer)):
+            due += peer.read(self._step, until_s)
+            on_time = bool(due) and due[-1][0] == self._step
         if on_time and peer.awaited:
             return due[-1]
         if expected:
             peer.note_attendance(bool(due), strict=self._lock_step)
         # In lock-step an old frame was meant for a step that this node slept through.
         return due[-1] if on_time or (due and not (self._lock_step and peer.awaited)) else None
+
+    def _extended_deadline_s(self, peer: Peer) -> float | None:
+        """Within a window, a neighbour that is itself held up says so, and is then waited for longer."""
+        if peer.is_working() and (now := monotonic()) < self._window_deadline_s:
+            return min(now + self._wait_s / 2, self._window_deadline_s)
+        return None
 
     def _vector(self, feed: Peer, length: int) -> Floats | None:
         if (body := feed.take(self._step)) is None and (newest := self._newest(feed)) and newest[0] == self._step:

@@ -1,57 +1,65 @@
-"""The node's loop: a tick, one publish, one receive from each in-neighbour, one report."""
+"""The node's loop: at each step one publish and one receive from each in-neighbour, and then its report."""
 
+import logging
+import math
 import os
 from collections.abc import Callable
 from pathlib import Path
 from time import monotonic
 
+import msgspec
 import numpy as np
 
 from byzobs.arrays import Floats
 from byzobs.bundle.format import Bundle
 from byzobs.bundle.packing import unpack_node
-from byzobs.faults import AGAINST_THE_WIRE, LIES, PROCESS_FAULTS
+from byzobs.faults import AGAINST_THE_WIRE, LIES, OMNISCIENT, PROCESS_FAULTS
 from byzobs.follower import Follower
-from byzobs.wire.frames import EVERYONE, TO_COORDINATOR, Kind, tag
+from byzobs.wire.frames import EVERYONE, TO_COORDINATOR, Kind, PeerError, tag
+from byzobs.wire.injection import with_injected
 from byzobs.wire.messages import Detail, Message, Tick
-from byzobs.wire.reports import ReportCodec
 from byzobs.wire.transport.endpoint import Endpoint
 from sensor_node.actor import Actor
 from sensor_node.estimator.node import Node, own_design
 from sensor_node.faults.junk import junk_messages
 from sensor_node.faults.lies import Speech
 from sensor_node.runtime.inbox import Inbox
+from sensor_node.runtime.reporter import Reporter
 from sensor_node.runtime.saved_levels import SavedLevels
+from sensor_node.runtime.used_steps import UsedSteps
 
-_ESTIMATE, _REPORT = int(Kind.ESTIMATE), int(Kind.REPORT)  # an enum member is slow to look up
+_ESTIMATE = int(Kind.ESTIMATE)  # an enum member is slow to look up
 _OFFENCES_EVERY_STEPS = 4
-_LISTEN_PERIODS = 0.5  # in real time, the share of a period spent waiting for neighbours
+_WORKING_DEADLINES = 0.2  # within a window, how often a node says that it is still at work
 
 
 class NodeProcess:
     def __init__(self, bundle: Bundle, endpoint: Endpoint, state_folder: Path, durable: bool) -> None:
-        manifest = bundle.manifest
+        self._manifest = manifest = bundle.manifest
         self.spec = spec = unpack_node(bundle)
         listener = manifest.listeners[0]
         self._publisher = endpoint.publish(listener.address, listener.port, listener.readers.values())
         self._send = self._publisher.send
         self._seal = bundle.codec(spec.name).seal
-        self._version = version = manifest.wire_version
-        basis = spec.model.basis
-        self._reports = ReportCodec(len(basis.modes), basis.states, len(spec.in_neighbours), version)
+        self._version = manifest.wire_version
         self._topics = {name: tag(name) for name in spec.out_neighbours}
-        self._wait_s = _LISTEN_PERIODS * manifest.period_s or manifest.deadline_s
         self.inbox = Inbox(bundle, spec, endpoint.links)
         self.follower = Follower(bundle, endpoint, [self._publisher], self.inbox.peers, self.inbox.trusted_step)
+        self._reporter = Reporter(bundle, spec, self._send, self.detail)
         self._saved = SavedLevels(state_folder, spec, manifest.layout, durable)
+        self._saved_revision = 0
+        self._used_steps = UsedSteps(state_folder, manifest) if durable and manifest.period_s else None
+        self.follower.unused_step = self._used_steps.unused_step if self._used_steps else 0
         self._actor = Actor(spec, own_design(spec), self._saved.load())
-        self._saved_revision = self._reported_revision = 0
+        self._injected = b""
         # In lock-step the next estimate goes out as soon as it exists. The tick then finds every message
         # waiting, and wakes the process once. After a roll call it is said again, for whoever is new.
-        self._speaks_ahead = not manifest.period_s and all(
-            f.kind not in LIES + PROCESS_FAULTS for f in spec.faults
+        self._speaks_ahead = not (manifest.period_s or manifest.injectable) and all(
+            fault.kind not in LIES + PROCESS_FAULTS for fault in spec.faults
         )
         self._spoken = (-1, 0)
+        self._next_working_s = math.inf  # finite while a window is under way
+        endpoint.links.on_upkeep.append(self._say_working)
         self.read_sensor: Callable[[], Floats | None] = self.inbox.reading  # must not block past the deadline
         self.after_step: list[Callable[[Node], None]] = []  # each is given the node, now holding x̂[k+1]
         self.counters: dict[str, int] = {}  # shown in the run's summary
@@ -60,53 +68,81 @@ class NodeProcess:
         """Work every tick until the run ends."""
         with np.errstate(all="ignore"):
             for tick in self.follower.ticks():
+                if tick.injected != self._injected:
+                    self._take_injected(tick.injected)
+                if self._used_steps:
+                    self._used_steps.reserve(tick.step)
+                    self.follower.unused_step = self._used_steps.unused_step
                 if self._actor.wake(tick.step):
                     self._work(tick)
-        self.follower.say_goodbye(self._reports.pack_detail(self.detail()))
+                else:
+                    self.inbox.idle()
+        # The neighbours are leaving too, so their links are not lost.
+        detail = msgspec.structs.replace(self.detail(), lost_links=[])
+        self.follower.say_goodbye(self._reporter.codec.pack_detail(detail))
         self._saved.clear()
+        if self._used_steps:
+            self._used_steps.clear()
 
     def detail(self) -> Detail:
         detail = self._actor.node.detail(os.getpid())
         detail.counters.update(self.counters)
         if rejected := sum(peer.rejected for peer in self.inbox.peers):
             detail.counters["rejected_frames"] = rejected
-        return detail
+        return msgspec.structs.replace(detail, lost_links=self.inbox.lost_links())
 
     def _work(self, tick: Tick) -> None:
-        actor, inbox, node = self._actor, self.inbox, self._actor.node
-        inbox.begin(tick, monotonic() + self._wait_s)
-        if self._spoken == (tick.step, self.follower.roll_calls):
-            claim = node.estimate()
-        else:
-            speech = actor.speak(inbox.truth())
+        actor, inbox, reporter, step = self._actor, self.inbox, self._reporter, tick.step
+        node = actor.node
+        inbox.begin(tick, self._manifest.self_starting and not self.follower.coordinated)
+        if tick.steps > 1 and self._next_working_s == math.inf:
+            self._next_working_s = monotonic() + _WORKING_DEADLINES * self._manifest.deadline_s
+        speech: Speech = None
+        if self._spoken != (step, self.follower.roll_calls):
+            omniscient = any(fault.kind in OMNISCIENT and fault.active(step) for fault in actor.spec.faults)
+            speech = actor.speak(inbox.truth(omniscient))
             self._publish(speech)
-            claim = actor.claim(speech)
+        claim, bound, condition = actor.claim(speech), node.bound(), node.condition
         reading, messages = self.read_sensor(), inbox.messages()
-        if not tick.step % _OFFENCES_EVERY_STEPS:
+        if not step % _OFFENCES_EVERY_STEPS:
             node.note_malformed(inbox.offenders())
-        bound = node.bound()
         actor.hear(reading, messages)
-
-        # Saved before the report, since a scheduled kill may follow that at once.
-        revision = node.revision
-        if revision != self._saved_revision and self._saved.save(node.remembered_levels):
-            self._saved_revision = revision
-        detail = self.detail() if tick.wants_detail or revision != self._reported_revision else None
-        self._reported_revision = revision
-        packed_bound = b"" if bound is None else bound.tobytes()
-        report = tick.step, node.status, bytes(node.condition), claim.tobytes(), packed_bound
-        body = self._reports.encode(tick.step, [report], detail)
+        if reporter.is_due(tick, node.status, condition):
+            reporter.add(step, node.status, condition, claim, bound)
         if self._speaks_ahead:
-            self._send(self._seal(EVERYONE, _ESTIMATE, node.step, node.message().body(self._version)))
+            self._send(self._seal(EVERYONE, _ESTIMATE, node.step, actor.honest_message().body(self._version)))
             self._spoken = node.step, self.follower.roll_calls
-        self._send(self._seal(TO_COORDINATOR, _REPORT, tick.step, body))
+        if tick.steps == 1:
+            self._next_working_s = math.inf
+            # Saved before the report, since a scheduled kill may follow that at once.
+            revision = node.revision
+            if revision != self._saved_revision and self._saved.save(node.remembered_levels):
+                self._saved_revision = revision
+            reporter.flush(tick, revision)
         for callback in self.after_step:
             callback(node)
+
+    def _take_injected(self, packed: bytes) -> None:
+        """Only a bundle that says `injectable` lets a tick change what this node does."""
+        self._injected, spec = packed, self.spec
+        if not self._manifest.injectable:
+            return
+        states, channels = spec.model.basis.states, 0 if spec.C is None else len(spec.C)
+        try:
+            self._actor.set_faults(with_injected(spec.faults, packed, spec.name, states, channels))
+        except PeerError as error:
+            logging.getLogger("byzobs").warning("The coordinator %s. Install the same byzobs everywhere.", error)
+
+    def _say_working(self, now: float) -> None:
+        if now >= self._next_working_s:
+            self._next_working_s = now + _WORKING_DEADLINES * self._manifest.deadline_s
+            for topic in (EVERYONE, TO_COORDINATOR):
+                self._send(self._seal(topic, Kind.WORKING, 0))
 
     def _publish(self, speech: Speech) -> None:
         send, actor = self._send, self._actor
         if actor.lying in AGAINST_THE_WIRE:
-            lie = speech if isinstance(speech, Message) else actor.node.message()
+            lie = speech if isinstance(speech, Message) else actor.honest_message()
             for frames in junk_messages(actor.lying, self.spec, lie):
                 self._publisher.send_multipart(frames)
         if isinstance(speech, Message):

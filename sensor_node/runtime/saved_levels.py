@@ -33,6 +33,7 @@ class SavedLevels:
         self._layout = layout
         self._durable = durable
         self._saves = 0
+        self._written = b""
         self._next_save_s = 0.0
         self._failed = False
 
@@ -57,10 +58,13 @@ class SavedLevels:
             return None
 
     def save(self, remembered: Ints) -> bool:
-        """False if it is too soon to write again; ask again later."""
+        """Writes only if they have changed. False if it is too soon to write again; ask again later."""
+        if remembered.tobytes() == self._written:
+            return True
         if self._saves >= _FREE_SAVES and monotonic() < self._next_save_s:
             return False
         self._saves += 1
+        self._written = remembered.tobytes()
         self._next_save_s = monotonic() + _SAVE_EVERY_S
         levels = dict(zip(self._spec.in_neighbours, remembered.tolist(), strict=True))
         try:

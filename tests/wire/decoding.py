@@ -4,58 +4,132 @@ from contextlib import suppress
 
 import networkx as nx
 import numpy as np
+from msgspec.structs import replace
 
-from byzobs import make_scenario
+from byzobs import InputError, make_scenario
+from byzobs.bundle.format import Manifest
+from byzobs.faults import Fault
+from byzobs.health import Finding
 from byzobs.roles import node_specs
+from byzobs.runlog.header import run_info
+from byzobs.runlog.recorder import Recorder
+from byzobs.wire.control import Clear, Inject, decode_request
 from byzobs.wire.frames import EVERYONE, FrameCodec, PeerError
+from byzobs.wire.injection import pack_injected, with_injected
 from byzobs.wire.messages import Detail, Message, Presence, Tick, pack, unpack
 from byzobs.wire.reports import ReportCodec
+from coordinator.control.injector import Injector
+from coordinator.control.status import network_status
+from coordinator.sockets.rows import RowBuilder
+from sensor_node.actor import Actor
 from sensor_node.estimator.node import Node
 
 
-def _spec(fusion):
+def _scenario(fusion):
     sensors = [{"nodes": range(4), "measures": [1, 2], "R": 0.1}]
-    scenario = make_scenario(np.diag([1.1, 0.5]), nx.complete_graph(5), sensors, f=1, Q=0.1, fusion=fusion)
-    return node_specs(scenario)["4"]
+    return make_scenario(np.diag([1.1, 0.5]), nx.complete_graph(5), sensors, f=1, Q=0.1, fusion=fusion)
 
 
-SPECS = [_spec(fusion=False), _spec(fusion=True)]
-STEP = 3
-CODEC = FrameCodec("0", SPECS[0].model.fingerprint)
-_DETAIL = Node(SPECS[0], None).detail()
-VALID_BODIES = [
-    Message(STEP, bytes(4), np.ones(2).tobytes()).body(),
-    Tick(STEP, bytes(8), bytes(16)).body(),
-    ReportCodec(2, 2, 4).encode(STEP, [(STEP, 1, bytes(3), bytes(16), b"")], _DETAIL),
-    pack(_DETAIL),
-    pack(Presence(1, 2, ["3"])),
+SPECS = [node_specs(_scenario(fusion))["4"] for fusion in (False, True)]
+STEP, VERSIONS = 3, (1, 2)
+CODECS = {version: FrameCodec("0", SPECS[0].model.fingerprint, version) for version in VERSIONS}
+_INFO = run_info(_scenario(fusion=False))
+_MANIFEST = Manifest(2, "coordinator", "", "", "", 0, None, 1, [], {}, {}, injectable=True, channels={"0": 2})
+_ONES = np.ones(2).tobytes()
+_FINDINGS = [Finding("0", "offset", 1, 2, 0.5), Finding("1", "liar", 0, 3, open=True)]
+_DETAIL = replace(Node(SPECS[0], None).detail(), findings=_FINDINGS, lost_links=["1"])
+_INJECTED = pack_injected(
+    [Fault("bias", ("4",), value=(1, 2)), Fault("delay", steps=2)], [Fault("kill", ("4",), stop=9)]
+)
+
+
+def _valid_bodies(version):
+    return [
+        Message(STEP, bytes(4), _ONES).body(version),
+        Tick(STEP, bytes(8), bytes(16), steps=2, injected=_INJECTED).body(version),
+        ReportCodec(2, 2, 4, version).encode(STEP, [(STEP, 1, bytes(3), _ONES, _ONES)] * version, _DETAIL),
+        pack(_DETAIL),
+        pack(Presence(1, 2, ["3"], 4)),
+    ]
+
+
+VALID_FRAMES = [
+    *(CODECS[version].seal(EVERYONE, 1, STEP, body) for version in VERSIONS for body in _valid_bodies(version)),
+    b'{"type":"Inject","node":"0","kind":"spikes","value":[1,2],"steps":5,"rate":0.5}',
+    b'{"type":"Clear","node":"0"}',
 ]
-VALID_FRAMES = [CODEC.seal(EVERYONE, 1, STEP, body) for body in VALID_BODIES]
 
 
 def take_in(data):
-    """PeerError is the only way out, and a regular node's estimate stays among the honest ones."""
-    step, body = STEP, data
-    with suppress(PeerError):
-        _, step, body = CODEC.open(data)
-    for decode in (
-        lambda: Tick.decode(step, body),
-        lambda: unpack(body, Presence),
-        lambda: unpack(body, Detail),
-        lambda: unpack(ReportCodec(2, 2, 4).decode(step, body)[1], Detail),
-    ):
+    """A peer's bytes raise only PeerError, and a regular node's estimate stays among the honest ones."""
+    _control(data)
+    for version, codec in CODECS.items():
+        step, body = STEP, data
         with suppress(PeerError):
-            decode()
+            _, step, body = codec.open(data)
+        for consume in (_tick, _report, _message):
+            with suppress(PeerError):
+                consume(step, body, version)
+        for shape in (Presence, Detail):
+            with suppress(PeerError):
+                unpack(body, shape)
+
+
+def _control(line):
+    with suppress(InputError):
+        request = decode_request(line)
+        injector = Injector(_MANIFEST, (), Recorder(_INFO, None, 0.0))
+        injector.earliest_step = STEP
+        if isinstance(request, Inject):
+            injector.inject(request)
+        elif isinstance(request, Clear):
+            injector.clear(request)
+        _act_out(injector.for_tick(STEP))
+
+
+def _tick(step, body, version):
+    if injected := Tick.decode(step, body, version).injected:
+        _act_out(injected)
+
+
+def _act_out(injected):
+    actor = Actor(SPECS[0], None)
+    actor.set_faults(with_injected([Fault("kill", ("4",), 5)], injected, "4", states=2, channels=0))
+    with np.errstate(all="ignore"):
+        if actor.wake(STEP):
+            actor.claim(actor.speak(None))
+            actor.hear(None, [None] * 4)
+
+
+class _Sender:
+    name = "0"
+
+    def reject(self, error):
+        raise error
+
+
+def _report(step, body, version):
+    """All the way into a row, the summary and `status`."""
+    ReportCodec(2, 2, 4, version).decode(step, body)
+    recorder = Recorder(_INFO, None, 0.0)
+    rows = RowBuilder(recorder, replace(_MANIFEST, wire_version=version))
+    rows.open_row(STEP, in_full=True)
+    rows.enter_reports(0, _Sender(), [(step, body)])
+    rows.close_through(STEP)
+    network_status(recorder, rows.latest, {}, has_plant=True)
+
+
+def _message(step, body, version):
     for spec in SPECS:
         with suppress(PeerError):
-            _hear(spec, spec.model.message_shape.decode(step, body))
+            _hear(spec, spec.model.message_shape.in_version(version).decode(step, body))
 
 
 def _hear(spec, hostile):
     node = Node(spec, None, STEP)
     with np.errstate(all="ignore"):
         for message in (hostile, None):
-            honest = Message(node.step, bytes(4), np.ones(2).tobytes())
+            honest = Message(node.step, bytes(4), _ONES, freshness=bytes(6))
             node.advance(None, [message, honest, honest, honest])
             np.testing.assert_allclose(node.z, [1.1, 0.5], rtol=1e-14)
             assert np.isfinite(node.estimate()).all()

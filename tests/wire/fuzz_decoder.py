@@ -6,7 +6,7 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["byzobs.wire", "sensor_node"]):
+with atheris.instrument_imports(include=["byzobs.wire", "byzobs.runlog", "coordinator", "sensor_node"]):
     from tests.wire.decoding import VALID_FRAMES, take_in
 
 with tempfile.TemporaryDirectory() as corpus:

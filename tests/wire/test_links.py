@@ -13,6 +13,7 @@ import zmq
 from byzobs.wire.frames import EVERYONE, FrameCodec, Kind, tag
 from byzobs.wire.peer import Peer
 from byzobs.wire.transport import resolver
+from byzobs.wire.transport.admission import GuardedPort
 from byzobs.wire.transport.endpoint import Endpoint
 from byzobs.wire.transport.keys import Contact, KeyPair
 from byzobs.wire.transport.link import BUDGET_BYTES
@@ -107,6 +108,28 @@ def test_an_unknown_key_cannot_read(bare, port, publisher, hearer):
     wait_for_event(monitor, zmq.EVENT_HANDSHAKE_FAILED_AUTH)
     get_through(publisher, from_link(dial(hearer, port)))
     assert not stranger.poll(0)
+
+
+def test_a_known_key_is_admitted_ten_times_in_a_burst_and_then_once_per_second():
+    guarded = GuardedPort(b"0", {"eager", "calm"}, monitor=None)
+    assert [guarded.admits("eager", 100.0) for _ in range(12)] == [True] * 10 + [False] * 2
+    assert guarded.admits("calm", 100.0)
+    assert sum(guarded.admits("eager", 100 + eighths / 8) for eighths in range(41)) == 5
+    assert sum(guarded.admits("eager", 10_000.0) for _ in range(50)) == 10
+
+
+def test_a_key_that_connects_again_and_again_is_turned_away(bare, port, publisher):
+    outcomes = zmq.EVENT_HANDSHAKE_SUCCEEDED, zmq.EVENT_HANDSHAKE_FAILED_AUTH
+
+    def is_refused():
+        subscriber, monitor = bare_subscriber(bare, port)
+        events = wait_until(lambda: [e for e, _ in monitor_events(monitor) if e in outcomes], "a handshake")
+        subscriber.disable_monitor()
+        subscriber.close()
+        monitor.close()
+        return events[0] == zmq.EVENT_HANDSHAKE_FAILED_AUTH
+
+    assert any(is_refused() for _ in range(100))
 
 
 def test_an_unknown_key_cannot_be_heard(bare, port, hearer):
@@ -265,6 +288,18 @@ def test_a_pile_of_hellos_does_not_hide_the_estimate_behind_it(port, publisher, 
         publisher.send(seal(EVERYONE, Kind.HELLO, 0))
     publisher.send(seal(EVERYONE, Kind.ESTIMATE, 0, b"own"))
     assert peer.read(0, monotonic() + 30) == [(0, b"own")]
+
+
+def test_at_most_16_frames_of_a_flood_are_read_in_a_step(port, publisher, hearer):
+    codec = FrameCodec("liar", bytes(8))
+    peer = Peer("liar", dial(hearer, port), codec, Kind.ESTIMATE)
+    get_through(publisher, from_link(peer.link), codec.seal(EVERYONE, Kind.HELLO, 0))
+    get_through(publisher, from_link(peer.link), codec.seal(EVERYONE, Kind.HELLO, 1))
+    for _ in range(100):
+        publisher.send(EVERYONE + b"junk")
+    publisher.send(codec.seal(EVERYONE, Kind.ESTIMATE, 0, b"own"))
+    assert peer.read(0, monotonic() + 30) == []
+    assert 8 <= peer.rejected <= 16
 
 
 def test_one_who_misses_deadlines_again_and_again_is_waited_for_ever_less(port, publisher, hearer):

@@ -23,7 +23,7 @@ _AUDIT_EVERY_S = 1.0
 BUDGET_BYTES = 2**20  # received but not yet read, beyond room for a few frames
 # On the wire CURVE adds 33 bytes to a frame, and the length takes 2 more, or 9 from 256 bytes up.
 _SHORT_OVERHEAD, _LONG_OVERHEAD, _LONG_FRAME = 35, 42, 256 - 33
-_MOST_LAST_WORDS = 16
+_MOST_LAST_FRAMES = 16
 _NOBLOCK = int(zmq.NOBLOCK)
 _FIRST_REDIAL_S, _LAST_REDIAL_S = 0.05, 4.0
 _HEALTHY_AFTER_S = 5.0
@@ -53,14 +53,14 @@ class Link:
         self._dialled_s = self._next_dial_s = self._next_lookup_s = 0.0
         self._redial_s = _FIRST_REDIAL_S
         self._bytes_read = 0
-        self._last_words: deque[bytes] = deque()
+        self._last_frames: deque[bytes] = deque()
         self._wait_ms = -1
         self._recv: Callable[[int], bytes]  # the socket's, whose attributes are slow to look up
         self.tend(monotonic())
 
     def take(self) -> bytes | None:
         """The next frame if it is waiting: `receive` without the clock."""
-        if self._socket is None or self._last_words:
+        if self._socket is None or self._last_frames:
             return None
         try:
             frame = self._recv(_NOBLOCK)
@@ -77,8 +77,8 @@ class Link:
             now = monotonic()
             if now >= links.next_upkeep_s:
                 links.upkeep(now)
-            if self._last_words:
-                return self._last_words.popleft()
+            if self._last_frames:
+                return self._last_frames.popleft()
             left_s = deadline_s - now if self.up or even_if_down else 0.0
             wait_ms = 0 if left_s <= 0 else math.ceil(1000 * (left_s if left_s < UPKEEP_S else UPKEEP_S))
             socket = self._socket
@@ -112,7 +112,7 @@ class Link:
                 self._drop(now, "fails the handshake, so it may have another key than the bundle's")
             else:
                 # libzmq itself never redials after a protocol error, such as an oversized frame.
-                self._keep_last_words()
+                self._keep_last_frames()
                 self._drop(now, "closed the link")
             if self._socket is None:
                 return
@@ -142,15 +142,22 @@ class Link:
         self.up = False
         if socket and monitor:
             self._links.monitors.unregister(monitor.fileno())
+            if self._links.arrivals:
+                self._links.arrivals.unregister(socket.fileno())
             socket.disable_monitor()
             monitor.close()
             socket.close()
 
-    def _keep_last_words(self) -> None:
+    def watch_for_frames(self) -> None:
+        if self._links.arrivals and self._socket:
+            self._links.arrivals.register(self._socket.fileno(), selectors.EVENT_READ, self)
+            self._links.unwatched.add(self)
+
+    def _keep_last_frames(self) -> None:
         """What a peer sent just before it left would go with the socket."""
         with suppress(zmq.Again):
-            while self._socket and len(self._last_words) < _MOST_LAST_WORDS:
-                self._last_words.append(self._socket.recv(zmq.NOBLOCK))
+            while self._socket and len(self._last_frames) < _MOST_LAST_FRAMES:
+                self._last_frames.append(self._socket.recv(zmq.NOBLOCK))
 
     def _drop(self, now: float, trouble: str) -> None:
         self.close()
@@ -179,6 +186,7 @@ class Link:
         socket.connect(endpoint(address, self.contact.port))
         self._socket, self._dialled_address, self._dialled_s = socket, address, now
         self._recv, self._bytes_read, self._wait_ms = socket.recv, 0, -1
+        self.watch_for_frames()
         self.trouble = self.trouble or "does not answer"
 
 
@@ -189,6 +197,8 @@ class Links:
         self.context = context
         self.keys = keys
         self.monitors = selectors.DefaultSelector()
+        self.arrivals: selectors.BaseSelector | None = None
+        self.unwatched: set[Link] = set()  # new sockets, which signal only once they have been read empty
         self._peak_memory = 0
         self._next_audit_s = 0.0
         self.next_upkeep_s = 0.0
@@ -198,6 +208,18 @@ class Links:
     def dial(self, contact: Contact, topics: Sequence[bytes], max_frame_bytes: int) -> Link:
         self._links.append(Link(self, contact, topics, max_frame_bytes))
         return self._links[-1]
+
+    def watch_for_frames(self) -> None:
+        """From now on, `signalled` tells which links to read, so that idle ones cost nothing."""
+        self.arrivals = selectors.DefaultSelector()
+        for link in self._links:
+            link.watch_for_frames()
+
+    def signalled(self) -> set[Link]:
+        """The links that may have got a frame since they were last read empty."""
+        assert self.arrivals
+        links, self.unwatched = self.unwatched, set()
+        return links | {key.data for key, _ in self.arrivals.select(0)}
 
     def upkeep(self, now: float) -> None:
         self.next_upkeep_s = now + UPKEEP_S
@@ -218,3 +240,5 @@ class Links:
         for link in self._links:
             link.close()
         self.monitors.close()
+        if self.arrivals:
+            self.arrivals.close()

@@ -5,7 +5,6 @@ import secrets
 import time
 from collections import Counter
 from collections.abc import Callable, Collection
-from statistics import median_low
 from time import monotonic
 
 from byzobs.bundle.format import TRUTH_FEED, Bundle
@@ -20,19 +19,25 @@ from byzobs.wire.transport.endpoint import Endpoint
 _LINKS_WAIT_S = 10.0  # once all are present; a liar could claim for ever that a link is down
 _SAY_WHO_EVERY_S = 5.0
 _FAREWELL_S = 2.0
+PLANT_INDEX = -1
+Member = tuple[int, Peer]  # a node with its index in a row, or the plant
 
 logger = logging.getLogger("byzobs")
 
 
-class Roster:
+class Members:
     def __init__(self, bundle: Bundle, info: RunInfo, endpoint: Endpoint) -> None:
+        self._manifest, self._f = bundle.manifest, info.f
         listener, contacts = bundle.manifest.listeners[0], bundle.manifest.contacts
         self._publisher = endpoint.publish(listener.address, listener.port, listener.readers.values())
         self._seal = bundle.codec("coordinator").seal
         in_degrees = Counter(receiver for _, receiver in info.edges)
 
         def peer(name: str, contact: str, topics: list[bytes], kind: Kind) -> Peer:
-            size = HEADER_BYTES + ReportCodec(len(info.modes), len(info.states), in_degrees[name]).max_body_bytes
+            codec = ReportCodec(
+                len(info.modes), len(info.states), in_degrees[name], most=self._manifest.window_steps
+            )
+            size = HEADER_BYTES + codec.max_body_bytes
             return Peer(name, endpoint.links.dial(contacts[contact], topics, size), bundle.codec(name), kind)
 
         self.nodes = [peer(name, name, [TO_COORDINATOR], Kind.REPORT) for name in info.nodes]
@@ -40,6 +45,8 @@ class Roster:
             peer("plant", TRUTH_FEED, [TO_COORDINATOR, EVERYONE], Kind.TRUTH) if TRUTH_FEED in contacts else None
         )
         self.everyone = [*([self.plant] if self.plant else []), *self.nodes]
+        self.indexed: list[Member] = list(enumerate(self.everyone, PLANT_INDEX if self.plant else 0))
+        self.index_of = {name: index for index, name in enumerate(info.nodes)}
         self.present: dict[str, Presence] = {}  # at the last roll call
         self._round_s = 0.02 + 0.001 * len(self.everyone)
 
@@ -79,21 +86,38 @@ class Roster:
                 return
             if now > next_notice_s and missing:
                 next_notice_s = now + _SAY_WHO_EVERY_S
-                logger.info("Waiting for %s.", listed(map(_why_missing, missing), 6))
+                reasons = [
+                    f"{peer.name} ({why_unheard(peer, 'does not answer the roll call')})" for peer in missing
+                ]
+                logger.info("Waiting for %s.", listed(reasons, 6))
 
     def running_step(self) -> int:
-        """The step that the processes would work next: the plant's word, or else the nodes' median."""
+        """The step that the processes would work next, or 0 if they are not running."""
 
         def next_step(peer: Peer) -> int:
             peer.poll()
             return max(self.present[peer.name].next_step, peer.latest_step + 1)
 
-        if self.plant and "plant" in self.present and (step := next_step(self.plant)):
-            return step
-        return median_low([next_step(peer) for peer in self.nodes if peer.name in self.present] or [0])
+        step = self._highest_credible([next_step(peer) for peer in self.nodes if peer.name in self.present])
+        return max(step, next_step(self.plant)) if self.plant and "plant" in self.present else step
+
+    def unused_step(self) -> int:
+        """The first step that the nodes cannot have published, even before they were restarted."""
+        return self._highest_credible([self.present[name].unused_step for name in self.present if name != "plant"])
+
+    def _highest_credible(self, steps: list[int]) -> int:
+        """The step that f+1 nodes have reached, so that no liar chooses it.
+
+        Nodes that started by themselves may each be somewhat ahead of the rest. There a step is only a label,
+        so the highest within that margin is taken.
+        """
+        steps = sorted(steps, reverse=True)
+        agreed = steps[min(self._f, len(steps) - 1)] if steps else 0
+        margin = 2 * self._manifest.reserved_steps if self._manifest.self_starting and agreed else 0
+        return max((step for step in steps if step <= agreed + margin), default=0)
 
     def dismiss(self, excused: Collection[str]) -> dict[str, bytes]:
-        """Tell everyone to stop. Returns each node's last word."""
+        """Tell everyone to stop. Returns each node's last detail."""
         deadline_s = monotonic() + _FAREWELL_S + 10 * self._round_s
         staying = [peer for peer in self.everyone if peer.name not in excused]
         while staying and monotonic() < deadline_s:
@@ -124,6 +148,6 @@ class Roster:
                 peer.poll(deadline_s)
 
 
-def _why_missing(peer: Peer) -> str:
-    trouble = peer.complaint or peer.link.trouble or "does not answer the roll call"
-    return f"{peer.name} ({peer.link.contact.host}:{peer.link.contact.port} {trouble})"
+def why_unheard(peer: Peer, otherwise: str) -> str:
+    contact = peer.link.contact
+    return f"{contact.host}:{contact.port} {peer.complaint or peer.link.trouble or otherwise}"
