@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import networkx as nx
 import pytest
@@ -78,9 +79,8 @@ def test_without_trimming_the_judge_reports_violations_and_a_saved_failure_repla
 
 
 def test_no_campaign_publishes_its_estimates(scenario, monkeypatch):
-    with scenario.open("a") as file:
-        file.write('[[publish]]\nnodes = [9]\nbroker = "broker.example:1883"\ntopic = "t"\n')
-    assert load_scenario(scenario).publish
+    published = replace(load_scenario(scenario), publish=({"nodes": ("9",), "broker": "broker.example:1883"},))
+    monkeypatch.setattr("byzobs_lab.chaos.commands.load_with_filter", lambda *_: published)
     judged = []
     monkeypatch.setattr("byzobs_lab.chaos.campaigns.judge", lambda trial, _: judged.append(trial) or judge(trial))
     chaos_json(scenario, "--campaigns", 1, "--no-table", "--out", "drawn")

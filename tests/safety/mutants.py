@@ -19,6 +19,13 @@ import tomli_w
 ROOT = Path(__file__).resolve().parents[2]
 PACKAGES = ["byzobs", "byzobs_lab", "coordinator", "deploy", "plant_sim", "sensor_node"]
 ALSO_NEEDED = ["benchmarks", "examples", "tests"]
+# `mutmut show` takes one name, and is slow to start.
+SHOW_EACH = """
+import sys
+from mutmut.__main__ import cli
+for name in sys.argv[1:]:
+    cli(["show", name], standalone_mode=False)
+"""
 
 
 class Part(NamedTuple):
@@ -60,35 +67,35 @@ def prepare(name: str) -> Path:
     return folder
 
 
-def mutmut(folder: Path, *arguments: str, quiet: bool = True) -> subprocess.CompletedProcess[str]:
+def python(folder: Path, *arguments: str, quiet: bool = True) -> subprocess.CompletedProcess[str]:
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # each mutant would compile the tests again
-    command = [sys.executable, "-m", "mutmut", *arguments]
+    command = [sys.executable, *arguments]
     return subprocess.run(command, cwd=folder, env=environment, text=True, capture_output=quiet)
 
 
 def outcomes(folder: Path) -> dict[str, str]:
-    lines = mutmut(folder, "results", "--all", "true").stdout.splitlines()
+    lines = python(folder, "-m", "mutmut", "results", "--all", "true").stdout.splitlines()
     return dict(line.strip().split(": ") for line in lines)
 
 
 def try_part(name: str, options: argparse.Namespace) -> str:
     folder = prepare(name)
     # mutmut has no command that only makes the mutants. It makes them before it finds that none has this name.
-    making = mutmut(folder, "run", "none")
+    making = python(folder, "-m", "mutmut", "run", "none")
     mutants = sorted(outcomes(folder))
     chosen = [mutant for mutant in mutants if fnmatch(mutant, f"*{options.match}*")]
     if not chosen:
         sys.exit(f"{making.stdout}{making.stderr}\n{name}: there is no mutant to try.")
     if options.sample:
         chosen = sorted(random.Random(options.seed).sample(chosen, min(options.sample, len(chosen))))
-    if mutmut(folder, "run", "--max-children", str(options.jobs), *chosen, quiet=False).returncode:
+    if python(folder, "-m", "mutmut", "run", "--max-children", str(options.jobs), *chosen, quiet=False).returncode:
         sys.exit(f"{name}: mutmut failed. Its tests must pass before any change is made.")
 
     results = outcomes(folder)
     unnoticed = [mutant for mutant in chosen if results[mutant] in ("survived", "no tests")]
     report = folder.with_name(f"{name}-survivors.diff")
-    report.write_text("\n".join(mutmut(folder, "show", mutant).stdout for mutant in unnoticed))
+    report.write_text(python(folder, "-c", SHOW_EACH, *unnoticed).stdout)
     counts = ", ".join(f"{count} {outcome}" for outcome, count in Counter(map(results.get, chosen)).most_common())
     return f"{name}: tried {len(chosen)} of {len(mutants)} mutants: {counts}. See {report.relative_to(ROOT)}"
 
