@@ -9,15 +9,20 @@ import numpy as np
 from byzobs.arrays import Ints
 from byzobs.errors import InputError
 from byzobs.feasibility.facts import LargestF, ModeCheck, Verdict
-from byzobs.feasibility.impossible.budget import DEFAULT_BUDGET_S
+from byzobs.feasibility.impossible.budget import DEFAULT_BUDGET_S, Budget
 from byzobs.feasibility.impossible.search import Limits, find_limits
 from byzobs.feasibility.result import CheckResult
-from byzobs.feasibility.robustness import named
+from byzobs.feasibility.robustness import fusion_fits, named
+from byzobs.feasibility.spare import spare_nodes
+from byzobs.feasibility.uninformed import uninformed_modes
+from byzobs.fusion.guarantee import fusion_guarantee
 from byzobs.fusion.plan import fusion_summary
+from byzobs.scenario.devices import shared_server_warnings
 from byzobs.scenario.load import as_scenario
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.network import Network
 from byzobs.scenario.percolation import largest_r, medag_levels
+from byzobs.scenario.soundness import numerical_warnings
 
 __all__ = ["CheckResult", "check"]
 
@@ -25,10 +30,14 @@ MAX_BUDGET_S = 86_400.0
 
 
 def check(scenario: Scenario | str | os.PathLike[str], *, budget_s: float = DEFAULT_BUDGET_S) -> CheckResult:
-    """Judge the network by LFRE's guarantees and by the limits that bind any algorithm.
+    """Judge the network by the guarantees of LFRE and fusion, and by the limits that bind any algorithm.
 
-    The robustness is always exact. The searches for critical sets and for cuts each get about `budget_s`
-    seconds, and the result's `cut_short` names any that stopped early.
+    scenario: a Scenario, or the path of its file.
+    budget_s: about how many seconds each search may take. The robustness is always exact, and the result
+        says which searches stopped early.
+
+    Returns a CheckResult. Its `verdict` is "guaranteed", "honest-setup", "impossible" or "unknown",
+    `sentences()` explains it, and `to_json()` is what `byzobs check --json` prints.
 
     >>> from byzobs.scenario.build import make_scenario
     >>> links = [(source, 5) for source in (1, 2, 3, 4)]
@@ -40,32 +49,47 @@ def check(scenario: Scenario | str | os.PathLike[str], *, budget_s: float = DEFA
     scenario = as_scenario(scenario)
     modes = _check_modes(scenario)
     robustness = min((mode.robustness or 0 for mode in modes if mode.decides), default=None)
-    limits = find_limits(scenario, robustness, budget_s)
+    f, by_lfre = scenario.f, robustness is None or robustness > 3 * scenario.f
+    guarantee = fusion_guarantee(scenario) if scenario.fusion and not by_lfre else None
+    by_fusion = guarantee is not None and guarantee.holds
+    # Where an algorithm succeeds, no cut has fewer than 2f+1 nodes, so none need be searched for.
+    limits = find_limits(scenario, max(robustness or 0, 2 * f + 1) if by_fusion else robustness, budget_s)
+    if guarantee is None and not by_lfre and not limits.pair_cut and fusion_fits(scenario):
+        guarantee = fusion_guarantee(scenario)
+    spare = None
+    if by_lfre and robustness is not None and scenario.healing:
+        spare = spare_nodes(scenario, robustness, Budget(budget_s))
+    uninformed, fusion_would_inform = uninformed_modes(scenario)
     return CheckResult(
-        verdict=_verdict(robustness, scenario.f, limits),
+        verdict="guaranteed" if by_lfre or by_fusion else _lesser_verdict(robustness or 0, f, limits),
         robustness=robustness,
         cut=limits.pair_cut,
-        f=scenario.f,
+        f=f,
         adversaries=scenario.adversaries,
-        largest_f=_largest_f(scenario, robustness, limits),
+        largest_f=_largest_f(scenario, robustness, limits, by_lfre or by_fusion),
         modes=modes,
         critical_sets=limits.critical_sets,
         smallest_cut=limits.smallest_cut,
         cut_short=limits.cut_short,
         budget_s=budget_s,
         fusion=fusion_summary(scenario) if scenario.fusion else None,
+        guaranteed_by="lfre" if by_lfre else "fusion" if by_fusion else None,
+        fusion_guarantee=guarantee,
+        healing=scenario.healing,
+        spare_nodes=spare,
+        uninformed=uninformed,
+        fusion_would_inform=fusion_would_inform,
+        warnings=(*numerical_warnings(scenario), *shared_server_warnings(scenario)),
     )
 
 
-def _verdict(robustness: int | None, f: int, limits: Limits) -> Verdict:
-    if robustness is None or robustness >= 3 * f + 1:
-        return "guaranteed"
+def _lesser_verdict(robustness: int, f: int, limits: Limits) -> Verdict:
     if robustness >= 2 * f + 1:
         return "honest-setup"
     return "impossible" if limits.pair_cut else "unknown"
 
 
-def _largest_f(scenario: Scenario, robustness: int | None, limits: Limits) -> LargestF | None:
+def _largest_f(scenario: Scenario, robustness: int | None, limits: Limits, guaranteed: bool) -> LargestF | None:
     if robustness is None:
         return None
     # With no cut to show, use the one that always exists: all the nodes but one that needs help.
@@ -73,7 +97,10 @@ def _largest_f(scenario: Scenario, robustness: int | None, limits: Limits) -> La
     bound = (cut_size - 1) // 2
     if limits.pair_cut:
         bound = min(bound, scenario.f - 1)
-    return LargestF(*(f if f >= 0 else None for f in ((robustness - 1) // 3, (robustness - 1) // 2, bound)))
+    most = max((robustness - 1) // 3, scenario.f if guaranteed else -1)
+    while scenario.fusion and most < bound and fusion_guarantee(replace(scenario, f=most + 1)).holds:
+        most += 1
+    return LargestF(*(f if f >= 0 else None for f in (most, max(most, (robustness - 1) // 2), bound)))
 
 
 def _check_modes(scenario: Scenario) -> tuple[ModeCheck, ...]:

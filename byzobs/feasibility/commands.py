@@ -15,14 +15,16 @@ from byzobs.feasibility.result import CheckResult
 from byzobs.options import json_option, scenario_argument
 from byzobs.scenario.load import load_scenario
 from byzobs.scenario.model import Scenario
-from byzobs.scenario.soundness import numerical_warnings
 from byzobs.terminal import print_json, print_table, say, warn
 
 _MOST_ROWS = 12
 
 
 budget_option = click.option(
-    "--budget", default=DEFAULT_BUDGET_S, show_default=True, help="Seconds for each search for a cut."
+    "--budget",
+    default=DEFAULT_BUDGET_S,
+    show_default=True,
+    help="Seconds for each search, such as that for a cut.",
 )
 
 
@@ -49,8 +51,8 @@ def check(file: Path, budget: float, as_json: bool) -> None:
     Exits with 0 for guaranteed or honest-setup, and 1 for impossible or unknown.
     """
     scenario = load_scenario(file)
-    warn(numerical_warnings(scenario))
     result = check_in_terminal(scenario, budget)
+    warn(result.warnings)
     headline, *reasons, next_step = result.sentences()
     say([headline], stderr=as_json)
     if as_json:

@@ -6,6 +6,9 @@ from typing import Any, Literal
 
 from byzobs.feasibility.impossible.cuts import PairCut
 from byzobs.feasibility.impossible.search import CriticalSet, SmallestCut
+from byzobs.feasibility.spare import SpareNodes
+from byzobs.feasibility.uninformed import UninformedMode
+from byzobs.fusion.guarantee import FusionGuarantee
 
 Verdict = Literal["guaranteed", "honest-setup", "impossible", "unknown"]
 
@@ -53,7 +56,15 @@ class CheckFacts:
     smallest_cut: SmallestCut | None
     cut_short: tuple[str, ...]  # the searches that stopped at the budget
     budget_s: float
-    fusion: Mapping[str, Any] | None = None
+    fusion: Mapping[str, Any] | None = None  # what fusion costs, where it is on
+    guaranteed_by: Literal["lfre", "fusion"] | None = None
+    fusion_guarantee: FusionGuarantee | None = None  # decided where LFRE alone has no guarantee
+    healing: bool = True
+    spare_nodes: SpareNodes | None = None  # with healing, where LFRE guarantees a mode that must be shared
+    uninformed: tuple[UninformedMode, ...] = ()  # slow or noise-driven stable modes that some node cannot learn
+    fusion_would_inform: bool = False
+    expected_error: Mapping[str, float | None] | None = None  # by node, with noise. None: it has no bound
+    warnings: tuple[str, ...] = ()
 
     @property
     def safe(self) -> bool:

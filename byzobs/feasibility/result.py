@@ -5,6 +5,8 @@ from typing import Any
 
 from byzobs.feasibility.explain import explain
 from byzobs.feasibility.facts import CheckFacts, ModeCheck
+from byzobs.feasibility.spare import SpareNodes
+from byzobs.feasibility.uninformed import UninformedMode
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,35 @@ class CheckResult(CheckFacts):
             ],
             "smallest_cut": smallest and {"nodes": list(smallest.nodes), "cut_off": list(smallest.cut_off)},
             "cut_short": list(self.cut_short),
+            "guaranteed_by": self.guaranteed_by,
+            "fusion_guarantee": self.fusion_guarantee and self.fusion_guarantee.to_json(),
+            "spare_nodes": self.spare_nodes and _spare_json(self.spare_nodes),
+            "uninformed_modes": [_uninformed_json(mode) for mode in self.uninformed],
+            "expected_error": None if self.expected_error is None else dict(self.expected_error),
+            "warnings": list(self.warnings),
         }
         return document if self.fusion is None else document | {"fusion": dict(self.fusion)}
+
+
+def _spare_json(spare: SpareNodes) -> dict[str, Any]:
+    return {
+        "count": spare.count,
+        "exact": spare.exact,
+        "breaking_set": list(spare.breaking_set),
+        "cut_off": list(spare.cut_off),
+        "matter_most": list(spare.matter_most),
+        "complete": spare.complete,
+    }
+
+
+def _uninformed_json(mode: UninformedMode) -> dict[str, Any]:
+    return {
+        "mode": mode.mode + 1,
+        "nodes": list(mode.nodes),
+        "settling_steps": mode.settling_steps,
+        "slow": mode.slow,
+        "noise_driven": mode.noise_driven,
+    }
 
 
 def _mode_json(mode: ModeCheck) -> dict[str, Any]:

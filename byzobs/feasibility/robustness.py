@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from byzobs.arrays import Bools
+from byzobs.limits import MAX_RUN_NODES
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.network import Network
 from byzobs.scenario.percolation import largest_r
@@ -23,6 +24,11 @@ def robustness(scenario: Scenario) -> int | None:
     """The largest r for which the network is r-feasible. None where no unstable mode must be shared."""
     each = (largest_r(scenario.network, scenario.sources[mode]) for mode in shared_modes(scenario))
     return min((r for r in each if r is not None), default=None)
+
+
+def fusion_fits(scenario: Scenario) -> bool:
+    """Whether fusion is worth considering. It is not suggested for a network that is too large to run."""
+    return scenario.fusion or len(scenario.network) <= MAX_RUN_NODES
 
 
 def marked(network: Network, names: Iterable[str]) -> Bools:

@@ -46,7 +46,7 @@ def noise_floor(scenario: Scenario) -> Floats:
 
 
 def slowest_decay(scenario: Scenario) -> float:
-    """The share of its error that the slowest observer, or a stable mode with no source, keeps each step."""
+    """The share of its error that the slowest observer, or a stable mode with no source, keeps per step."""
     modes = zip(scenario.basis.modes, scenario.sources, strict=True)
     unseen = [abs(complex(mode.real, mode.imag)) for mode, row in modes if not row.any() and not mode.unstable]
     return max([0.0, *unseen, *(design.radius for design in scenario.designs if len(design.F))])

@@ -24,7 +24,7 @@ from tests.support import CASES, byzobs, shared
 FOUR_SOURCES = {node: [[1.0]] for node in range(4)}
 
 
-@pytest.mark.parametrize(("name", "sensors"), [("grenoble", 0), ("pair-cut", 2), ("seven-nodes", 1)])
+@pytest.mark.parametrize(("name", "sensors"), [("grenoble", 3), ("pair-cut", 2), ("seven-nodes", 1)])
 def test_a_mended_case_is_guaranteed_and_tracks_under_attack(name, sensors, tmp_path):
     original = load_scenario(shared("cases/grenoble.toml") if name == "grenoble" else CASES / f"{name}.toml")
     found = repair(original)
@@ -48,7 +48,9 @@ def test_any_small_network_can_be_mended(make_case, sensors_only, monkeypatch):
     monkeypatch.setattr(repair_module, "_ATTEMPTS", 2)
     for seed in range(18):
         scenario = make_case(seed).scenario()
-        found = repair(scenario, "honest-setup" if seed % 2 else "guaranteed", sensors_only=sensors_only)
+        found = repair(
+            scenario, "honest-setup" if seed % 2 else "guaranteed", sensors_only=sensors_only, offer_fusion=False
+        )
         r = robustness(found.scenario)
         assert r is None or r >= (2 if seed % 2 else 3) * scenario.f + 1
         assert not (sensors_only and found.links)
@@ -103,6 +105,55 @@ def test_a_recording_is_kept_unless_a_new_sensor_lacks_its_column(sources, tmp_p
     (tmp_path / "log.csv").write_text("a\n1\n2\n3\n")
     sensors = [{"nodes": list(range(sources)), "C": [[1.0]], "columns": ["a"]}]
     scenario = make_scenario(np.eye(1), nx.path_graph(6), sensors, f=1, recording=str(tmp_path / "log.csv"))
-    found = repair(scenario)
+    found = repair(scenario, offer_fusion=False)
     write_scenario(found.scenario, tmp_path / "far" / "mended.toml")
     assert load_scenario(tmp_path / "far" / "mended.toml").has_truth == bool(found.notes) == (sources == 3)
+
+
+def measured(tmp_path, ratios, sources=4, directed=True):
+    np.savetxt(tmp_path / "delivery.csv", ratios, delimiter=",", fmt="%.3f")
+    (tmp_path / "radio.toml").write_text(
+        f'f = 1\n[plant]\nA = 1.1\n[network]\nedges = "delivery.csv"\nmin_delivery = 0.8\n'
+        f"directed = {str(directed).lower()}\n[[sensor]]\nnodes = {list(range(1, sources + 1))}\nC = 1\n"
+    )
+    return load_scenario(tmp_path / "radio.toml")
+
+
+def test_the_best_measured_links_are_taken_and_a_sensor_goes_where_none_will_do(tmp_path):
+    ratios = np.zeros((9, 9))
+    ratios[:7, :7] = 0.9 - 0.9 * np.eye(7)
+    ratios[:7, 7] = 0.003, 0.95, 0.36, 0.003, 0.3, 0.57, 0.9
+    ratios[:7, 8] = 0.003, 0.95, 0.9, 0.6, 0.05, 0.003, 0.003
+    found = repair(measured(tmp_path, ratios))
+    assert (found.links, found.delivery) == ((("3", "8"), ("6", "8")), (0.36, 0.57))
+    assert [node for node, _ in found.sensors] == ["9"]
+    said = byzobs("repair", tmp_path / "radio.toml").stdout
+    assert "3 -> 8 (delivers 36%), 6 -> 8 (delivers 57%)" in said and "no measured link would do" in said
+
+
+@pytest.mark.parametrize("directed", [True, False])
+def test_a_measured_network_never_gets_a_link_that_seldom_delivers(directed, tmp_path, monkeypatch):
+    monkeypatch.setattr(repair_module, "_ATTEMPTS", 2)
+    links = 0
+    for seed in range(8):
+        ratios = (np.random.default_rng(seed).random((12, 12)) ** 2).round(3) * (1 - np.eye(12))
+        found = repair(measured(tmp_path, ratios, 3 + seed % 2, directed), offer_fusion=False)
+        ratios = ratios if directed else np.minimum(ratios, ratios.T)
+        assert found.delivery == tuple(ratios[int(a) - 1, int(b) - 1] for a, b in found.links)
+        assert min(found.delivery, default=1) >= 0.25 and robustness(found.scenario) >= 4
+        links += len(found.links)
+    assert links > 8
+
+
+def test_a_node_that_gains_a_sensor_keeps_the_offset_and_range_of_its_own(tmp_path):
+    sensors = [{"nodes": [0, 1, 2, 3], "C": [[1, 0]], "offset": [0.3], "range": [-40, 125]}]
+    sensors += [{"nodes": [4], "C": [[0, 1]], "offset": [7.0]}]
+    write_scenario(
+        repair(make_scenario(np.diag([1, 1.1]), nx.complete_graph(5), sensors, f=1)).scenario, tmp_path / "m.toml"
+    )
+    joined = next(sensor for sensor in load_scenario(tmp_path / "m.toml").sensors if len(sensor.C) == 2)
+    assert (
+        joined.offset.tolist() == [0.3, 0]
+        and joined.range[0].tolist() == [-40, 125]
+        and joined.range[1, 1] > 1e200
+    )

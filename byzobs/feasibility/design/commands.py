@@ -10,11 +10,12 @@ import numpy as np
 from byzobs.errors import InputError, listed
 from byzobs.feasibility.design.generate import generate_scenario, usual_degree
 from byzobs.feasibility.design.graphs import MODELS, RANDOM, Family
+from byzobs.feasibility.design.radio import LEAST_DELIVERY
 from byzobs.feasibility.design.repair import GUARANTEES, Repair, needed_robustness
 from byzobs.feasibility.design.repair import repair as repair_scenario
 from byzobs.feasibility.design.sweep import PLOT_FORMATS, plot
 from byzobs.feasibility.design.sweep import sweep as sweep_family
-from byzobs.feasibility.explain import counted
+from byzobs.feasibility.explain import TURN_ON_FUSION, counted
 from byzobs.feasibility.robustness import robustness
 from byzobs.feasibility.warnings import guarantee_warnings
 from byzobs.limits import MAX_SCENARIO_BYTES
@@ -45,7 +46,7 @@ _seed_option = click.option("--seed", default=0, type=click.IntRange(0, 2**63 - 
 @click.option("--model", default="growth", type=click.Choice(MODELS), help="How links are drawn.")
 @_f_option
 @click.option("--sources", type=int, help="How many nodes measure the plant.  [default: enough for f]")
-@click.option("--degree", type=float, help="Neighbours a node hears.  [default: enough for f]")
+@click.option("--degree", type=float, help="In-neighbours per node.  [default: enough for f]")
 @click.option("--liars", type=int, help="How many nodes lie.  [default: f]")
 @_seed_option
 def generate(
@@ -74,17 +75,22 @@ def generate(
 @click.option("--out", type=PATH, help="The new scenario file. Without it, only propose.")
 @_guarantee_option
 @click.option("--sensors-only", is_flag=True, help="Add sensors, and leave the links as they are.")
+@click.option("--no-fusion", is_flag=True, help="Add sensors, even where turning fusion on would do.")
 @json_option
-def repair(file: Path, out: Path | None, guarantee: str, sensors_only: bool, as_json: bool) -> None:
-    """Add the few links that a guarantee needs, and sensors where links cannot do it."""
+def repair(
+    file: Path, out: Path | None, guarantee: str, sensors_only: bool, no_fusion: bool, as_json: bool
+) -> None:
+    """Add the few links that a guarantee needs. Where links cannot do it, turn fusion on or add sensors."""
     require_new(out)
     scenario = load_scenario(file, allow_undetectable=True)
     with progress("Additions tried", None) as advance:
-        found = repair_scenario(scenario, guarantee, sensors_only=sensors_only, on_progress=advance)
+        found = repair_scenario(
+            scenario, guarantee, sensors_only=sensors_only, offer_fusion=not no_fusion, on_progress=advance
+        )
     if out:
         _save(found.scenario, out, plain(f"{file.name}, mended by byzobs repair."))
     warn([*found.notes, *guarantee_warnings(found.scenario)])
-    say(_repair_text(found, guarantee, out), stderr=as_json)
+    say(_repair_text(found, guarantee, sensors_only, out), stderr=as_json)
     if as_json:
         print_json(
             {
@@ -92,24 +98,46 @@ def repair(file: Path, out: Path | None, guarantee: str, sensors_only: bool, as_
                 "links": found.links,
                 "two_way": found.two_way,
                 "length": found.length,
+                "fusion": found.turns_fusion_on,
+                "delivery": found.delivery,
                 "sensors": [{"node": node, "sensor": sensor} for node, sensor in found.sensors],
             }
         )
 
 
-def _repair_text(found: Repair, guarantee: str, out: Path | None) -> Iterator[str]:
+def _repair_text(found: Repair, guarantee: str, sensors_only: bool, out: Path | None) -> Iterator[str]:
     goal = f"{guarantee} for f = {found.scenario.f}"
-    if not found.links and not found.sensors:
+    amounts = (len(found.sensors), "sensor"), (len(found.links), "link")
+    additions = " and ".join(counted(*amount) for amount in amounts if amount[0])
+    if found.turns_fusion_on:
+        yield (
+            f"{TURN_ON_FUSION}{additions and f', and add {additions},'} to make it guaranteed for "
+            f"f = {found.scenario.f}. The sensors that you have are then enough. To add sensors instead, use "
+            "--no-fusion."
+        )
+    elif additions:
+        yield f"Add {additions} to make it {goal}."
+    else:
         yield f"Nothing to add: the network is already {goal}." + (f" Wrote a copy to {out}." if out else "")
         return
-    yield f"Add {counted(len(found.sensors), 'sensor')} and {counted(len(found.links), 'link')} to make it {goal}."
     for sensor in dict.fromkeys(sensor for _, sensor in found.sensors):
         nodes = [node for node, its in found.sensors if its == sensor]
         yield f"Give {sensor} to: {listed(nodes, _MOST_ADDITIONS)}."
     if found.links:
         arrow, kind = ("<->", "Links, both ways") if found.two_way else ("->", "Links, from sender to hearer")
-        links = listed((f"{sender} {arrow} {receiver}" for sender, receiver in found.links), _MOST_ADDITIONS)
-        yield f"{kind}: {links}." + (f" Total length {found.length:.4g}." if found.length else "")
+        shares = [f" (delivers {ratio:.0%})" for ratio in found.delivery or ()] or [""] * len(found.links)
+        texts = (f"{ends[0]} {arrow} {ends[1]}{share}" for ends, share in zip(found.links, shares, strict=True))
+        length = f" Total length {found.length:.4g}." if found.length else ""
+        yield f"{kind}: {listed(texts, _MOST_ADDITIONS)}.{length}"
+    if delivery := found.scenario.network.delivery:
+        least = min(LEAST_DELIVERY, delivery.minimum)
+        if found.links:
+            yield (
+                f"These are the best measured links, but they deliver less than min_delivery "
+                f"({delivery.minimum:.0%}). Improve them, or use --sensors-only."
+            )
+        if found.sensors and not sensors_only:
+            yield f"Sensors are needed where no measured link would do. A link must deliver at least {least:.0%}."
     if out:
         yield f"Wrote {out}. Next: `byzobs simulate {shlex.quote(str(out))}` runs it."
     else:

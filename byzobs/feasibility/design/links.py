@@ -2,16 +2,18 @@
 
 Finding the fewest is as hard as target set selection, so this is greedy: wherever the percolation
 stalls, complete the node that is cheapest to complete. Then drop or shorten each link in turn.
+Where delivery ratios were measured, a link costs the tries that it needs per delivery, in place of its length.
 """
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from byzobs.arrays import Bools, Floats, Ints
+from byzobs.feasibility.design.radio import RadioLinks
 from byzobs.scenario.network import Network
 from byzobs.scenario.percolation import Percolation
 
@@ -20,7 +22,7 @@ Link = tuple[int, int]  # sender, receiver
 
 @dataclass(eq=False)
 class RepairProblem:
-    """What stays the same while a repair is searched for."""
+    """The network to mend, the robustness r that it must reach, and the effort that is left for the search."""
 
     network: Network
     r: int
@@ -45,6 +47,16 @@ class RepairProblem:
         nowhere = (math.nan, math.nan)
         return np.array([positions.get(name, nowhere) for name in self.network.names]) if positions else None
 
+    @cached_property
+    def radio(self) -> RadioLinks | None:
+        """The only links that may be added, where delivery ratios were measured."""
+        delivery = self.network.delivery
+        return None if delivery is None else RadioLinks.on_offer(self.network, delivery, self.two_way)
+
+    @property
+    def costs_differ(self) -> bool:
+        return self.radio is not None or self.points is not None
+
     def distances(self, node: int, others: Ints) -> Floats:
         """Infinite where a position is missing, and zero if all are."""
         if self.points is None:
@@ -52,15 +64,26 @@ class RepairProblem:
         lengths: Floats = np.hypot(*(self.points[others] - self.points[node]).T)
         return np.where(np.isnan(lengths), math.inf, lengths)
 
+    def costs(self, node: int, senders: Ints) -> Floats:
+        """Of a link from each sender to `node`."""
+        if self.radio is None:
+            return self.distances(node, senders)
+        with np.errstate(divide="ignore"):
+            return 1 / self.radio.ratios_into(node)[senders]
+
     def length(self, links: Iterable[Link]) -> float:
         return sum(float(self.distances(receiver, np.array([sender]))[0]) for sender, receiver in links)
 
-    def with_links(self, links: Sequence[Link]) -> Network:
+    def cost(self, links: Iterable[Link]) -> float:
+        return sum(float(self.costs(receiver, np.array([sender]))[0]) for sender, receiver in links)
+
+    def with_links(self, links: Sequence[Link] | Ints) -> Network:
         old, count = self.network, len(self.network)
         senders, receivers = np.array(links, dtype=np.int64).reshape(-1, 2).T
         parts = [old.receivers * count + old.senders, receivers * count + senders]
         keys = np.sort(np.concatenate(parts + [senders * count + receivers] * self.two_way), kind="stable")
-        return Network(old.names, keys % count, keys // count, old.positions)
+        keys = keys[np.diff(keys, prepend=-1) != 0]
+        return replace(old, senders=keys % count, receivers=keys // count)
 
     def blocked(self, network: Network, source_sets: Iterable[Bools]) -> Bools:
         """For each set of sources and each node: is it out of reach?"""
@@ -111,7 +134,8 @@ def _complete(
     load = np.diff(network.out_starts) + (rng.random(len(network)) * len(network) if rng else 0.0)
     links: list[Link] = []
     while len(waiting := np.flatnonzero(spread.blocked)):
-        node = int(waiting[(rank[waiting] - 1.01 * spread.heard[waiting]).argmin()])
+        price = rank - 1.01 * spread.heard + _radio_price(problem, network, spread)
+        node = int(waiting[price[waiting].argmin()])
         # Best is a sender that also serves the later sets, or that itself lacks links which run both ways.
         merit = (later[:, [node]] & ~later).sum(axis=0) + problem.two_way * (degrees < problem.r) * later.any(
             axis=0
@@ -128,14 +152,26 @@ def _complete(
     return links
 
 
+def _radio_price(problem: RepairProblem, network: Network, spread: Percolation) -> Floats | float:
+    """For each node, what the best measured links would cost to complete it."""
+    if (radio := problem.radio) is None:
+        return 0.0
+    count = len(network)
+    unused = ~np.isin(radio.receivers * count + radio.senders, network.receivers * count + network.senders)
+    return radio.cost_to_complete(unused & ~spread.blocked[radio.senders], problem.r - spread.heard)
+
+
 def _senders(
     problem: RepairProblem, network: Network, node: int, informed: Bools, count: int, merit: Ints, load: Floats
 ) -> list[int]:
-    """The best informed nodes that `node` does not hear yet: by merit, then nearness, then least load."""
+    """The best informed nodes that `node` does not hear yet: by merit, then cost, then least load."""
     unheard = informed.copy()
     unheard[network.senders[network.in_starts[node] : network.in_starts[node + 1]]] = False
+    if problem.radio is not None:
+        unheard &= problem.radio.ratios_into(node) > 0
+        merit = np.zeros_like(merit)  # nothing makes up for a poor link
     others = np.flatnonzero(unheard)
-    closeness = load[others] if problem.points is None else problem.distances(node, others)
+    closeness = problem.costs(node, others) if problem.costs_differ else load[others]
     # A link to or from a scheduled liar is the last resort, since it could put the faults past f.
     demerit = problem.faulty[others] * len(network) - merit[others]
     if len(others) > 64 * count:
@@ -147,9 +183,9 @@ def _senders(
 
 
 def _trimmed(problem: RepairProblem, links: list[Link], sets: list[Bools]) -> list[Link]:
-    """Drop each link that the others make needless, or else take it from a nearer sender."""
+    """Drop each link that the others make needless, or else take it from a cheaper sender."""
     kept = list(links)
-    for link in sorted(links, key=lambda link: -problem.length([link])):
+    for link in sorted(links, key=lambda link: -problem.cost([link])):
         if problem.trials_left <= 0:
             break
         kept.remove(link)
@@ -160,7 +196,7 @@ def _trimmed(problem: RepairProblem, links: list[Link], sets: list[Bools]) -> li
             continue
         sender, node = link
         stalled = blocked[blocked.any(axis=1)]
-        if problem.points is not None and stalled[:, node].all():
+        if problem.costs_differ and stalled[:, node].all():
             nothing = np.zeros(len(network), dtype=np.int64)
             informed = np.asarray(~stalled.any(axis=0))
             [sender] = _senders(problem, network, node, informed, 1, nothing, np.zeros(len(network))) or [sender]

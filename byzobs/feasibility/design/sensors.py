@@ -11,6 +11,7 @@ from byzobs.arrays import Bools, Floats
 from byzobs.faults import SENSOR_FAULTS
 from byzobs.feasibility.design.links import RepairProblem, blocked_hearers, distinct
 from byzobs.feasibility.impossible.critical import restricted
+from byzobs.limits import MAX_VALUE
 from byzobs.numerics.observability import observability
 from byzobs.scenario.model import Scenario, Sensor
 from byzobs.scenario.percolation import Percolation
@@ -18,7 +19,7 @@ from byzobs.scenario.percolation import Percolation
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A sensor that can be bought."""
+    """A sensor that a repair may add."""
 
     sensor: Sensor
     description: str
@@ -31,7 +32,11 @@ Placement = tuple[int, Candidate]  # node, and what it gets
 def candidates_for(scenario: Scenario, modes: list[int]) -> list[Candidate]:
     """For each mode, a copy of the most useful sensor that is a source, or else one that reads states."""
     existing = [
-        Candidate(replace(sensor, drivers=()), f"a sensor like that of node {sensor.nodes[0]}", view.source[modes])
+        Candidate(
+            replace(sensor, drivers=(), offset=None),
+            f"a sensor like that of node {sensor.nodes[0]}",
+            view.source[modes],
+        )
         for sensor, view in zip(scenario.sensors, scenario.observabilities, strict=True)
     ]
     existing.sort(key=lambda candidate: (-int(candidate.reveals.sum()), len(candidate.sensor.C)))
@@ -159,6 +164,23 @@ def with_sensors(scenario: Scenario, placements: Sequence[Placement]) -> tuple[S
 def _joined(nodes: tuple[str, ...], parts: list[Sensor]) -> Sensor:
     if len(parts) == 1:
         return replace(parts[0], nodes=nodes)
+
+    def stacked(values: list[Floats | None], absent: Floats | float) -> Floats | None:
+        """One entry per channel, or None if no part has any."""
+        given = next((value for value in values if value is not None), None)
+        if given is None:
+            return None
+        shapes = [(len(part.C), *given.shape[1:]) for part in parts]
+        pairs = zip(values, shapes, strict=True)
+        return np.concatenate([np.full(shape, absent) if value is None else value for value, shape in pairs])
+
     noises = [np.zeros((len(part.C),) * 2) if part.R is None else part.R for part in parts]
     R = np.asarray(scipy.linalg.block_diag(*noises), dtype=float)
-    return Sensor(nodes, np.vstack([part.C for part in parts]), R if R.any() else None)
+    return Sensor(
+        nodes,
+        np.vstack([part.C for part in parts]),
+        R if any(part.R is not None for part in parts) else None,
+        offset=stacked([part.offset for part in parts], 0.0),
+        D=stacked([part.D for part in parts], 0.0),
+        range=stacked([part.range for part in parts], np.array([-MAX_VALUE, MAX_VALUE])),
+    )

@@ -11,7 +11,17 @@ from byzobs.feasibility.result import CheckResult
 from byzobs.report.charts.chart import INK, SKY, VERMILION, Chart, Key
 from byzobs.report.charts.network import Diagram, drawable, network_chart
 from byzobs.report.pages.medags import MAX_MEDAGS, MEDAG_LEAD, Medag, base_marks, medag_charts, too_large
-from byzobs.report.pages.model import Page, PageTable, Section, Tone, Verdict, tolerated, without_verdict
+from byzobs.report.pages.model import (
+    Page,
+    PageTable,
+    Section,
+    Tone,
+    Verdict,
+    first_rows,
+    number,
+    tolerated,
+    without_verdict,
+)
 from byzobs.scenario.model import Scenario
 
 _VERDICTS: dict[str, tuple[str, Tone]] = {
@@ -23,32 +33,54 @@ _VERDICTS: dict[str, tuple[str, Tone]] = {
 _HALVES = Key("one half of the cut", VERMILION, "diamond"), Key("the other half", SKY, "diamond")
 _CUT_OFF = Key("cut off", INK, "cross")
 _MOST_UNFOLDED = 12
+_MOST_NODES = 200
 
 
 def check_page(scenario: Scenario, result: CheckResult, warnings: list[str], file_name: str) -> Page:
     headline, *reasons, next_step = result.sentences()
     word, tone = _VERDICTS[result.verdict]
-    network = scenario.network
-    facts = [
-        ("Robustness", "any" if result.robustness is None else str(result.robustness)),
-        ("Needed for a guarantee", str(3 * result.f + 1)),
-        tolerated(result.f, result.adversaries),
-        ("Nodes", f"{len(network):,}"),
-        ("Links", f"{len(network.senders):,}"),
-    ]
-    notes = [f"Warning: {warning}" for warning in warnings]
+    if result.guaranteed_by == "fusion":
+        word = "Guaranteed by fusion"
+    if result.uninformed and tone == "good":
+        tone = "caution"
+    notes = [f"Warning: {warning}" for warning in dict.fromkeys([*warnings, *result.warnings])]
     charts, left_out = _charts(scenario, result)
     return Page(
         kind="Check",
         title=scenario.name or file_name.removesuffix(".toml"),
-        verdicts=[Verdict(word, tone, without_verdict(headline), facts=facts, notes=notes)],
+        verdicts=[Verdict(word, tone, without_verdict(headline), facts=_facts(scenario, result), notes=notes)],
         sections=[
             Section("Why", paragraphs=[*reasons, next_step.replace("SCENARIO", shlex.quote(file_name))]),
             Section("Network", f"{MEDAG_LEAD} It is drawn as honest nodes would build it.{left_out}", charts),
             Section("Modes", tables=[_modes_table(scenario, result)]),
+            *_errors_section(result),
         ],
         origin=file_name,
     )
+
+
+def _facts(scenario: Scenario, result: CheckResult) -> list[tuple[str, str]]:
+    facts = [
+        ("Robustness", "any" if result.robustness is None else str(result.robustness)),
+        ("Needed without fusion" if scenario.fusion else "Needed for a guarantee", str(3 * result.f + 1)),
+        tolerated(result.f, result.adversaries),
+        ("Nodes", f"{len(scenario.network):,}"),
+        ("Links", f"{len(scenario.network.senders):,}"),
+    ]
+    if spare := result.spare_nodes:
+        facts.append(("Nodes that can be lost", f"{'' if spare.exact else 'at least '}{spare.count:,}"))
+    return facts
+
+
+def _errors_section(result: CheckResult) -> list[Section]:
+    if result.expected_error is None:
+        return []
+    worst_first = sorted(result.expected_error.items(), key=lambda each: -np.inf if each[1] is None else -each[1])
+    rows = [(node, "no bound" if error is None else number(error)) for node, error in worst_first]
+    shown, note = first_rows(rows, _MOST_NODES, "nodes have smaller errors.")
+    folded = len(shown) > _MOST_UNFOLDED
+    table = PageTable(("Node", "Expected error"), shown, "The error of each node" * folded, note, folded)
+    return [Section("Expected error", "The RMS of ‖x̂ − x‖ that the noise leaves once settled.", tables=[table])]
 
 
 def _charts(scenario: Scenario, result: CheckResult) -> tuple[list[Chart], str]:
@@ -103,5 +135,9 @@ def _modes_table(scenario: Scenario, result: CheckResult) -> PageTable:
     ]
     header = ("Mode", "Eigenvalue", "Moves", "Sources", "Robustness", "No quorum")
     folded = len(rows) > _MOST_UNFOLDED
-    note = "" if all(mode.unstable for mode in result.modes) else "A stable mode dies away, and decides nothing."
+    note = (
+        ""
+        if all(mode.unstable for mode in result.modes)
+        else "A stable mode dies away, and does not decide the verdict."
+    )
     return PageTable(header, rows, "All the modes" * folded, note, folded)
