@@ -1,0 +1,1 @@
+"""`byzobs fit`: the process noise, and the noise and offset of each sensor, from a recording."""

@@ -1,0 +1,96 @@
+"""What a fit found, in words: for the terminal, and for the comments of the new scenario."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from byzobs.errors import listed
+from byzobs.feasibility.explain import counted, nodes_text
+from byzobs.scenario.model import Scenario
+from byzobs_lab.fit.fitting import Doubt, Fit, SensorFit
+
+
+def numbers(values: Iterable[float]) -> str:
+    return listed((f"{value:.3g}" for value in values), 6)
+
+
+def process_noise_text(fit: Fit) -> str:
+    diagonal = numbers(np.diag(fit.Q))
+    found = f"Q is {diagonal}" if len(fit.Q) == 1 else f"The diagonal of Q is {diagonal}"
+    return f"{found} per step" + ("." if fit.Q_scale is None else f", which is {fit.Q_scale:.3g} times the old Q.")
+
+
+def doubt_text(doubt: Doubt) -> str:
+    size = f"{abs(doubt.size):.3g}"
+    direction = "high" if doubt.size > 0 else "low"
+    if doubt.kind == "offset":
+        return f"It read {size} too {direction} throughout. Its offset corrects that, but check the sensor."
+    symptom = {
+        "stuck": f"It was stuck, and about {size} off",
+        "biased": f"It read about {size} too {direction}",
+        "noisy": f"It scattered by about {size}",
+        "spiking": f"It had spikes of about {size}",
+    }[doubt.kind]
+    return (
+        f"{symptom}, between steps {doubt.first:,} and {doubt.last:,}. "
+        f"The fit left out {doubt.share:.0%} of its readings."
+    )
+
+
+def sensor_notes(sensor: SensorFit) -> list[str]:
+    notes = [f"Distrusted. {doubt_text(sensor.doubt)}"] if sensor.doubt else []
+    if sensor.borrowed:
+        notes.append("It has too few sound readings, so R is that of the other sensors.")
+    elif sensor.wanders:
+        notes.append("R also covers its slow differences from the other sensors.")
+    return notes
+
+
+def sensor_rows(fit: Fit) -> list[tuple[str, ...]]:
+    """Node, readings, R, its square root, offset and trust."""
+    return [
+        (
+            listed(sensor.nodes, 4),
+            f"{sensor.readings:,}",
+            numbers(sensor.R),
+            numbers(np.sqrt(sensor.R)),
+            numbers(sensor.offset),
+            f"no: {sensor.doubt.kind}" if sensor.doubt else "too few readings" if sensor.borrowed else "yes",
+        )
+        for sensor in fit.sensors
+    ]
+
+
+def findings(fit: Fit) -> list[str]:
+    paragraphs = [
+        f"Distrusted: {nodes_text(sensor.nodes)}. {doubt_text(sensor.doubt)}"
+        for sensor in fit.sensors
+        if sensor.doubt
+    ] or ["No sensor was distrusted."]
+    if any(sensor.wanders for sensor in fit.sensors):
+        paragraphs.append(
+            "The sensors drift apart and together again, by more than their noise. R is large enough to cover "
+            "that, so that nodes do not take it for a fault."
+        )
+    if any(sensor.offset.any() for sensor in fit.sensors):
+        paragraphs.append("Offsets are relative to the other sensors. No recording shows an error that all share.")
+    return paragraphs
+
+
+def fit_warnings(scenario: Scenario, fit: Fit) -> list[str]:
+    warnings = []
+    faulty = [sensor for sensor in fit.sensors if sensor.doubt and sensor.doubt.kind != "offset"]
+    if len(faulty) > scenario.f:
+        warnings.append(
+            f"{counted(len(faulty), 'sensor')} looked faulty, and f is {scenario.f}. Where many fail at once, "
+            "the fit may blame the wrong ones. Raise f, or fit a part of the recording in which they work."
+        )
+    if borrowed := [node for sensor in fit.sensors if sensor.borrowed for node in sensor.nodes]:
+        warnings.append(
+            f"too few sound readings come from {nodes_text(borrowed)}, so R there is that of the others."
+        )
+    if geared := [node for sensor in scenario.sensors if sensor.gain is not None for node in sensor.nodes]:
+        warnings.append(
+            f"the gain of {nodes_text(geared)} is kept. Remove it to use the best gain for this noise."
+        )
+    return warnings
