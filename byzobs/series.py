@@ -102,13 +102,14 @@ class Series:
         """All the rows, in memory."""
         return np.concatenate([np.empty((0, self.width)), *self.blocks()])
 
-    def blocks(self) -> Iterator[Floats]:
-        for start in range(0, self.rows, self._block_rows):
-            yield self._read_block(start)
+    def blocks(self, size: int = 1) -> Iterator[Floats]:
+        """The rows in order, about `size` times 64 KiB at a time."""
+        for start in range(0, self.rows, size * self._block_rows):
+            yield self._read_block(start, size)
 
-    def _read_block(self, start: int) -> Floats:
+    def _read_block(self, start: int, size: int = 1) -> Floats:
         row_bytes = 8 * self.width
-        count = min(self._block_rows, self.rows - start)
+        count = min(size * self._block_rows, self.rows - start)
         first = self._offset + start * row_bytes
         skip = first % mmap.ALLOCATIONGRANULARITY
         # A mapping has no file position, so threads and forked workers can share the file.

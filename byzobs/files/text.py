@@ -6,6 +6,7 @@ import re
 import stat
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import BinaryIO
 
@@ -20,14 +21,20 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive. Save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
+    b"PK\x03\x04": "a workbook or a zip archive. A workbook needs the ending .xlsx; else save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook, or one with a password. Save it as .xlsx or CSV",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
+    b"PAR1": "a Parquet file, which is not read. Save it as CSV",
+    b"SQLite format 3": "an SQLite database, which is not read. Export the table as CSV",
+    b"\x89HDF": "an HDF5 file, which is read only as a MAT-file. Save it as CSV or .npy",
+    b"TDSm": "a TDMS file, which is not read. Export it as CSV",
     b"\x93NUMPY": "a NumPy array, not text. A table of numbers needs the ending .npy",
     b"MATLAB 5.0 MAT": "a MAT-file, not text. A table of numbers needs the ending .mat",
     b"\x80\x04\x95": "a pickle, which could run code and is never loaded. Save it as CSV or .npy",
     b"\x80\x05\x95": "a pickle, which could run code and is never loaded. Save it as CSV or .npy",
 }
+_SILENT = ContextVar("silent", default=False)
+_NUL_RUN = re.compile("\0+")
 _DECLARED = re.compile(rb"""<\?xml[^>]*encoding=["']([\w-]+)""")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
@@ -45,7 +52,23 @@ def read_text(path: Path, max_bytes: int) -> str:
 
 
 def warn(path: object, message: str) -> None:
-    logging.getLogger("byzobs").warning("%s: %s", path, message)
+    if not _SILENT.get():
+        logging.getLogger("byzobs").warning("%s: %s", path, message)
+
+
+def note(path: object, message: str) -> None:
+    """Say what was found, where that is no cause for doubt."""
+    logging.getLogger("byzobs").info("%s: %s", path, message)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Give no warnings about files, for a first look at one that is read again."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
 
 
 def shown(text: str) -> str:
@@ -87,12 +110,21 @@ def open_regular(path: Path, max_bytes: int) -> Iterator[BinaryIO]:
 
 
 class TextFile:
-    """A file to stream. Bytes that are not UTF-8 are read as Windows-1252, which sets `guessed`."""
+    """A file to stream. Bytes that are not UTF-8 are read as Windows-1252, which sets `guessed`.
 
-    def __init__(self, path: Path, max_bytes: int) -> None:
+    With `after_crash`, a run of NUL bytes, as a power cut leaves in a log, comes through as one NUL.
+    """
+
+    delimiter: str | None = None  # where the source settles it
+
+    def __init__(self, path: Path, max_bytes: int, *, after_crash: bool = False) -> None:
         self.path = path
         self.guessed = False
         self._max_bytes = max_bytes
+        self._after_crash = after_crash
+
+    def size(self) -> int:
+        return self.path.stat().st_size
 
     def chunks(self) -> Iterator[str]:
         """The text in pieces of bounded size, which may end inside a line."""
@@ -102,12 +134,14 @@ class TextFile:
             # A CR at the end may be the start of a CRLF.
             cut = len(text) - 2 + len(text[-2:].rstrip("\r")) if len(text) > 1 else 0
             text, held = _with_newlines(text[:cut]), text[cut:]
-            if "\0" in text:
+            if "\0" in text and self._after_crash:
+                text = _NUL_RUN.sub("\0", text)
+            if "\0" in text and not (self._after_crash and text.count("\0") <= 3 + text.count("\n") // 4):
                 line += text.count("\n", 0, text.index("\0"))
                 raise InputError(f"line {line}: a NUL byte, so the file is binary or damaged. Save it as text.")
             line += text.count("\n")
             yield text
-        if "\0" in held:
+        if "\0" in held and not self._after_crash:
             raise InputError("a NUL byte, so the file is binary or damaged. Save it as text.")
         yield _with_newlines(held)
 

@@ -9,12 +9,18 @@ from byzobs.scenario.load import ESTIMATOR_KEYS, RUN_KEYS, parse_scenario
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.state_space import plant_keys, sensor_keys, with_feedthrough
 from byzobs.scenario.tables import plant as plant_table
+from byzobs.scenario.tables import recording as recording_table
 from byzobs.scenario.tables import sensor as sensor_table
+from byzobs.scenario.tables.table import TomlTable
 
-_TOP_KEYS = ("name", "adversaries", "hosts")
+_TOP_KEYS = ("name", "adversaries", "hosts", "publish")
 _TABLE_OF_KEY = {
     key: table
-    for table, keys in (("plant", plant_table.KEYS), ("estimator", ESTIMATOR_KEYS), ("run", RUN_KEYS))
+    for table, keys in (
+        ("plant", plant_table.KEYS),
+        ("estimator", ESTIMATOR_KEYS),
+        ("run", RUN_KEYS),
+    )
     for key in keys
 }
 
@@ -32,9 +38,13 @@ def make_scenario(
 
     plant: the matrix A, or a python-control or scipy.signal state-space object (its A, B and dt).
     graph: a networkx graph, or (from, to) pairs. An edge runs from the sender to the hearer.
+        "complete" links every pair of the sensors' nodes and of those in the setting `nodes`.
     sensors: {node: C}, {node: {"C": C, "R": R}}, or a list of dicts with the keys of a [[sensor]] table.
+        C may be a state-space object, which gives C and D. A row of the plant's own C brings its row of D.
     faults: dicts with the keys of a [[fault]] table. `attack` may be a callable.
     settings: any other key of the scenario file, such as x0, Q, dt, steps or filter.
+        `recording` is a path, an array or a DataFrame with one row per step, or a dict with the keys of
+        the [recording] table, whose `files` may also be DataFrames.
 
     >>> import networkx as nx
     >>> scenario = make_scenario([[1.02]], nx.complete_graph(6), {n: [[1.0]] for n in range(4)}, f=1)
@@ -47,10 +57,17 @@ def make_scenario(
         tables = [sensor_keys(own, driven) if isinstance(own, Mapping) else own for own in sensors]
     document |= {"sensor": tables, "fault": list(faults), "estimator": {}, "run": {}}
     for key, value in settings.items():
-        if key in _TOP_KEYS:
+        if key in _TOP_KEYS or (key == "recording" and isinstance(value, Mapping)):
             document[key] = value
+        elif key == "nodes":
+            further = TomlTable({key: value}, [key], Path()).items(key)
+            document["network"][key] = [*document["network"].get(key, []), *further]
         elif key in _TABLE_OF_KEY:
             document[_TABLE_OF_KEY[key]][key] = value
+        elif key in recording_table.KEYS:
+            raise InputError(
+                f"{key} belongs to the recording, as in: recording={{'files': 'log.csv', '{key}': …}}"
+            )
         elif key in sensor_table.KEYS:
             raise InputError(f"{key} belongs to a sensor, as in: sensors={{1: {{'C': C, 'R': 0.01}}}}")
         else:

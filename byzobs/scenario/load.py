@@ -7,21 +7,41 @@ from dataclasses import replace
 from pathlib import Path
 
 from byzobs.errors import InputError, located
-from byzobs.files.recordings import read_recording, recording_from_array
 from byzobs.files.text import read_text
 from byzobs.limits import MAX_PERIOD_S, MAX_SCENARIO_BYTES, MAX_STATE, MAX_STEPS, MIN_PERIOD_S
 from byzobs.numerics.observability import DEFAULT_TOLERANCE
-from byzobs.scenario.mistakes import TOP, refuse_misplaced_keys, toml_cure, warn_of_mistakes
+from byzobs.scenario.mistakes import (
+    TOP,
+    refuse_long_dotted_keys,
+    refuse_misplaced_keys,
+    toml_cure,
+    warn_of_mistakes,
+)
 from byzobs.scenario.model import Plant, RunSettings, Scenario
 from byzobs.scenario.soundness import require_detectable, require_stable_gains
 from byzobs.scenario.tables import fault as fault_table
 from byzobs.scenario.tables import network as network_table
 from byzobs.scenario.tables import plant as plant_table
+from byzobs.scenario.tables import publish as publish_table
+from byzobs.scenario.tables import recording as recording_table
 from byzobs.scenario.tables import sensor as sensor_table
 from byzobs.scenario.tables.hosts import read_hosts
 from byzobs.scenario.tables.table import TomlTable
 
-_KEYS = ("name", "f", "adversaries", "plant", "network", "sensor", "estimator", "fault", "run", "hosts")
+_KEYS = (
+    "name",
+    "f",
+    "adversaries",
+    "plant",
+    "recording",
+    "network",
+    "sensor",
+    "estimator",
+    "fault",
+    "run",
+    "hosts",
+    "publish",
+)
 ESTIMATOR_KEYS = ("filter", "fusion", "healing", "rank_tolerance")
 RUN_KEYS = (
     "steps",
@@ -37,11 +57,13 @@ RUN_KEYS = (
 _KEYS_OF = {
     TOP: _KEYS,
     "[plant]": plant_table.KEYS,
+    "[recording]": recording_table.KEYS,
     "[network]": network_table.KEYS,
     "[[sensor]]": sensor_table.KEYS,
     "[estimator]": ESTIMATOR_KEYS,
     "[run]": RUN_KEYS,
     "[[fault]]": fault_table.KEYS,
+    "[[publish]]": publish_table.KEYS,
 }
 _DEFAULT_STEPS = 200
 _ENDLESS_KEEP_STEPS = 100_000
@@ -54,6 +76,8 @@ def load_scenario(path: str | os.PathLike[str], *, allow_undetectable: bool = Fa
     """Read and validate a scenario file. Bad input raises InputError."""
     file = Path(path)
     text = read_text(file, MAX_SCENARIO_BYTES)
+    with located(file):
+        refuse_long_dotted_keys(text)
     try:
         document = tomllib.loads(text)
     except RecursionError:
@@ -73,6 +97,8 @@ def parse_scenario(
 ) -> Scenario:
     """Validate a dict shaped like the scenario file. Paths are relative to `base`."""
     with located(origin):
+        if isinstance(document.get("recording"), str | Path):
+            raise InputError('recording must be a table. Write [recording], and under it: files = "log.csv"')
         refuse_misplaced_keys(document, _KEYS_OF)
         scenario = _read(TomlTable(document, _KEYS, base), origin)
         if not allow_undetectable:
@@ -85,25 +111,25 @@ def _read(top: TomlTable, origin: str) -> Scenario:
     top.require("f", "f = 1   (the number of liars to tolerate; it goes above the first [table])")
     top.require("plant", "[plant] A = [[1.0]]")
     top.require("network", "[network] edges = [[1, 2]]")
+    with located("[recording]"):
+        recording = TomlTable(top.get("recording"), recording_table.KEYS, top.base) if "recording" in top else None
+        step_s = recording_table.step_of(recording) if recording else None
     with located("[plant]"):
         plant_keys = TomlTable(top.get("plant"), plant_table.KEYS, top.base)
-        plant = plant_table.read_plant(plant_keys)
-        recording = plant_keys.get("recording")
-        if not hasattr(recording, "__array__"):
-            recording = plant_keys.text("recording")
+        plant = plant_table.read_plant(plant_keys, step_s)
+        if recording and "recording" in plant_keys:
+            raise InputError("recording is given here and as the table [recording]. Remove this one.")
     with located("[network]"):
-        network = network_table.read_network_table(TomlTable(top.get("network"), network_table.KEYS, top.base))
-    sensors, columns = sensor_table.read_sensors(
-        top.items("sensor"), top.base, plant, network, recording is not None
-    )
-    if recording is not None:
+        network_keys = TomlTable(top.get("network"), network_table.KEYS, top.base)
+        network = network_table.read_network_table(network_keys, sensor_table.named_nodes(top.items("sensor")))
+    recorded = recording is not None or "recording" in plant_keys
+    sensors, channels = sensor_table.read_sensors(top.items("sensor"), top.base, plant, network, recorded)
+    if recording:
+        with located("[recording]"):
+            plant = recording_table.with_recording(plant, recording, channels)
+    elif recorded:
         with located("[plant]: recording"):
-            if not columns:
-                raise InputError("no sensor reads it. Add a [[sensor]] table with columns.")
-            if isinstance(recording, str):
-                plant = replace(plant, recording=read_recording(top.base / recording, columns))
-            else:
-                plant = replace(plant, recording=recording_from_array(recording, columns))
+            plant = recording_table.with_plant_recording(plant, plant_keys.get("recording"), top.base, channels)
     with located("[run]"):
         run = _run_settings(TomlTable(top.get("run", {}), RUN_KEYS, top.base), plant)
     with located("[hosts]"):
@@ -118,6 +144,7 @@ def _read(top: TomlTable, origin: str) -> Scenario:
         adversaries=top.choice("adversaries", ("local", "total")),
         run=run,
         hosts=hosts,
+        publish=publish_table.read_publish(top.items("publish"), top.base, network, plant.states),
     )
     if not scenario.noisy:  # zeros everywhere say the same as no Q and no R
         exact = tuple(replace(sensor, R=None) for sensor in sensors)

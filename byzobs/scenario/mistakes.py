@@ -11,11 +11,14 @@ from byzobs.scenario.model import Scenario
 from byzobs.scenario.tables.table import TomlTable
 
 TOP = "the top of the file, above the first [table]"
+_MAX_KEY_PARTS = 32
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_LONG_DOTTED_KEY = re.compile(rf"(?:^[ \t]*+\[{{0,2}}|[{{,])(?:{_KEY_PART}\.){{{_MAX_KEY_PARTS}}}", re.MULTILINE)
 _TOML_CURES = {
     r"[“”‘’]": 'use straight quotes (") in place of curly ones',
     r"\u00a0": "use plain spaces in place of no-break ones",
     r"\\": "write paths with / or in single quotes",
-    r"^\s*\[(sensor|fault)\]": "write [[sensor]] and [[fault]] with double brackets",
+    r"^\s*\[(sensor|fault|publish)\]": "write [[sensor]], [[fault]] and [[publish]] with double brackets",
     r"=\s*(True|False|TRUE|FALSE)\b": "write true and false in small letters",
     r"=\s*\[[^\"'#]*(;|\d +[-\d])": 'put a MATLAB matrix in quotes, as in A = "[0 1; -1 0]"',
 }
@@ -29,6 +32,13 @@ def toml_cure(text: str, complaint: str) -> str:
         if re.search(pattern, suspect):
             return f"Check that line, and {cure}."
     return "Check that line: text needs quotes, lists need commas, and numbers a digit before the point."
+
+
+def refuse_long_dotted_keys(text: str) -> None:
+    """The TOML parser's time and memory grow with the square of the number of parts in a key."""
+    if found := _LONG_DOTTED_KEY.search(text):
+        line = text.count("\n", 0, found.end()) + 1
+        raise InputError(f"line {line}: a key has more than {_MAX_KEY_PARTS} parts. No key needs more than three.")
 
 
 def refuse_misplaced_keys(document: Mapping[str, object], keys_of: Mapping[str, Sequence[str]]) -> None:

@@ -65,7 +65,7 @@ class Sensor:
     C: Floats
     R: Floats | None = None
     gain: Floats | None = None
-    drivers: tuple[dict[str, Any], ...] = ()  # real devices in place of the simulated plant
+    drivers: tuple[dict[str, Any], ...] = field(default=(), repr=False)  # real devices; they may hold passwords
     offset: Floats | None = None  # one per channel
     D: Floats | None = None
     range: Floats | None = None  # one row per channel: the lowest and the highest reading that is believed
@@ -101,7 +101,7 @@ class Scenario:
     faults: tuple[Fault, ...] = ()
     run: RunSettings = RunSettings()
     hosts: Mapping[str, str] = field(default_factory=dict)  # role -> "host" or "host:port"
-    publish: tuple[dict[str, Any], ...] = ()  # the [[publish]] tables, each with its `nodes`
+    publish: tuple[dict[str, Any], ...] = field(default=(), repr=False)  # the [[publish]] tables
 
     @property
     def basis(self) -> ModalBasis:

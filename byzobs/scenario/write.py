@@ -1,5 +1,9 @@
 """A Scenario back to TOML, with the plant in discrete time and every matrix inline."""
 
+import os
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +16,18 @@ from byzobs.errors import InputError
 from byzobs.numerics.observability import DEFAULT_TOLERANCE
 from byzobs.output import create_new
 from byzobs.scenario.model import Scenario, Sensor
+from byzobs.scenario.saved_recording import keys_of_saved_table, save_as_table
+from byzobs.scenario.tables.server import without_password
 
 _LINE_WIDTH = 100
 
 
-def scenario_document(scenario: Scenario) -> dict[str, Any]:
-    """The scenario as plain data, without its recording or an input that varies."""
+def scenario_document(scenario: Scenario, with_passwords: bool = False) -> dict[str, Any]:
+    """The scenario as plain data, without its recording or an input that varies. Logs hold this."""
+    kept = dict if with_passwords else without_password
     plant, run, network = scenario.plant, scenario.run, scenario.network
     constant_input = plant.inputs.row(0).tolist() if plant.inputs and plant.inputs.rows == 1 else None
+    complete = len(network) > 2 and len(network.senders) == len(network) * (len(network) - 1)
     document = {
         "name": scenario.name,
         "f": scenario.f,
@@ -36,10 +44,10 @@ def scenario_document(scenario: Scenario) -> dict[str, Any]:
         },
         "network": {
             "nodes": _ids(network.names),
-            "edges": [_ids(edge) for edge in network.edges()],
+            "edges": "complete" if complete else [_ids(edge) for edge in network.edges()],
             "positions": {node: list(point) for node, point in network.positions.items()} or None,
         },
-        "sensor": [_sensor(sensor) for sensor in scenario.sensors],
+        "sensor": [_sensor(sensor, kept) for sensor in scenario.sensors],
         "estimator": {
             "filter": scenario.filter,
             "fusion": scenario.fusion,
@@ -58,44 +66,94 @@ def scenario_document(scenario: Scenario) -> dict[str, Any]:
             "injectable": run.injectable or None,
             "report_every": None if run.report_every == 1 else run.report_every,
         },
+        "publish": [kept(table) for table in scenario.publish] or None,
         "hosts": dict(scenario.hosts) or None,
     }
     return _without_absent(document)
 
 
-def write_scenario(scenario: Scenario, path: Path, comment: str = "") -> list[Path]:
-    """Write a new file that loads as this scenario. Returns those that a recording or a varying input adds."""
-    document = scenario_document(scenario)
+def write_scenario(
+    scenario: Scenario, path: Path, comment: str = "", *, link_recording: bool = False
+) -> list[Path]:
+    """Write a new file that loads as this scenario. Returns those that a recording or a varying input adds.
+
+    A recording is copied beside it. With `link_recording`, the file names the recording's own files instead.
+    """
     plant = scenario.plant
-    beside = {"recording": plant.recording, "input": None if "input" in document["plant"] else plant.inputs}
-    series = {key: (path.with_name(f"{path.stem}-{key}.npy"), rows) for key, rows in beside.items() if rows}
-    for key, (file, _) in series.items():
+    linked = link_recording and plant.recording_source is not None
+    document = (
+        linked_document(scenario, path.parent) if linked else scenario_document(scenario, with_passwords=True)
+    )
+    beside: dict[Path, Callable[[Path], None]] = {}
+    if plant.inputs and "input" not in document["plant"]:
+        beside[file := path.with_name(f"{path.stem}-input.npy")] = plant.inputs.save
+        document["plant"]["input"] = file.name
+    if plant.recording and not linked:
+        if plant.step_s is None and plant.reference is None:
+            beside[file := path.with_name(f"{path.stem}-recording.npy")] = plant.recording.save
+            document["plant"]["recording"] = file.name
+        else:
+            beside[file := path.with_name(f"{path.stem}-recording.csv")] = partial(save_as_table, plant)
+            document["recording"] = {"files": file.name} | keys_of_saved_table(plant)
+        document["sensor"] = _recorded_sensors(scenario, _positions(scenario))
+    for file in beside:
         if file.exists():
             raise InputError(f"{file}: already exists. Choose another name for {path.name}.")
-        document["plant"][key] = file.name
-    if plant.recording:
-        document["sensor"] = _recorded_sensors(scenario)
     header = "".join(f"# {line}\n" for line in comment.splitlines())
     create_new(path, header + as_toml(document))
-    for file, rows in series.values():
-        rows.save(file)
-    return [file for file, _ in series.values()]
+    try:
+        for file, save in beside.items():
+            save(file)
+    except BaseException:
+        for file in (path, *beside):
+            file.unlink(missing_ok=True)
+        raise
+    return list(beside)
 
 
-def _recorded_sensors(scenario: Scenario) -> list[dict[str, Any]]:
-    """A table a node, since each node has columns of its own in the saved recording."""
-    tables = []
-    column = 1
-    for sensor in scenario.sensors:
-        for node in sensor.nodes:
-            tables.append(_without_absent(_sensor(sensor)) | {"nodes": _ids([node])})
-            if not sensor.drivers:
-                tables[-1]["columns"] = list(range(column, column + len(sensor.C)))
-                column += len(sensor.C)
-    return tables
+def linked_document(scenario: Scenario, folder: Path) -> dict[str, Any]:
+    """`scenario_document` for a file in `folder`, which reads its recording from where this scenario did."""
+    document, source = scenario_document(scenario, with_passwords=True), scenario.plant.recording_source
+    if source is None or scenario.plant.recording is None:
+        return document
+    given = source.table["files"]
+    files = _relative(given, folder) if isinstance(given, str) else [_relative(file, folder) for file in given]
+    if source.in_plant:
+        document["plant"]["recording"] = files
+    else:
+        document["recording"] = {**source.table, "files": files}
+        if scenario.plant.step_s is not None:
+            document["recording"]["step"] = scenario.plant.step_s
+    return document | {"sensor": _recorded_sensors(scenario, source.columns)}
 
 
-def _sensor(sensor: Sensor) -> dict[str, Any]:
+def _relative(file: str, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(file, folder.resolve())).as_posix()
+    except ValueError:  # on another Windows drive
+        return file
+
+
+def _positions(scenario: Scenario) -> dict[str, Sequence[int]]:
+    """Each node's columns in a saved recording."""
+    numbers = count(1)
+    fed = [sensor for sensor in scenario.sensors if not sensor.drivers]
+    return {node: list(islice(numbers, len(sensor.C))) for sensor in fed for node in sensor.nodes}
+
+
+def _recorded_sensors(scenario: Scenario, columns: Mapping[str, Sequence[str | int]]) -> list[dict[str, Any]]:
+    """One table per node, since each node has its own columns."""
+    return [
+        _without_absent(
+            _sensor(sensor, dict)
+            | {"nodes": _ids([node]), "columns": None if sensor.drivers else list(columns[node])}
+        )
+        for sensor in scenario.sensors
+        for node in sensor.nodes
+    ]
+
+
+def _sensor(sensor: Sensor, kept: Callable[[dict[str, Any]], dict[str, Any]]) -> dict[str, Any]:
     return {
         "nodes": _ids(sensor.nodes),
         "C": sensor.C.tolist(),
@@ -104,7 +162,7 @@ def _sensor(sensor: Sensor) -> dict[str, Any]:
         "D": None if sensor.D is None else sensor.D.tolist(),
         "range": None if sensor.range is None else sensor.range.tolist(),
         "gain": None if sensor.gain is None else sensor.gain.tolist(),
-        "driver": list(sensor.drivers) or None,
+        "driver": [kept(driver) for driver in sensor.drivers] or None,
     }
 
 
@@ -161,6 +219,8 @@ def _key(key: str) -> str:
 
 
 def _inline(value: Any) -> str:
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
     if type(value) in (int, float):
         return repr(value)
     if isinstance(value, list | tuple):

@@ -11,8 +11,9 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from byzobs.errors import InputError
-from byzobs.files import recordings, text
+from byzobs.files import text
 from byzobs.files.recordings import read_inputs, read_recording
+from byzobs.files.tables import readings
 from tests.support import shared
 
 READINGS = [[1.5, 2], [nan, 4], [nan, nan], [5, 6]]
@@ -111,7 +112,7 @@ def test_a_bad_recording_is_refused_with_its_place(save, content, columns, messa
 
 
 def test_the_limit_on_rows_is_exact(save, monkeypatch):
-    monkeypatch.setattr(recordings, "MAX_ROWS", 5)
+    monkeypatch.setattr(readings, "MAX_ROWS", 5)
     assert read_recording(save("a\n" + "1\n" * 5 + "\n"), ["a"]).rows == 5
     with pytest.raises(InputError, match="limit of 5 rows"):
         read_recording(save("a\n" + "1\n" * 6), ["a"])
@@ -197,5 +198,5 @@ def test_inputs_from_arrays(tmp_path):
     scipy.io.savemat(tmp_path / "run.mat", {"u": INPUTS, "row": [1, 2, 3], "turned": np.transpose(INPUTS)})
     assert rows(read_inputs("run.mat:u", tmp_path, 2)).tolist() == INPUTS
     assert rows(read_inputs("run.mat:row", tmp_path, 1)).tolist() == [[1], [2], [3]]
-    with pytest.raises(InputError, match="one row a step"):
+    with pytest.raises(InputError, match="one row per step"):
         read_inputs("run.mat:turned", tmp_path, 2)

@@ -13,7 +13,7 @@ from byzobs.files.binary.variables import ShapeCheck
 from byzobs.files.sizes import MAX_RECORDING_BYTES
 from byzobs.files.text import open_regular
 
-_WITH_VARIABLE = re.compile(r"(.*\.(?:mat|npz)):([^/]*)", re.IGNORECASE | re.DOTALL)
+_WITH_VARIABLE = re.compile(r"(.*\.(?:mat|npz|xlsx|xlsm)):([^/]*)", re.IGNORECASE | re.DOTALL)
 
 
 def split_variable(spec: str, base: Path) -> tuple[Path, str | None]:

@@ -12,12 +12,16 @@ from byzobs.arrays import Floats
 from byzobs.errors import InputError
 from byzobs.files.text import shown, warn
 
-MISSING = frozenset({"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "<na>", "null", "none"})
+MISSING = frozenset(
+    {"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "nil", "undefined"}
+    | {"unavailable", "unknown", "offline"}  # Home Assistant's and MQTT's words for a sensor that does not answer
+)
 _AS_NAN = {spelling: "nan" for word in MISSING for spelling in (word, word.upper(), word.title())}
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?|inf|infinity)")
 _TIME = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(?:[T _].*)?|\d+:\d\d.*|\d{1,2}[- ][^\W\d]{3,9}[- ]\d{2,4}.*"
-    r"|[^\W\d]{3,9} \d{1,2},? \d{4}.*|\d{8}T\d+.*|\d+ days? .*"
+    r"|[^\W\d]{3,9} \d{1,2},? \d{4}.*|\d{8}T\d+.*|\d+ days?,? .*"
+    r"|[^\W\d]{3,9},? (?:\d{1,2} [^\W\d]{3,9} \d{4}|[^\W\d]{3,9} +\d{1,2},? \d).*"
 )
 _BARE_TIME = re.compile(r"[^\s,;|]+(?: \d+:[^\s,;|]+)?")
 # A number with a flaw is data to refuse. It must not pass for a title or a header.
@@ -93,7 +97,8 @@ def cure_for(cell: str) -> str:
 class Numbers:
     """Converts the cells of one file, and holds the file to one decimal mark."""
 
-    def __init__(self, path: Path, delimiter: str) -> None:
+    def __init__(self, path: Path, delimiter: str, further_cure: str = "") -> None:
+        self._further_cure = further_cure
         self._path = path
         self._delimiter = delimiter
         self._first: dict[str, tuple[str, str]] = {}  # by mark: its first place and cell
@@ -105,7 +110,7 @@ class Numbers:
         plain = joined.replace(",", ".").split("\0") if "," in joined else cells
         values = None if "_" in joined else _convert_plain(plain)  # float() would take 1_000
         if values is None:
-            values = _convert_each(cells, place)
+            values = _convert_each(cells, place, self._further_cure)
         if np.isinf(values).any():
             at = int(np.isinf(values).argmax())
             raise InputError(f"{place(at)}: {shown(cells[at])} is not finite. Give a finite number.")
@@ -149,11 +154,11 @@ def _convert_plain(cells: list[str]) -> Floats | None:
     return None
 
 
-def _convert_each(cells: list[str], place: Callable[[int], str]) -> Floats:
+def _convert_each(cells: list[str], place: Callable[[int], str], further_cure: str) -> Floats:
     values = np.empty(len(cells))
     for at, cell in enumerate(cells):
         value = to_number(cell)
         if value is None:
-            raise InputError(f"{place(at)}: {shown(cell.strip())} is not a number. {cure_for(cell)}")
+            raise InputError(f"{place(at)}: {shown(cell.strip())} is not a number. {cure_for(cell)}{further_cure}")
         values[at] = value
     return values

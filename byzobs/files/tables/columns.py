@@ -20,6 +20,7 @@ from byzobs.files.tables.table import Row, TextTable
 from byzobs.files.text import legacy_spellings, nearest, shown
 
 _TIME_NAME = re.compile(r"(?:t|k|n|time|timestamp|date|datetime|step|sample|zeit|temps|seconds)(?:[ _(\[/].*)?")
+_SWITCH_STATE = re.compile(r"on|off|true|false|yes|no|closed|err|error", re.IGNORECASE)
 _ONE_NUMBER = re.compile(r"\s*+(?:[+-]?\d+(?:,\d+)?(?:e[+-]?\d+)?|nan|n/?a)?\s*", re.IGNORECASE)
 
 
@@ -32,15 +33,29 @@ def may_be_one_column(table: TextTable) -> bool:
     return not headed and any("," in line for line in lines) and all(map(_ONE_NUMBER.fullmatch, lines))
 
 
-def find_readings(table: TextTable, wanted: Sequence[str | int]) -> tuple[Layout, list[int]]:
-    """The layout, and the index of each wanted column."""
+def readings_layout(table: TextTable, wanted: Sequence[str | int]) -> Layout:
+    """The layout of a recording, whose header is the line that the scenario states or that holds the names."""
+    if table.header_line == 0:
+        return Layout([], table.head[0].line, table.width, table.head)
+    if table.header_line and table.head[0].line != table.header_line:
+        raise InputError(f"line {table.header_line} is blank or a comment. Set header to the line of the names.")
     names = [entry for entry in wanted if isinstance(entry, str)]
-    header = _row_with_names(table, names)
+    header = table.head[0] if table.header_line else _row_with_names(table, names)
     layout = find_layout(table, header.line if header else None)
     if header:
-        layout = replace(layout, headers=[row for row in layout.headers if row.line == header.line])
-    elif not layout.headers:
-        layout = _with_unmarked_header(table, layout, wanted)
+        return replace(layout, headers=[row for row in layout.headers if row.line == header.line])
+    return layout if layout.headers else _with_unmarked_header(table, layout, wanted)
+
+
+def find_column(table: TextTable, layout: Layout, entry: str | int) -> int | None:
+    """The index of a column, or None if the table has no column of that name."""
+    if isinstance(entry, str) and not any(_matches(table, header.cells, entry) for header in layout.headers):
+        return None
+    return find_columns(table, layout, [entry])[0]
+
+
+def find_columns(table: TextTable, layout: Layout, wanted: Sequence[str | int]) -> list[int]:
+    """The index of each wanted column."""
     by_name = [_named_column(table, layout, entry) for entry in wanted]
     found = [_position(layout, entry) if at is None else at for entry, at in zip(wanted, by_name, strict=True)]
     numbered = [(entry, at) for entry, at in zip(wanted, by_name, strict=True) if isinstance(entry, int)]
@@ -50,7 +65,7 @@ def find_readings(table: TextTable, wanted: Sequence[str | int]) -> tuple[Layout
             f"column {moved[0][0]} is ambiguous: it is taken as the header's name '{moved[0][0]}', not as a "
             "position. Write names in quotes, or give the columns names that are not numbers."
         )
-    return layout, found
+    return found
 
 
 def find_inputs(table: TextTable, width: int) -> tuple[Layout, list[int]]:
@@ -58,6 +73,7 @@ def find_inputs(table: TextTable, width: int) -> tuple[Layout, list[int]]:
     layout = find_layout(table)
     if not layout.headers:
         layout = _with_default_header(table, layout)
+    _refuse_switch_states(table, layout)
     columns = [at for at in range(layout.width) if layout.name(at) or any(layout.column(at))]
     labels = [at for at in columns if _is_label_column(layout, at)]
     # A name such as `n` or `k` is an input's after all, if the inputs would not be complete without it.
@@ -69,10 +85,21 @@ def find_inputs(table: TextTable, width: int) -> tuple[Layout, list[int]]:
         del columns[0]
     if len(columns) != width:
         raise InputError(
-            f"{len(columns)} columns of inputs, but B has {width}. Give one row a step and one column an "
+            f"{len(columns)} columns of inputs, but B has {width}. Give one row per step and one column per "
             "input, after any column headed 'time'."
         )
     return layout, columns
+
+
+def _refuse_switch_states(table: TextTable, layout: Layout) -> None:
+    """Rows of words at the top pass for a header. Left out, they would make every later input come early."""
+    for row in table.head:
+        words = [cell for cell in row.cells if cell]
+        if row.line < layout.first_line and len(words) == layout.width and _SWITCH_STATE.fullmatch(words[-1]):
+            raise InputError(
+                f"line {row.line}: {shown(words[-1])} is not a number. Write the inputs as numbers, such as 0 "
+                "and 1. If the line is a header, give the column another name."
+            )
 
 
 def _is_label_column(layout: Layout, at: int) -> bool:

@@ -21,6 +21,10 @@ from byzobs.files.tables.table import Row, TextTable
 
 _JUDGED_COLUMNS = 64
 _CORNER_NAME = re.compile(r"(?:time|timestamp|date|step|index|id|node|state|name|from|sender)\b.*")
+_UNIT = re.compile(
+    r"|-+|[(\[].*[)\]]|.*[°%/^²³·].*|[yYdD]{2,4}-.*|[hH]{2}:.*|(?i:units?|deg ?[cf]?|sec|min|rpm|ppm|psi|lux|utc)"
+    r"|[pnuµμmchkMG]?(?:s|m|g|A|K|V|W|Wh|J|N|Nm|Pa|Hz|Ω|[oO]hm|bar|rad|l|L|lx|T|C|F|h|dBm?)"
+)
 _INDEX_NAME = re.compile(r"|unnamed: \d+|index|idx|row|#|no\.?|nr\.?")
 
 
@@ -80,6 +84,18 @@ def find_layout(table: TextTable, header_line: int | None = None) -> Layout:
     # With one column, a blank line under the header is already a step.
     first_line = rows[start - 1].line + 1 if start and width == 1 else body[0].line
     return Layout(headers, first_line, width, body)
+
+
+def rows_under_header(table: TextTable, layout: Layout) -> list[Row]:
+    """The rows of text between the first header and the data."""
+    above = layout.headers[0].line if layout.headers else layout.first_line
+    return [
+        _padded(row, layout.width) for row in table.head if above < row.line < layout.first_line and row.filled
+    ]
+
+
+def is_row_of_units(row: Row) -> bool:
+    return all(len(cell) < 30 and _UNIT.fullmatch(cell) for cell in row.cells[:_JUDGED_COLUMNS])
 
 
 def warn_of_split_numbers(table: TextTable, layout: Layout) -> None:

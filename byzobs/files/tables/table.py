@@ -6,9 +6,10 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, compress
 from typing import NamedTuple
 
+from byzobs.arrays import Bools
 from byzobs.errors import InputError
 from byzobs.files.sizes import MAX_COLUMNS, MAX_LINE_CHARS
 from byzobs.files.tables import dialect
@@ -20,7 +21,8 @@ _SAMPLE_LINES = 400
 _SAMPLE_CHARS = 1 << 15
 _MAX_PREAMBLE_LINES = 10_000
 _BLOCK_CELLS = 1 << 19
-_END = "\0"  # TextFile lets no NUL through, so it can mark an end
+_END = "\0"  # no NUL comes through `text`, so it can mark an end
+_BEFORE_NUL = re.compile(r"^.*\0", re.MULTILINE)
 _SUMMARY = re.compile(r"\s*(?:grand )?(?:totals?|sum|summe|mean|average):?\s*", re.IGNORECASE)
 
 
@@ -47,6 +49,12 @@ class Block:
     def row(self, index: int, width: int) -> list[str]:
         return self.cells[index * self.stride : index * self.stride + width]
 
+    def select(self, keep: Bools) -> "Block":
+        if keep.all():
+            return self
+        cells = list(compress(self.cells, keep.repeat(self.stride).tolist()))
+        return Block(list(compress(self.lines, keep.tolist())), cells, self.stride)
+
     def place(self, column: int) -> Callable[[int], str]:
         return lambda row: f"line {self.lines[row]}, column {column + 1}"
 
@@ -55,15 +63,27 @@ class Block:
 
 
 class TextTable:
-    """`head` holds the first rows, trimmed, without blank lines and comments. `width` is their usual size."""
+    """`head` holds the first rows, trimmed, without blank lines and comments. `width` is their usual size.
 
-    def __init__(self, source: TextFile, delimiter: str | None = None, *, links: bool = False) -> None:
+    `header_line` is a line known to be the header, or 0 if there is known to be none.
+    """
+
+    def __init__(
+        self,
+        source: TextFile,
+        delimiter: str | None = None,
+        *,
+        links: bool = False,
+        header_line: int | None = None,
+    ) -> None:
+        self.header_line = header_line
+        self._warned_of_nuls = False
         self._links = links
         self._warned_of_quotes = False
         self.source = source
         self.path = source.path
         self.sample, self.complete = self._sample()
-        self.delimiter = delimiter or dialect.find_delimiter(self.sample)
+        self.delimiter = source.delimiter or delimiter or dialect.find_delimiter(self.sample)
         records, _ = self._records("\n".join(self.sample) + "\n", 1)
         self.head = [Row(line, [cell.strip() for cell in cells]) for line, cells in records if cells]
         if self.head and dialect.DECLARATION.fullmatch(self.sample[0]):
@@ -82,7 +102,7 @@ class TextTable:
 
     def exceeds(self, rows: int, first_line: int) -> bool:
         """Whether text stands more than `rows` lines from `first_line` on. Far quicker than parsing."""
-        if self.path.stat().st_size <= rows:
+        if self.source.size() <= rows:
             return False
         room = rows + first_line - 1
         for chunk in self.source.chunks():
@@ -127,9 +147,16 @@ class TextTable:
             yield last
 
     def _sample(self) -> tuple[list[str], bool]:
-        lines: list[str] = []
+        first = self.header_line or 1
+        lines = [""] * (first - 1)
         rows = chars = 0
-        for line in chain.from_iterable(chunk[:-1].split("\n") for chunk in self.text(1)):
+        for line in chain.from_iterable(chunk[:-1].split("\n") for chunk in self.text(first)):
+            if (
+                len(lines) + 1 == self.header_line
+                and (mark := COMMENT.match(line))
+                and line[mark.end() :][:1] == " "
+            ):
+                line = line[mark.end() :]
             if rows >= _SAMPLE_LINES or (chars > _SAMPLE_CHARS and rows >= 8):
                 return lines, False
             if len(lines) > _MAX_PREAMBLE_LINES or chars > 16 * MAX_LINE_CHARS:
@@ -149,6 +176,8 @@ class TextTable:
                 raise InputError(
                     f"line {line} is longer than the limit of {MAX_LINE_CHARS:,} characters. Write one row a line."
                 )
+            if "\0" in text:
+                text = self._without_damage(text, line)
             count = text.count("\n")
             if line < first_line:
                 text = text.split("\n", min(count, first_line - line))[-1]
@@ -159,6 +188,17 @@ class TextTable:
                 yield dialect.without_edge_attributes(content + "\n") if self._links else content + "\n"
                 blanks = -1
             blanks += text.count("\n", len(content))
+
+    def _without_damage(self, text: str, line: int) -> str:
+        """What stands before NUL bytes on their line was cut off, perhaps inside a number."""
+        if not self._warned_of_nuls:
+            self._warned_of_nuls = True
+            line += text.count("\n", 0, text.index("\0"))
+            self.warn(
+                f"line {line} holds NUL bytes, as a power cut leaves them, so rows may be lost here. "
+                "They are left out, with the start of their line, here and below."
+            )
+        return _BEFORE_NUL.sub("", text)
 
     def _split_clean(self, text: str, line: int, width: int) -> Block | None:
         """The quick way, for lines that all have `width` cells, with no comments among them."""

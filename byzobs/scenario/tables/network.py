@@ -17,13 +17,17 @@ from byzobs.scenario.tables.table import TomlTable, node_name, shown
 KEYS = ("edges", "directed", "min_delivery", "nodes", "positions")
 
 
-def read_network_table(table: TomlTable) -> Network:
+def read_network_table(table: TomlTable, sensor_nodes: Iterable[str] = ()) -> Network:
     table.require("edges", "edges = [[1, 2], [2, 3]]")
     min_delivery = table.number("min_delivery", 0, 1)
-    if isinstance(table.get("edges"), str | Path):
+    edges = table.get("edges")
+    complete = isinstance(edges, str) and edges == "complete"
+    if isinstance(edges, str | Path) and not complete:
         network = _from_file(table, min_delivery)
     elif min_delivery is not None:
         raise InputError("min_delivery needs edges to name a file of delivery ratios. Name one, or remove it.")
+    elif complete:
+        network = _complete([*table.nodes("nodes"), *sensor_nodes])
     else:
         edges = [_edge(number, edge) for number, edge in enumerate(table.items("edges"), 1)]
         network = Network.from_edges(edges, table.nodes("nodes"), table.flag("directed", True))
@@ -33,6 +37,16 @@ def read_network_table(table: TomlTable) -> Network:
         raise InputError(f"the limits are {MAX_NODES:,} nodes and {MAX_LINKS:,} links. Split the network.")
     with located("positions"):
         return replace(network, positions={**network.positions, **_positions(table, network)})
+
+
+def _complete(nodes: list[str]) -> Network:
+    names = list(dict.fromkeys(nodes))
+    if len(names) * (len(names) - 1) > MAX_LINKS:
+        raise InputError(
+            f"linking every pair of {len(names):,} nodes is past the limit of {MAX_LINKS:,} links. List the edges."
+        )
+    senders, receivers = np.indices((len(names),) * 2).reshape(2, -1)
+    return Network.from_indexes(names, senders, receivers)
 
 
 def _edge(number: int, edge: object) -> tuple[str, str]:

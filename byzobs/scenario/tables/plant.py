@@ -18,8 +18,11 @@ KEYS = ("A", "continuous", "dt", "x0", "Q", "B", "input", "states", "recording")
 _MAX_ENTRY = 1e15
 
 
-def read_plant(table: TomlTable) -> Plant:
-    """The plant in discrete time. Its recording is added once the sensors have named their columns."""
+def read_plant(table: TomlTable, step_s: float | None = None) -> Plant:
+    """The plant in discrete time. Its recording is added once the sensors have named their columns.
+
+    `step_s` is the recording's step, at which a continuous plant with no dt is sampled.
+    """
     table.require("A", "A = [[1, 0.1], [0, 1]]")
     A = table.matrix("A")
     size = len(A)
@@ -28,6 +31,7 @@ def read_plant(table: TomlTable) -> Plant:
     B = _input_matrix(table, size)
     dt = table.number("dt", 1e-300)
     if table.flag("continuous", False):
+        dt = dt or step_s
         if dt is None:
             raise InputError("a continuous plant needs its sample time. Add it, as in: dt = 0.1")
         A, B = zero_order_hold(A, B, dt)
@@ -36,7 +40,7 @@ def read_plant(table: TomlTable) -> Plant:
     x0 = table.vector("x0", size, "a state") if "x0" in table else np.ones(size)
     if np.abs(x0).max() > MAX_STATE:
         raise InputError(f"x0 is larger than {MAX_STATE:g}. Rescale the states.")
-    inputs = _inputs(table, B)
+    inputs = _inputs(table, B, step_s or dt)
     return Plant(
         A=A,
         x0=x0,
@@ -73,7 +77,7 @@ def _input_matrix(table: TomlTable, size: int) -> Floats:
     return B
 
 
-def _inputs(table: TomlTable, B: Floats) -> Series | None:
+def _inputs(table: TomlTable, B: Floats, dt: float | None) -> Series | None:
     if "input" not in table:
         return None
     width = B.shape[1]
@@ -82,7 +86,7 @@ def _inputs(table: TomlTable, B: Floats) -> Series | None:
     value = table.get("input")
     if isinstance(value, str | Path) and not str(value).lstrip().startswith("["):
         with located("input"):
-            return read_inputs(str(value), table.base, width)
+            return read_inputs(str(value), table.base, width, dt)
     rows = table.matrix("input")
     # A column as long as B is wide can only be the constant vector, and a row for a single input only its steps.
     if rows.shape == (width, 1) or (width == 1 and len(rows) == 1):

@@ -1,13 +1,15 @@
 """The [[sensor]] tables, and the columns that they read from a recording."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from byzobs.arrays import Floats
 from byzobs.errors import InputError, located, suggestion
+from byzobs.files.tables.readings import Channel
 from byzobs.limits import MAX_CHANNELS
 from byzobs.scenario.model import Plant, Sensor, sensor_place
 from byzobs.scenario.network import Network
@@ -16,15 +18,13 @@ from byzobs.scenario.tables.table import TomlTable, shown
 
 KEYS = ("nodes", "C", "measures", "R", "offset", "D", "range", "gain", "columns", "driver")
 
-Column = str | int
-
 
 def read_sensors(
     entries: Sequence[object], base: Path, plant: Plant, network: Network, recorded: bool
-) -> tuple[tuple[Sensor, ...], list[Column]]:
-    """The sensors, and the recording's column for each channel of each of their nodes."""
+) -> tuple[tuple[Sensor, ...], dict[str, list[Channel]]]:
+    """The sensors, and what each of their nodes reads from the recording."""
     sensors: list[Sensor] = []
-    columns: list[Column] = []
+    channels: dict[str, list[Channel]] = {}
     owners: dict[str, int] = {}
     for index, entry in enumerate(entries):
         with located(f"sensor {index + 1}"):
@@ -40,8 +40,15 @@ def read_sensors(
                         "Give it one [[sensor]] table, with a row of C for each thing that it measures."
                     )
             sensors.append(_sensor(table, nodes, plant))
-            columns += _columns(table, sensors[-1], recorded)
-    return tuple(sensors), columns
+            channels |= _channels(table, sensors[-1], recorded)
+    return tuple(sensors), channels
+
+
+def named_nodes(entries: Sequence[object]) -> Iterator[str]:
+    """The nodes that carry sensors, for a network that lists none. `read_sensors` refuses what is wrong."""
+    for entry in entries:
+        with suppress(InputError):
+            yield from TomlTable(entry, KEYS, Path()).nodes("nodes")
 
 
 def _sensor(table: TomlTable, nodes: tuple[str, ...], plant: Plant) -> Sensor:
@@ -130,17 +137,19 @@ def _selection(table: TomlTable, states: tuple[str, ...]) -> Floats:
     return np.eye(len(states))[rows]
 
 
-def _columns(table: TomlTable, sensor: Sensor, recorded: bool) -> list[Column]:
-    channels = len(sensor.C)
+def _channels(table: TomlTable, sensor: Sensor, recorded: bool) -> dict[str, list[Channel]]:
+    count = len(sensor.C)
     if not recorded or sensor.drivers:
         if "columns" in table and not sensor.drivers:
-            raise InputError("columns needs a recording. Add recording under [plant], or remove columns.")
-        return []
-    if "columns" not in table and channels == 1:
-        return list(sensor.nodes)
-    columns = table.items("columns")
-    if len(columns) != channels or not all(type(column) in (str, int) for column in columns):
+            raise InputError("columns needs a recording. Add a [recording] table, or remove columns.")
+        return {}
+    ranges = [[]] * count if sensor.range is None else sensor.range.tolist()
+    if "columns" not in table and count == 1:
+        return {node: [Channel(node, *ranges[0])] for node in sensor.nodes}
+    columns = [int(entry) if isinstance(entry, np.integer) else entry for entry in table.items("columns")]
+    if len(columns) != count or not all(type(column) in (str, int) for column in columns):
         raise InputError(
-            f"columns is {shown(columns)}, but C has {channels} rows. Name the recording's column for each row."
+            f"columns is {shown(columns)}, but C has {count} rows. Name the recording's column for each row."
         )
-    return columns * len(sensor.nodes)
+    shared = [Channel(entry, *ends) for entry, ends in zip(columns, ranges, strict=True)]
+    return dict.fromkeys(sensor.nodes, shared)

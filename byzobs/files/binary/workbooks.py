@@ -1,0 +1,100 @@
+"""One sheet of an .xlsx workbook, through openpyxl. Formulas are never run: their saved values are read."""
+
+import warnings
+import zipfile
+from collections.abc import Iterator
+from datetime import timedelta
+from itertools import islice
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import openpyxl
+
+from byzobs.errors import InputError, listed
+from byzobs.files.sizes import MAX_SHEET_BYTES, MAX_WORKBOOK_PART_BYTES
+from byzobs.files.text import nearest, open_regular, shown
+
+_SHEET_ROWS = 1 << 20  # all that a spreadsheet program can hold
+
+
+def sheet_rows(path: Path, name: str | None, max_bytes: int) -> Iterator[list[str]]:
+    """Each row's cells as text, without the empty ones at its end."""
+    with open_regular(path, max_bytes) as file, warnings.catch_warnings(action="ignore"):
+        try:
+            _check_parts(file, min(8 * max_bytes, MAX_SHEET_BYTES))
+            yield from _rows(file, name)
+        except InputError:
+            raise
+        except Exception as error:  # on a damaged file, the library raises nearly any type
+            raise InputError(
+                f"is damaged, has a password, or is not a workbook ({str(error)[:80]!r}). Save it again."
+            ) from None
+
+
+def _check_parts(file: BinaryIO, max_sheet_bytes: int) -> None:
+    """Sheets are streamed, but openpyxl holds the other parts in memory."""
+    with zipfile.ZipFile(file) as archive:
+        for part in archive.infolist():
+            most = max_sheet_bytes if part.filename.startswith("xl/worksheets/") else MAX_WORKBOOK_PART_BYTES
+            if part.file_size > most or part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise InputError(
+                    f"{shown(part.filename)} may unpack to more than the limit of {most:,} bytes. "
+                    "Save the sheet as CSV."
+                )
+
+
+def _rows(file: BinaryIO, name: str | None) -> Iterator[list[str]]:
+    sheet = _choose(openpyxl.load_workbook(file, read_only=True, keep_links=False), name)
+    saved, saved_row = None, 0
+    for number, row in enumerate(_all_rows(sheet), 1):
+        if number > _SHEET_ROWS:
+            raise ValueError("a row lies below the end of the sheet")
+        values = [cell.value for cell in row]
+        if formulas := [at for at, cell in enumerate(row) if cell.data_type == "f"]:
+            # One reading of a workbook gives either formulas or their values, and no formula passes for empty.
+            if saved is None:
+                book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+                saved = _all_rows(book[sheet.title])
+            results, saved_row = next(islice(saved, number - saved_row - 1, None)), number
+            for at in formulas:
+                values[at] = _saved_value(results[at], f"row {number}, column {at + 1}")
+        while values and values[-1] is None:
+            values.pop()
+        yield [_as_text(value) for value in values]
+
+
+def _all_rows(sheet: Any) -> Iterator[Any]:
+    sheet.reset_dimensions()  # some programs state a wrong size, which would cut rows off
+    return iter(sheet.iter_rows())
+
+
+def _choose(book: Any, name: str | None) -> Any:
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    if name is not None:
+        if name not in sheets:
+            raise InputError(f"there is no sheet {shown(name)}. {nearest(name, sheets)}")
+        return sheets[name]
+    filled = [
+        sheet
+        for sheet in sheets.values()
+        if any(cell.value is not None for row in islice(_all_rows(sheet), 1000) for cell in row)
+    ]
+    if len(filled) > 1:
+        raise InputError(
+            f"the workbook has the sheets {listed(shown(sheet.title) for sheet in filled)}. "
+            f"Name one after a colon, as in book.xlsx:{shown(filled[0].title)[1:-1]}."
+        )
+    return (filled or book.worksheets)[0]
+
+
+def _saved_value(cell: Any, place: str) -> object:
+    if cell.value is None and cell.data_type == "n":
+        raise InputError(f"{place}: the formula has no saved value. Open the workbook, and save it again.")
+    return cell.value
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+    return "" if value is None else str(value)

@@ -1,0 +1,39 @@
+"""Numbers such as -9999, which loggers write where they have no reading."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from byzobs.files.tables.readings import Channel
+from byzobs.files.text import shown, warn
+from byzobs.series import Series
+
+_NINES = (99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999, 6999, 7999, 8888)
+# Besides rows of nines: a disconnected DS18B20, well logs, and the ends of integer types.
+_SENTINELS = np.array(
+    [*_NINES, *(-value for value in _NINES), -99, -127, -999.25, -32768, -32767, 32767, 65535, 2**31 - 1, -(2**31)]
+)
+_HUGE = 1e30  # NetCDF and SCPI instruments write about 1e37
+
+
+def warn_of_sentinels(name: object, readings: Series, channels: Sequence[Channel]) -> None:
+    """Warn of the first such number that its sensor would believe, and that lies far from the other readings."""
+    lows, highs = np.array([(channel.low, channel.high) for channel in channels]).T
+    first_step = 0
+    for block in readings.blocks(8):
+        marked = np.isin(block, _SENTINELS) | (np.abs(block) >= _HUGE)
+        for at in np.flatnonzero((marked & (lows <= block) & (block <= highs)).any(axis=0)).tolist():
+            column = block[:, at]
+            others = column[~marked[:, at] & ~np.isnan(column)]
+            believed = marked[:, at] & (lows[at] <= column) & (column <= highs[at])
+            for value in np.unique(column[believed])[:20].tolist():
+                if not len(others) or np.abs(others - value).min() > abs(value) / 2:
+                    warn(
+                        name,
+                        f"{shown(str(channels[at].column))} reads {value:.10g} at step "
+                        f"{first_step + int((column == value).argmax()):,}, which is used as a reading. If it "
+                        f"stands for none, give the sensor a range, or write missing = [{value:.10g}] "
+                        "under [recording].",
+                    )
+                    return
+        first_step += len(block)

@@ -1,0 +1,171 @@
+"""One time-stamped file, read once and spooled as numbers."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from byzobs.arrays import Floats, Ints
+from byzobs.errors import InputError, listed
+from byzobs.files.tables.cells import as_name, folded
+from byzobs.files.tables.readings import Column, ReadingsTable, TableFormat
+from byzobs.files.tables.table import Block, TextTable
+from byzobs.files.text import shown
+from byzobs.files.times.spacing import gaps_between, usual_gaps
+from byzobs.files.times.stamps import Spelling
+from byzobs.files.times.time_column import TimeColumn, find_time_columns
+from byzobs.series import Series
+
+_SAMPLE_CELLS = 1 << 16
+_MAX_NAMES = 5000
+_BATCH_BLOCKS = 8
+
+
+class Stamp(NamedTuple):
+    time: float
+    place: str
+
+
+class StampedFile:
+    """`wanted` are the file's columns, or with `form.name` the names on its rows. Some may be in other files."""
+
+    def __init__(self, text: TextTable, wanted: Sequence[Column], form: TableFormat) -> None:
+        self.path = text.path
+        self.earliest, self.latest = Stamp(math.inf, ""), Stamp(-math.inf, "")
+        self._wanted = wanted
+        self._index_of_name: dict[str, int] = {}  # into `wanted`, or -1
+        if form.name:
+            self.table = ReadingsTable(text, [*form.name, *form.value, *form.time], form)
+            indexes = self.table.indexes([*form.name, *form.value])
+            self._name_columns, self._columns = indexes[:-1], {-1: indexes[-1]}
+            self._by_spelling = {folded(str(name)): at for at, name in enumerate(wanted)}
+            self._by_spelling |= {str(name): at for at, name in enumerate(wanted)}
+        else:
+            own = [self._without_file_name(entry) for entry in wanted]
+            self.table = ReadingsTable(text, [*own, *form.time], form)
+            self._name_columns = []
+            self._columns = {n: at for n, entry in enumerate(own) if (at := self.table.find(entry)) is not None}
+        taken = [*self._name_columns, *self._columns.values()]
+        if form.time:
+            self.time_columns = [TimeColumn(self.table, tuple(self.table.indexes(form.time)))]
+        else:
+            self.time_columns = find_time_columns(self.table, taken)
+
+    @property
+    def found(self) -> set[int]:
+        """Which of the wanted columns the file holds. For one reading per row, known after `load`."""
+        return {*self._columns, *self._index_of_name.values()} - {-1}
+
+    @property
+    def may_hold_readings(self) -> bool:
+        return bool(self._columns)
+
+    @property
+    def noun(self) -> str:
+        return "row named" if self._name_columns else "column"
+
+    @property
+    def names(self) -> list[str]:
+        """What the file offers, for the message on a name that it lacks."""
+        if self._name_columns:
+            return list(self._index_of_name)
+        return [cell for row in self.table.layout.headers for cell in row.cells]
+
+    def time_column(self) -> TimeColumn:
+        if len(self.time_columns) == 1:
+            return self.time_columns[0]
+        names = [name for column in self.time_columns for name in column.names]
+        problem = f"the columns {listed(map(shown, map(str, names)))} all hold" if names else "no column holds"
+        example = f'"{names[0]}"' if names and isinstance(names[0], str) else names[0] if names else '"time"'
+        raise InputError(f"{problem} times. Name the one to use under [recording], as in: time = {example}")
+
+    def load(self, spelling: Spelling) -> None:
+        self.stamps = self.time_column().reader(spelling, self.table.numbers, self.table.warn)
+        self._spool = Series.from_blocks(self._rows(), 3 if self._name_columns else 1 + len(self._columns))
+
+    @property
+    def rows(self) -> int:
+        return self._spool.rows
+
+    def times(self) -> Iterator[Floats]:
+        return (block[:, 0] for block in self._spool.blocks())
+
+    def readings(self) -> Iterator[tuple[Floats, Ints, Floats]]:
+        """Batches of times, indexes into `wanted`, and values, which may be NaN."""
+        for batch in self._spool.blocks(_BATCH_BLOCKS):
+            if self._name_columns:
+                yield batch[:, 0], batch[:, 1].astype(np.int64), batch[:, 2]
+            else:
+                indexes = np.tile(list(self._columns), len(batch))
+                yield np.repeat(batch[:, 0], len(self._columns)), indexes, batch[:, 1:].ravel()
+
+    def gaps(self) -> Floats:
+        """The gaps between rows where these come evenly, and else between the readings of the busiest sensor."""
+        # The earliest rows, and not the first ones: in a shuffled file those are far apart.
+        rows = np.empty((0, self._spool.width))
+        most = max(100, _SAMPLE_CELLS // self._spool.width)
+        for batch in self._spool.blocks(_BATCH_BLOCKS):
+            rows = np.concatenate([rows, batch[batch[:, 0] < rows[-1, 0]] if len(rows) == most else batch])
+            rows = rows[rows[:, 0].argsort(kind="stable")[:most]]
+        times = rows[:, 0]
+        if not len(times):
+            return times
+        if self._name_columns:
+            return gaps_between(times[rows[:, 1] == np.bincount(rows[:, 1].astype(np.int64)).argmax()])
+        gaps = gaps_between(times)
+        if not len(gaps) or usual_gaps(gaps).sum() >= gaps.sum() / 2:
+            return gaps
+        present = ~np.isnan(rows[:, 1:])
+        own = gaps_between(times[present[:, present.sum(axis=0).argmax()] | ~present.any(axis=1)])
+        return own if len(own) else gaps
+
+    def _without_file_name(self, entry: Column) -> Column:
+        """Files with the same header are told apart as "hall:temperature", for the file hall.csv."""
+        for prefix in (self.path.name, self.path.stem):
+            if isinstance(entry, str) and entry.startswith(f"{prefix}:"):
+                return entry[len(prefix) + 1 :]
+        return entry
+
+    def _rows(self) -> Iterator[Floats]:
+        column = self.time_column()
+        for block in self.table.blocks(self._columns.values(), stamped=True):
+            indexes = []
+            if self._name_columns:
+                of_row = self._name_indexes(block)
+                block, indexes = block.select(of_row >= 0), [of_row[of_row >= 0]]
+                if not block.lines:
+                    continue
+            times = self.stamps.convert(column.cells(block), block.place(column.indexes[0]))
+            values = [self.table.values(block, at) for at in self._columns.values()]
+            stamped = ~np.isnan(times)
+            if (lost := ~stamped & ~np.isnan(values).all(axis=0)).any():
+                line = block.lines[int(lost.argmax())]
+                self.table.warn_once("time", f"line {line} has no time. It is left out, as is any such row below.")
+            if stamped.any():
+                low, high = int(np.nanargmin(times)), int(np.nanargmax(times))
+                self.earliest = min(self.earliest, Stamp(times[low], f"{self.path}: line {block.lines[low]}"))
+                self.latest = max(self.latest, Stamp(times[high], f"{self.path}: line {block.lines[high]}"))
+                yield np.column_stack([times, *indexes, *values])[stamped]
+        self.table.numbers.finish()
+
+    def _name_indexes(self, block: Block) -> Ints:
+        columns = [block.column(at) for at in self._name_columns]
+        names = columns[0]
+        if len(columns) > 1:
+            names = [" ".join(map(str.strip, parts)) for parts in zip(*columns, strict=True)]
+        index = {name: self._index_for(name) for name in dict.fromkeys(names)}
+        return np.fromiter(map(index.__getitem__, names), np.int64, len(names))
+
+    def _index_for(self, name: str) -> int:
+        if name in self._index_of_name:
+            return self._index_of_name[name]
+        spellings = (name.strip(), folded(name), as_name(name))
+        index = next((self._by_spelling[each] for each in spellings if each in self._by_spelling), -1)
+        if index >= 0 and index in self._index_of_name.values() and name.strip() != str(self._wanted[index]):
+            self.table.warn_once(
+                "name", f"the rows named {shown(name)} are read as {shown(str(self._wanted[index]))}."
+            )
+        if index >= 0 or len(self._index_of_name) < _MAX_NAMES:
+            self._index_of_name[name] = index
+        return index
