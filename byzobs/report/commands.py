@@ -23,6 +23,7 @@ _SQLITE_HEAD = b"SQLite format 3\0"
 @click.argument("other_run", type=PATH, required=False)
 @click.option("--out", type=PATH, help="The page to write. [default: RUN's name, ending in .html]")
 @click.option("--state", "states", multiple=True, help="A state to plot, by name or number. Repeat it for more.")
+@click.option("--readings/--no-readings", default=True, help="Draw a recording's readings under the estimates.")
 @click.option("--figures", type=PATH, help="A folder in which to save each figure too.")
 @click.option("--format", "file_format", type=click.Choice(["svg", "png"]), help="Of the figures. [default: svg]")
 def report(
@@ -30,6 +31,7 @@ def report(
     other_run: Path | None,
     out: Path | None,
     states: tuple[str, ...],
+    readings: bool,
     figures: Path | None,
     file_format: str | None,
 ) -> None:
@@ -47,7 +49,7 @@ def report(
         run /= "result.json"
     out = out or run.with_suffix(".html")
     require_replaceable(out)
-    page = _page(run, other_run, states)
+    page = _page(run, other_run, states, readings)
     if figures:
         saved = save_figures(page, figures, file_format or "svg")
         click.echo(plain(f"Figures: {len(saved)} in {figures}"))
@@ -75,13 +77,13 @@ def live(run: Path, host: str, port: int, names: tuple[str, ...]) -> None:
             server.serve_forever()
 
 
-def _page(run: Path, other_run: Path | None, states: Sequence[str]) -> Page:
+def _page(run: Path, other_run: Path | None, states: Sequence[str], readings: bool) -> Page:
     # A log may have any name, so its content counts before its suffix.
     if run.suffix.lower() not in (".toml", ".json") or _is_sqlite(run):
         from byzobs.report.pages.run_page import run_page
         from byzobs.report.run_view import read_run
 
-        return run_page([read_run(path, states) for path in (run, other_run) if path])
+        return run_page([read_run(path, states, readings) for path in (run, other_run) if path])
     if other_run or states:
         raise InputError(f"{run}: not a run log. Only run logs go side by side, or take --state.")
     if run.suffix.lower() == ".json":

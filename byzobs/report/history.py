@@ -10,20 +10,22 @@ from typing import Literal
 
 import numpy as np
 
-from byzobs.arrays import Bools, Floats, Ints, norms, relative_errors
+from byzobs.arrays import Bools, Floats, Ints, norms
 from byzobs.faults import faulty_nodes
+from byzobs.runlog.batch import Batch, LatestReports
+from byzobs.runlog.incidents import Incident
 from byzobs.runlog.records import Row, RunInfo
 from byzobs.wire.messages import Status
 
 MAX_BINS = 700
-MAX_LANES_A_GROUP = 12
+MAX_LANES_PER_GROUP = 12
 
 Group = Literal["source", "listener", "suspect", "faulty"]
 
 
 @dataclass(frozen=True)
 class Lane:
-    """One line of a plot: a node, or all the nodes of a group that is too large for a line each."""
+    """One line of a plot: a node, or all the nodes of a group that is too large for one line per node."""
 
     group: Group
     members: Ints
@@ -44,22 +46,36 @@ class BinnedRange:
 
 class History:
     def __init__(
-        self, info: RunInfo, first: int, last: int, states: Sequence[int], suspects: Collection[str] = ()
+        self,
+        info: RunInfo,
+        first: int,
+        last: int,
+        states: Sequence[int],
+        suspects: Collection[str] = (),
+        incidents: Sequence[Incident] = (),
+        with_readings: bool = True,
     ) -> None:
         """Takes the steps from `first` to `last`, and follows the states with these indexes."""
         faulty = faulty_nodes(info.faults, last)
-        self.first, self.last, self.states = first, last, list(states)
-        self.steps_a_bin = -(-(last - first + 1) // MAX_BINS)
-        self.bin_edges = np.r_[np.arange(first, last + 1, self.steps_a_bin), last + 1]
+        self.info, self.first, self.last, self.states = info, first, last, list(states)
+        self.incidents = [incident for incident in incidents if incident.last >= first]
+        # In a thinned log, a bin is wide enough to hold a report from every node.
+        self.steps_per_bin = max(-(-(last - first + 1) // MAX_BINS), info.report_every)
+        self.bin_edges = np.r_[np.arange(first, last + 1, self.steps_per_bin), last + 1]
         bins = len(self.bin_edges) - 1
-        self.lanes = _lanes(info, faulty, suspects)
+        self.lanes = _lanes(info, faulty, {*suspects, *(incident.node for incident in self.incidents)})
         # With no true state, the error is the distance from the regular nodes' median.
         self.errors = BinnedRange(bins, len(self.lanes))
         self.estimates = BinnedRange(bins, len(self.lanes), len(states))
-        self.truth = BinnedRange(bins, len(states))
+        self.truth = BinnedRange(bins, len(states))  # or a recording's reference
+        # Estimate ± bound, over the regular nodes that say tracking, and over the other regular nodes.
+        self.promised, self.unpromised = BinnedRange(bins, len(states)), BinnedRange(bins, len(states))
+        self.error_bounds = BinnedRange(bins)  # those of `promised`, in the unit of `errors`
+        self.probes = [n for n, probe in enumerate(info.probes) if with_readings and probe.state in self.states]
+        self.readings = BinnedRange(bins, len(self.probes))
         self.statuses = np.zeros((bins, len(info.nodes)), np.uint8)  # a bit for each Status seen
-        self._rows = np.zeros(bins, np.int64)
-        self._info = info
+        self._gaps = np.zeros(bins, dtype=bool)
+        self._latest_step, self._latest = first - 1, LatestReports(info)
         self._regular = np.array([node not in faulty for node in info.nodes])
         self._by_lane = np.concatenate([lane.members for lane in self.lanes])
         self._lane_starts = np.cumsum([0, *(len(lane.members) for lane in self.lanes[:-1])])
@@ -71,34 +87,52 @@ class History:
 
     @property
     def gaps(self) -> Bools:
-        """The bins that lack a step."""
-        lacking: Bools = self._rows < np.diff(self.bin_edges)
-        return lacking
+        """The bins that lack a step, other than through thinning."""
+        gaps = self._gaps.copy()
+        if self.last - self._latest_step >= self.info.report_every:
+            gaps[self.bin_of(self._latest_step + 1) :] = True
+        return gaps
+
+    def bin_of(self, step: int) -> int:
+        return (step - self.first) // self.steps_per_bin
 
     def add(self, rows: Sequence[Row]) -> None:
         """`rows` are in the order of their steps."""
-        count, nodes = len(rows), len(self._info.nodes)
-        steps = np.array([row.step for row in rows])
-        bins, starts, sizes = np.unique(
-            (steps - self.first) // self.steps_a_bin, return_index=True, return_counts=True
-        )
-        status = np.frombuffer(b"".join(row.status for row in rows), np.uint8).reshape(count, nodes)
-        estimates = np.frombuffer(b"".join(row.estimates for row in rows), "<f8").reshape(count, nodes, -1)
-        self._rows[bins] += sizes
-        self.statuses[bins] |= np.bitwise_or.reduceat(np.uint8(1) << status, starts)
-        up = status != Status.DOWN
-        if self._info.has_truth:
-            unknown = np.full(len(self._info.states), np.nan).tobytes()
-            reference = np.frombuffer(b"".join(row.truth or unknown for row in rows), "<f8").reshape(count, -1)
-            self.truth.widen(bins, starts, reference[:, self.states], reference[:, self.states])
-            errors = relative_errors(estimates, reference[:, None])
-        else:
+        batch = Batch(self.info, rows)
+        bins, starts = np.unique((batch.steps - self.first) // self.steps_per_bin, return_index=True)
+        self._note_gaps(batch.steps)
+        self.statuses[bins] |= np.bitwise_or.reduceat(np.uint8(1) << batch.status, starts)
+        errors, estimates = self._latest.errors_in(batch, self._regular), batch.estimates[:, :, self.states]
+        self._latest.add(batch)
+        self.errors.widen(bins, starts, *self._lane_ranges(errors, ~np.isnan(errors)))
+        self.estimates.widen(bins, starts, *self._lane_ranges(estimates, batch.reported[:, :, None]))
+        truth = batch.truth.copy()
+        truth[:, [self.info.states.index(state) for state in self.info.reference_states]] = batch.reference
+        self.truth.widen(bins, starts, truth[:, self.states], truth[:, self.states])
+        self.readings.widen(bins, starts, batch.readings[:, self.probes], batch.readings[:, self.probes])
+        if any(row.bounds for row in rows):
             with np.errstate(all="ignore"):
-                reference = _medians(estimates[:, self._regular])
-                errors = norms(estimates - reference[:, None])
-        judged = up & ~np.isnan(reference).any(axis=1, keepdims=True)
-        self.errors.widen(bins, starts, *self._lane_ranges(errors, judged))
-        self.estimates.widen(bins, starts, *self._lane_ranges(estimates[:, :, self.states], up[:, :, None]))
+                self._add_bounds(batch, estimates, bins, starts)
+
+    def _add_bounds(self, batch: Batch, estimates: Floats, bins: Ints, starts: Ints) -> None:
+        tracking = batch.status == Status.TRACKING
+        for band, chosen in ((self.promised, tracking), (self.unpromised, ~tracking)):
+            bounds = np.where((chosen & self._regular)[..., None], batch.bounds[:, :, self.states], np.nan)
+            band.widen(
+                bins,
+                starts,
+                np.fmin.reduce(estimates - bounds, axis=1),
+                np.fmax.reduce(estimates + bounds, axis=1),
+            )
+        widest = np.fmax.reduce(np.where(tracking & self._regular, norms(batch.bounds), np.nan), axis=1)
+        widest /= np.maximum(1.0, norms(batch.truth)) if self.info.has_truth else 1.0
+        self.error_bounds.widen(bins, starts, widest, widest)
+
+    def _note_gaps(self, steps: Ints) -> None:
+        before = np.r_[self._latest_step, steps[:-1]]
+        for row in np.flatnonzero(steps - before > self.info.report_every):
+            self._gaps[self.bin_of(before[row] + 1) : self.bin_of(steps[row] - 1) + 1] = True
+        self._latest_step = int(steps[-1])
 
     def _lane_ranges(self, values: Floats, known: Bools) -> tuple[Floats, Floats]:
         # A running node's NaN is an event to show, where a dead node's is an absence.
@@ -120,16 +154,5 @@ def _lanes(info: RunInfo, faulty: Collection[str], suspects: Collection[str]) ->
     return [
         Lane(group, np.array(members))
         for group, indexes in groups.items()
-        for members in ([indexes] if len(indexes) > MAX_LANES_A_GROUP else [[index] for index in indexes])
+        for members in ([indexes] if len(indexes) > MAX_LANES_PER_GROUP else [[index] for index in indexes])
     ]
-
-
-def _medians(estimates: Floats) -> Floats:
-    """np.nanmedian over the nodes, many times faster on thousands of short rows."""
-    steps, nodes, states = estimates.shape
-    if not nodes:
-        return np.full((steps, states), np.nan)
-    ordered = np.sort(estimates, axis=1)  # NaN goes last
-    known = (~np.isnan(ordered)).sum(axis=1, keepdims=True)
-    lower, upper = (np.take_along_axis(ordered, middle, axis=1)[:, 0] for middle in ((known - 1) // 2, known // 2))
-    return lower / 2 + upper / 2

@@ -27,7 +27,7 @@ class RunView:
     events: list[tuple[int, str]]
 
 
-def read_run(path: Path, states: Sequence[str] = ()) -> RunView:
+def read_run(path: Path, states: Sequence[str] = (), with_readings: bool = True) -> RunView:
     """The whole run. `states` are the names, or numbers from 1, of those to plot; by default the first few."""
     with RunLog(path) as log:
         chosen = _state_indexes(log, states)
@@ -36,7 +36,7 @@ def read_run(path: Path, states: Sequence[str] = ()) -> RunView:
         if last and span:
             first = min(span[0], summary.steps)
             with progress(f"reading {path.name}", summary.steps - first + 1) as advance:
-                history = _history(log, summary, first, chosen, advance)
+                history = _history(log, summary, first, chosen, advance, with_readings)
         return RunView(path, log.info, summary, history, log.events())
 
 
@@ -44,7 +44,7 @@ def read_latest(log: RunLog) -> RunView:
     """The latest steps of a run that may be growing."""
     info, (summary, last), span, history = log.info, latest_summary(log), log.span(), None
     if last and span:
-        window = max(2, min(LIVE_STEPS, _LIVE_BYTES // len(last.estimates)))
+        window = max(2, min(LIVE_STEPS, _LIVE_BYTES // len(last.estimates + last.bounds)))
         first = min(last.step, max(span[0], last.step - window + 1))
         history = _history(log, summary, first, range(min(_LIVE_STATES, len(info.states))), lambda _: None)
     return RunView(log.path, info, summary, history, log.events())
@@ -63,9 +63,16 @@ def suspected_liars(summary: Summary) -> set[str]:
 
 
 def _history(
-    log: RunLog, summary: Summary, first: int, states: Sequence[int], advance: Callable[[int], None]
+    log: RunLog,
+    summary: Summary,
+    first: int,
+    states: Sequence[int],
+    advance: Callable[[int], None],
+    with_readings: bool = True,
 ) -> History:
-    history = History(log.info, first, summary.steps, states, suspected_liars(summary))
+    history = History(
+        log.info, first, summary.steps, states, suspected_liars(summary), summary.incidents, with_readings
+    )
     for batch in log.batches(first, summary.steps + 1):
         history.add(batch)
         advance(batch[-1].step - first + 1)

@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from byzobs.errors import InputError
+from byzobs.errors import InputError, listed
 from byzobs.output import create_new, replace_atomically
 from byzobs.report.charts.canvas import CREATOR, figure_file
 from byzobs.report.charts.chart import Chart
 from byzobs.report.pages.markup import GENERATOR, page_html
 from byzobs.report.pages.model import Page
-from byzobs.terminal import progress
+from byzobs.terminal import progress, warn
 
 # How each of our files starts, and what its head holds.
 _SIGNATURES = (
@@ -48,10 +48,15 @@ def save_figures(page: Page, folder: Path, file_format: str) -> list[Path]:
     files = {folder / f"{name}.{file_format}": rows for name, rows in grids.items()}
     for path in files:
         require_replaceable(path)
+    undrawn: set[str] = set()
     with progress("figures", len(files)) as advance:
         for done, (path, rows) in enumerate(files.items(), 1):
-            _save(path, figure_file(rows, file_format))
+            content, missing = figure_file(rows, file_format)
+            _save(path, content)
+            undrawn |= missing
             advance(done)
+    if undrawn:
+        warn([f"a PNG cannot draw the letters {listed(sorted(undrawn))}, so they are boxes. Use --format svg."])
     return list(files)
 
 

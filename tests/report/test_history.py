@@ -28,8 +28,8 @@ def test_each_bin_holds_the_extremes_of_its_steps_however_they_arrive(first, cou
 
     assert len(history.centres) <= MAX_BINS
     assert sorted(np.concatenate([lane.members for lane in history.lanes])) == list(range(30))
-    for number, start in enumerate(range(0, count, history.steps_a_bin)):
-        steps = slice(start, start + history.steps_a_bin)
+    for number, start in enumerate(range(0, count, history.steps_per_bin)):
+        steps = slice(start, start + history.steps_per_bin)
         assert history.gaps[number] == (not logged[steps].all())
         for place, lane in enumerate(history.lanes if logged[steps].any() else []):
             seen = values[steps][logged[steps]][:, lane.members]

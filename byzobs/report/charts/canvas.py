@@ -61,16 +61,16 @@ def inline_svg(chart: Chart, wide: bool, salt: str) -> str:
     return re.sub(r'<path d="[^"]*"', lambda path: re.sub(r"(\.\d\d)\d+| ?\n", r"\1", path[0]), svg)
 
 
-def figure_file(rows: Sequence[Sequence[Chart]], file_format: str) -> bytes:
-    """A grid of charts with their titles and one legend, as "svg" or "png"."""
+def figure_file(rows: Sequence[Sequence[Chart]], file_format: str) -> tuple[bytes, set[str]]:
+    """A grid of charts with titles and one legend, as "svg" or "png"; and the letters that it could not draw."""
     columns = max(map(len, rows))
     width_in = _WIDE_FILE_IN if columns == 1 and rows[0][0].wide else _NARROW_IN * columns
     heights_in = [max(chart.height_in for chart in row) + 0.25 for row in rows]
     keys = list(dict.fromkeys(key for row in rows for chart in row for key in chart.keys))
     keys_in = [0.5 + 0.066 * len(key.label) for key in keys]
-    keys_a_line = max(1, len(keys) if sum(keys_in) < width_in else int(width_in / max(keys_in)))
-    with _styled(CREATOR):
-        height_in = sum(heights_in) + 0.2 + 0.2 * -(-len(keys) // keys_a_line)
+    keys_per_line = max(1, len(keys) if sum(keys_in) < width_in else int(width_in / max(keys_in)))
+    with _styled(CREATOR) as missing:
+        height_in = sum(heights_in) + 0.2 + 0.2 * -(-len(keys) // keys_per_line)
         figure = Figure((width_in, height_in), layout=ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.08))
         grid = figure.add_gridspec(len(rows), columns, height_ratios=heights_in, wspace=0.04, hspace=0.04)
         for row_number, row in enumerate(rows):
@@ -81,18 +81,31 @@ def figure_file(rows: Sequence[Sequence[Chart]], file_format: str) -> bytes:
                 chart.draw(axes)
         if keys:
             figure.legend(
-                handles=list(map(_handle, keys)), loc="outside lower center", ncols=keys_a_line, frameon=False
+                handles=list(map(_handle, keys)), loc="outside lower center", ncols=keys_per_line, frameon=False
             )
         metadata = {"Creator": CREATOR, "Date": None} if file_format == "svg" else {"Software": CREATOR}
-        return _saved(figure, file_format, metadata)
+        content = _saved(figure, file_format, metadata)
+    # An SVG keeps its text, and the viewer finds a font for it.
+    return content, missing if file_format == "png" else set()
 
 
 @contextmanager
-def _styled(salt: str) -> Iterator[None]:
-    """Our style over matplotlib's own, whatever the user's matplotlibrc says."""
+def _styled(salt: str) -> Iterator[set[str]]:
+    """Our style over matplotlib's own, whatever the user's matplotlibrc says. Gathers missing letters."""
+    missing: set[str] = set()
     with matplotlib.style.context(["default", _STYLE | {"svg.hashsalt": salt}]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        yield
+        show_warning = warnings.showwarning
+
+        def gather(message: Warning | str, *rest: Any, **more: Any) -> None:
+            if glyph := re.match(r"Glyph (\d+) .* missing", str(message)):
+                missing.add(chr(int(glyph[1])))
+            else:
+                show_warning(message, *rest, **more)
+
+        warnings.filterwarnings("ignore", "Matplotlib currently does not support")
+        warnings.filterwarnings("always", "Glyph .* missing")
+        warnings.showwarning = gather
+        yield missing
 
 
 def _saved(figure: Figure, file_format: str, metadata: dict[str, Any]) -> bytes:

@@ -30,7 +30,7 @@ from byzobs.report.charts.labels import SparseLabels
 SOURCE = Key("source", BLUE, "square")
 REGULAR = Key("other node", PALE_BLUE, "circle")
 LIAR = Key("liar or bad sensor", VERMILION, "diamond")
-SUSPECT = Key("suspect", AMBER, "diamond")
+SUSPECT = Key("had an incident", AMBER, "diamond")
 DEAD = Key("down", INK, "cross")
 NO_QUORUM = Key("no quorum", AMBER, "hexagon")
 

@@ -1,10 +1,9 @@
-"""What the charts over time share: the axis of steps, and the shading of faults and gaps."""
+"""What the charts over time share: the shading of faults and gaps."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from byzobs.arrays import Bools
 from byzobs.faults import Fault
@@ -15,16 +14,6 @@ from byzobs.report.history import History
 FAULT_KEY = Key("a fault acts", PALE_VERMILION, "area")
 GAP_KEY = Key("not logged", PALE_GREY, "area")
 _MOST_CAPTIONS = 30
-
-
-def step_axis(axes: Axes, history: History) -> None:
-    wide = axes.bbox.width / axes.figure.dpi > 5
-    digits = len(f"{history.last:,}")
-    axes.set_xlim(history.first - 0.5, history.last + 0.5)
-    axes.set_xlabel("step")
-    ticks = max(2, min(6, 36 // (digits + 2))) * (1 + wide)
-    axes.xaxis.set_major_locator(MaxNLocator(ticks, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda step, _: f"{round(step):,}"))
 
 
 def stretches(history: History, chosen: Bools) -> list[tuple[float, float]]:
@@ -53,22 +42,22 @@ def shade(axes: Axes, history: History, faults: Sequence[Fault]) -> None:
         )
 
 
-def caption_faults(axes: Axes, history: History, faults: Sequence[Fault]) -> None:
+def caption_faults(axes: Axes, history: History, faults: Sequence[Fault], labels: SparseLabels) -> None:
     """Names each fault above the step at which it starts."""
     by_start: dict[int, list[Fault]] = {}
     for fault in faults:
         if fault.start <= history.last and (fault.stop is None or fault.stop > history.first):
             by_start.setdefault(max(fault.start, history.first), []).append(fault)
-    labels = SparseLabels(axes, axes.get_xaxis_transform())
+    top = axes.get_ylim()[1]
     for start, starting in sorted(by_start.items())[:_MOST_CAPTIONS]:
         text = _caption(starting[0]) + (f" and {len(starting) - 1} more" if len(starting) > 1 else "")
         axes.axvline(start - 0.5, color="#e9bd9b", linewidth=0.7, zorder=0.4)
         labels.add(
-            start - 0.5, 1, text, [(3, -2, "left", "top"), (-3, -2, "right", "top")], color="#9c4500", fontsize=8
+            start - 0.5, top, text, [(3, -2, "left", "top"), (-3, -2, "right", "top")], color="#9c4500", fontsize=8
         )
 
 
 def _caption(fault: Fault) -> str:
     if len(fault.nodes) == 1:
-        return f"node {shortened(fault.nodes[0], 14)}: {fault.kind}"
-    return f"{len(fault.nodes)} nodes: {fault.kind}" if fault.nodes else fault.kind
+        return f"{fault.kind} at node {shortened(fault.nodes[0], 14)}"
+    return f"{fault.kind} at {len(fault.nodes)} nodes" if fault.nodes else fault.kind

@@ -11,21 +11,24 @@ from matplotlib.path import Path
 from byzobs.arrays import Bools, Ints
 from byzobs.faults import LIES, SENSOR_FAULTS, Fault
 from byzobs.report.charts.chart import AMBER, INK, PALE_BLUE, PURPLE, VERMILION, Chart, Key, shortened
-from byzobs.report.charts.steps import GAP_KEY, shade, step_axis, stretches, under_fault
+from byzobs.report.charts.steps import GAP_KEY, shade, stretches, under_fault
+from byzobs.report.charts.time_axis import time_axis
 from byzobs.report.history import History
 from byzobs.runlog.records import RunInfo
 from byzobs.wire.messages import Status
 
 MAX_ROWS = 24
-_MISBEHAVING = 1 << len(Status)
+_MISBEHAVING, _INCIDENT = 1 << len(Status), 2 << len(Status)
 # By bit, in the order of painting: a worse status covers a better one in the same bin.
 _KEYS = {
     1 << Status.TRACKING: Key("tracking", PALE_BLUE, "area"),
     1 << Status.WAITING: Key("waiting for a quorum", AMBER, "area"),
     1 << Status.DEGRADED: Key("degraded", PURPLE, "area"),
     1 << Status.DOWN: Key("down", INK, "area"),
-    _MISBEHAVING: Key("lying or misreading", VERMILION, "line"),
+    _MISBEHAVING: Key("made to lie or misread", VERMILION, "line"),
+    _INCIDENT: Key("incident", "#7a5200", "line"),
 }
+_STRIPES = {_MISBEHAVING: (-0.24, -0.08), _INCIDENT: (0.08, 0.24)}  # from the middle of a row, downwards
 
 
 @dataclass(frozen=True)
@@ -44,12 +47,15 @@ def timeline_chart(info: RunInfo, history: History) -> Chart:
 
 
 def timeline_rows(info: RunInfo, history: History) -> list[TimelineRow]:
-    """A row a node. In a large network, nodes that fared alike share a row, and the calmest share the last."""
+    """One row per node. In a large network, nodes that fared alike share a row, and the calmest share the last."""
     bits = history.statuses.T.copy()
     index = {node: number for number, node in enumerate(info.nodes)}
     for fault in info.faults:
         if fault.kind in LIES + SENSOR_FAULTS:
             bits[[index[node] for node in fault.nodes]] |= _misbehaving(history, fault)
+    for incident in history.incidents:
+        first, last = (history.bin_of(max(step, history.first)) for step in (incident.first, incident.last))
+        bits[index[incident.node], first : last + 1] |= _INCIDENT
     if len(bits) <= MAX_ROWS:
         return [TimelineRow(shortened(node, 16), row) for node, row in zip(info.nodes, bits, strict=True)]
     alike: dict[bytes, list[int]] = {}
@@ -69,7 +75,7 @@ def _misbehaving(history: History, fault: Fault) -> Ints:
 
 
 def _trouble(bits: Ints) -> list[int]:
-    worst_first = (1 << Status.DOWN, _MISBEHAVING, 1 << Status.DEGRADED, 1 << Status.WAITING)
+    worst_first = (1 << Status.DOWN, _MISBEHAVING, _INCIDENT, 1 << Status.DEGRADED, 1 << Status.WAITING)
     return [int(np.count_nonzero(bits & bit)) for bit in worst_first]
 
 
@@ -80,14 +86,14 @@ def _label(nodes: list[str]) -> str:
 def _draw(history: History, rows: list[TimelineRow], axes: Axes) -> None:
     shade(axes, history, [])
     for bit, key in _KEYS.items():
-        half = 0.1 if bit == _MISBEHAVING else 0.38
+        top, bottom = _STRIPES.get(bit, (-0.38, 0.38))
         boxes = [
-            [(start, y - half), (start + length, y - half), (start + length, y + half), (start, y + half)]
+            [(start, y + top), (start + length, y + top), (start + length, y + bottom), (start, y + bottom)]
             for y, row in enumerate(rows)
             for start, length in stretches(history, _has(row.bits, bit))
         ]
         _fill(axes, boxes, key.colour)
-    step_axis(axes, history)
+    time_axis(axes, history)
     axes.set_yticks(range(len(rows)), [row.label for row in rows])
     axes.set_ylim(len(rows) - 0.3, -0.6)
 

@@ -6,24 +6,34 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from byzobs.arrays import Floats
-from byzobs.report.charts.chart import AMBER, BLUE, INK, MUTED, SKY, VERMILION, Chart, Key
+from byzobs.arrays import Bools, Floats
+from byzobs.report.charts.chart import AMBER, BLUE, INK, MUTED, PALE_BLUE, SKY, VERMILION, Chart, Key
+from byzobs.report.charts.labels import SparseLabels
+from byzobs.report.charts.marks import INCIDENT_KEY, mark_incidents
 from byzobs.report.charts.scales import Scale
-from byzobs.report.charts.steps import caption_faults, shade, shading_keys, step_axis
-from byzobs.report.history import Group, History
+from byzobs.report.charts.steps import caption_faults, shade, shading_keys
+from byzobs.report.charts.time_axis import time_axis
+from byzobs.report.history import MAX_LANES_PER_GROUP, BinnedRange, Group, History
 from byzobs.runlog.records import RunInfo
+from byzobs.wire.messages import Status
 
 _GROUP_KEYS: dict[Group, Key] = {
     "source": Key("sources", SKY, "line"),
     "listener": Key("other regular nodes", BLUE, "line"),
-    "suspect": Key("suspects", AMBER, "line"),
+    "suspect": Key("nodes with an incident", AMBER, "line"),
     "faulty": Key("faulty nodes", VERMILION, "line"),
 }
 _TRUTH_KEY = Key("true state", INK, "dashes")
+_REFERENCE_KEY = Key("reference", INK, "dashes")
+_READINGS_KEY = Key("readings", "#a9b1ba", "line")
+_PROMISED_KEY = Key("bound while tracking", PALE_BLUE, "area")
+_UNPROMISED_KEY = Key("bound while not tracking", "#f1e3ec", "area")
+_ERROR_BOUND_KEY = Key("widest bound while tracking", INK, "dashes")
 _TOLERANCE_KEY = Key("tolerance", MUTED, "dots")
 _BEYOND_KEY = Key("off the scale", MUTED, "triangle")
 _MOST_EDGE_MARKS = 14
 _ROOM_FOR_CAPTIONS = 0.09
+_MOST_START_UP = 0.2  # of the run
 
 Run = tuple[RunInfo, History]
 
@@ -32,17 +42,42 @@ def error_scale(runs: Sequence[Run]) -> Scale:
     """One scale for all the runs, so that they compare at a glance."""
     regular, faulty = _by_role([(history, *_error_ranges(history)) for _, history in runs])
     tolerances = [tolerance for info, _ in runs if (tolerance := _tolerance(info))]
+    regular += [history.error_bounds.high for _, history in runs]
     return Scale.for_errors([*regular, np.array(tolerances)], faulty, min(tolerances, default=None))
 
 
 def state_scale(runs: Sequence[Run], state: str) -> Scale:
-    ranges, truths = [], []
+    """It holds the truth and the regular nodes. Bounds and readings stretch it no further than a lie does."""
+    ranges, truths, optional = [], [], []
     for info, history in runs:
         if (slot := state_slots(info, history).get(state)) is not None:
-            ranges.append((history, history.estimates.low[..., slot], history.estimates.high[..., slot]))
+            low, high = history.estimates.low[..., slot], history.estimates.high[..., slot]
+            start = _start_up_bins(history)
+            ranges.append((history, low[start:], high[start:]))
             truths += [history.truth.low[:, slot], history.truth.high[:, slot]]
+            probes = _probes_of(history, slot)
+            optional += [history.promised.low[:, slot], history.promised.high[:, slot]]
+            optional += [history.readings.low[:, probes], history.readings.high[:, probes]]
     regular, faulty = _by_role(ranges)
-    return Scale.for_states([*regular, *truths], faulty)
+    return Scale.for_states([*regular, *truths], [*faulty, *optional])
+
+
+def _start_up_bins(history: History) -> int:
+    """With real readings, such as 1,013 hPa, a first guess of zero would flatten all that follows."""
+    if history.info.has_truth:
+        return 0
+    settled = history.statuses & ~np.uint8(1 << Status.DOWN) == 1 << Status.TRACKING
+    bins = int(settled.argmax(axis=0).max())
+    return bins if bins <= _MOST_START_UP * len(settled) else 0
+
+
+def _probes_of(history: History, slot: int) -> Bools:
+    """A mask over the history's readings."""
+    return np.array([history.info.probes[n].state == history.states[slot] for n in history.probes], dtype=bool)
+
+
+def _holds(ranges: BinnedRange, where: int | Bools | slice = slice(None)) -> bool:
+    return not np.isnan(ranges.high[..., where]).all()
 
 
 def state_slots(info: RunInfo, history: History) -> dict[str, int]:
@@ -52,6 +87,7 @@ def state_slots(info: RunInfo, history: History) -> dict[str, int]:
 
 def error_chart(info: RunInfo, history: History, scale: Scale) -> Chart:
     keys = _lane_keys(history, scale, *_error_ranges(history))
+    keys += [_ERROR_BOUND_KEY] * _holds(history.error_bounds)
     keys += [_TOLERANCE_KEY] * bool(_tolerance(info)) + shading_keys(history, info.faults)
     title = "Relative error" if info.has_truth else "Distance from the median"
     return Chart("error", title, 2.9, partial(_draw_errors, info, history, scale), keys, wide=True)
@@ -59,8 +95,10 @@ def error_chart(info: RunInfo, history: History, scale: Scale) -> Chart:
 
 def state_chart(info: RunInfo, history: History, state: str, scale: Scale) -> Chart:
     slot = state_slots(info, history)[state]
-    keys = [_TRUTH_KEY] * info.has_truth
+    keys = [_TRUTH_KEY] * info.has_truth + [_REFERENCE_KEY] * (state in info.reference_states)
     keys += _lane_keys(history, scale, history.estimates.low[..., slot], history.estimates.high[..., slot])
+    keys += [_PROMISED_KEY] * _holds(history.promised, slot) + [_UNPROMISED_KEY] * _holds(history.unpromised, slot)
+    keys += [_READINGS_KEY] * _holds(history.readings, _probes_of(history, slot))
     return Chart(
         name=f"state-{history.states[slot] + 1}",
         title=state if scale.kind == "linear" else f"{state}, on a log scale beyond ±1",
@@ -93,26 +131,61 @@ def _by_role(ranges: Sequence[tuple[History, Floats, Floats]]) -> tuple[list[Flo
 def _lane_keys(history: History, scale: Scale, low: Floats, high: Floats) -> list[Key]:
     groups = {lane.group for lane in history.lanes}
     keys = [key for group, key in _GROUP_KEYS.items() if group in groups]
+    keys += [INCIDENT_KEY] * bool(history.incidents)
     return keys + [_BEYOND_KEY] * (scale.beyond(low) or scale.beyond(high))
 
 
 def _draw_errors(info: RunInfo, history: History, scale: Scale, axes: Axes) -> None:
     _draw_lanes(axes, info, history, scale, *_error_ranges(history))
+    if _holds(history.error_bounds):
+        bounds = scale.positions(history.error_bounds.high)
+        axes.plot(history.centres, bounds, color=INK, linewidth=0.9, dashes=(3.5, 2.5), zorder=5)
+    labels = SparseLabels(axes, axes.transData)
+    mark_incidents(axes, history, scale, history.errors.high, labels)
     if tolerance := _tolerance(info):
         axes.axhline(scale.positions(np.array(tolerance)).item(), color=MUTED, linestyle=":", linewidth=1)
     if info.faults:
         low, high = scale.limits
         axes.set_ylim(low, high + _ROOM_FOR_CAPTIONS * (high - low))
-        caption_faults(axes, history, info.faults)
+        caption_faults(axes, history, info.faults, labels)
 
 
 def _draw_state(info: RunInfo, history: History, slot: int, scale: Scale, axes: Axes) -> None:
     _draw_lanes(axes, info, history, scale, history.estimates.low[..., slot], history.estimates.high[..., slot])
+    mark_incidents(axes, history, scale, history.estimates.high[..., slot], SparseLabels(axes, axes.transData))
+    for band, key in ((history.unpromised, _UNPROMISED_KEY), (history.promised, _PROMISED_KEY)):
+        _draw_behind(axes, history, scale, band.low[:, slot], band.high[:, slot], key.colour, 0)
+    probes = _probes_of(history, slot)
+    lows, highs = history.readings.low[:, probes].T, history.readings.high[:, probes].T
+    if len(lows) > MAX_LANES_PER_GROUP:
+        lows, highs = np.fmin.reduce(lows, keepdims=True), np.fmax.reduce(highs, keepdims=True)
+    for low, high in zip(lows, highs, strict=True):
+        _draw_behind(axes, history, scale, low, high, _READINGS_KEY.colour, 0.6)
     low, high = scale.positions(history.truth.low[:, slot]), scale.positions(history.truth.high[:, slot])
     # Once thinning has made a band of the truth, both of its edges are drawn.
     thick = (high - low > 0.03 * (scale.high - scale.low)).any()
     for edge in (low, high) if thick else (low / 2 + high / 2,):
         axes.plot(history.centres, edge, color=INK, linewidth=0.9, dashes=(3.5, 2.5), zorder=5)
+
+
+def _draw_behind(
+    axes: Axes, history: History, scale: Scale, low: Floats, high: Floats, colour: str, edge_pt: float
+) -> None:
+    """A band under the estimates. With an edge, it shows also where it has no width."""
+    if np.isnan(high).all():
+        return
+    room = scale.high - scale.low  # what lies beyond the axes is cut off by them
+    low, high = (np.clip(scale.positions(edge), scale.low - room, scale.high + room) for edge in (low, high))
+    axes.fill_between(history.centres, low, high, color=colour, linewidth=edge_pt, zorder=1)
+    known = ~np.isnan(high)
+    if edge_pt and (alone := _isolated(known)).any():
+        axes.plot(history.centres[alone], high[alone], ".", color=colour, markersize=2, zorder=1)
+
+
+def _isolated(shown: Bools) -> Bools:
+    """The points that no line would join."""
+    alone: Bools = shown & ~np.r_[False, shown[:-1]] & ~np.r_[shown[1:], False]
+    return alone
 
 
 def _draw_lanes(axes: Axes, info: RunInfo, history: History, scale: Scale, lows: Floats, highs: Floats) -> None:
@@ -133,10 +206,9 @@ def _draw_lanes(axes: Axes, info: RunInfo, history: History, scale: Scale, lows:
         else:
             opacity = 0.3 if len(lane.members) > 1 or lane.group == "faulty" else 0.8
             axes.fill_between(steps, low, high, facecolor=(colour, opacity), edgecolor=colour, lw=0.9, zorder=2)
-        alone = shown & ~np.r_[False, shown[:-1]] & ~np.r_[shown[1:], False]
-        if alone.any():
+        if (alone := _isolated(shown)).any():
             axes.plot(steps[alone], high[alone], ".", color=colour, markersize=3, zorder=2)
-    step_axis(axes, history)
+    time_axis(axes, history)
     scale.label(axes.yaxis)
     axes.set_ylim(scale.limits)
     axes.grid(axis="y")

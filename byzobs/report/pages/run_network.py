@@ -25,7 +25,8 @@ def network_charts(view: RunView, most_medags: int) -> tuple[list[Chart], str]:
 
 def _troubles(view: RunView) -> dict[str, Key]:
     lies = [fault for fault in view.info.faults if fault.kind in LIES + SENSOR_FAULTS]
-    troubles = dict.fromkeys(suspected_liars(view.summary), SUSPECT)
+    accused = suspected_liars(view.summary) | {incident.node for incident in view.summary.incidents}
+    troubles = dict.fromkeys(accused, SUSPECT)
     troubles |= dict.fromkeys(faulty_nodes(lies, view.summary.steps), LIAR)
     return troubles | {name: DEAD for name, node in view.summary.nodes.items() if node.status == "down"}
 

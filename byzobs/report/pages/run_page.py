@@ -6,11 +6,11 @@ from dataclasses import replace
 from byzobs.report.charts.chart import Chart
 from byzobs.report.charts.timeline import MAX_ROWS, timeline_chart
 from byzobs.report.charts.traces import error_chart, error_scale, state_chart, state_scale, state_slots
-from byzobs.report.history import MAX_LANES_A_GROUP, History
+from byzobs.report.history import MAX_LANES_PER_GROUP, History
 from byzobs.report.pages.medags import MAX_MEDAGS, MEDAG_LEAD
 from byzobs.report.pages.model import FILTER_NAMES, Page, Section
 from byzobs.report.pages.run_network import network_charts
-from byzobs.report.pages.run_tables import detail_tables, suspects_table
+from byzobs.report.pages.run_tables import detail_tables, incidents_table, scores_table, suspects_table
 from byzobs.report.pages.run_verdict import run_verdict
 from byzobs.report.run_view import RunView
 
@@ -24,11 +24,13 @@ def run_page(views: Sequence[RunView]) -> Page:
     network = runs.network(MAX_MEDAGS)
     # Two runs are opened for how they differ, and their network is most often the same.
     plots = (network, errors, states) if len(views) == 1 else (errors, states, network)
+    if not any(view.info.has_truth for view in views):  # a recording is opened for its values
+        plots = states, errors, network
     return Page(
         kind="Two runs" if len(views) > 1 else "Run",
         title=" and ".join(dict.fromkeys(view.info.name or view.path.stem for view in views)),
         verdicts=[run_verdict(view.info, view.summary, label) for view, label in runs.labelled],
-        sections=_filled(*plots, runs.timeline(), *runs.tables()),
+        sections=_filled(runs.incidents(), runs.scores(), *plots, runs.timeline(), *runs.tables()),
         origin=" and ".join(view.path.name for view in views),
         overview=[[replace(chart, height_in=1.9) for chart in row] for row in (first_state, errors.charts) if row],
     )
@@ -39,7 +41,8 @@ def live_sections(view: RunView) -> list[Section]:
     if view.history is None:
         return []
     runs = _Runs([view])
-    return _filled(runs.errors(), runs.timeline(), runs.states(), runs.network(_LIVE_MEDAGS), *runs.tables())
+    moving = runs.errors(), runs.timeline(), runs.states()
+    return _filled(*moving, runs.incidents(), runs.network(_LIVE_MEDAGS), *runs.tables())
 
 
 def _filled(*sections: Section) -> list[Section]:
@@ -99,6 +102,8 @@ class _Runs:
         lead = "What each node takes the state to be."
         if any(lane.group == "faulty" for _, history in self._runs for lane in history.lanes):
             lead += " A liar's line is the lie that it tells."
+        if any(history.probes for _, history in self._runs):
+            lead += " Each reading is drawn in the state's unit, with its sensor's offset taken off."
         for info, history in self._runs[:1]:
             if len(history.states) < len(info.states):
                 lead += (
@@ -109,13 +114,22 @@ class _Runs:
 
     def timeline(self) -> Section:
         charts = [self._placed(timeline_chart(info, history), side) for side, info, history in self._logged]
-        lead = "What each node said of itself. One that has been misled still reports tracking."
+        lead = "What each node said of itself. With more than f liars, a misled node may still say tracking."
         if any(len(info.nodes) > MAX_ROWS for info, _ in self._runs):
             lead += " Nodes that fared alike share a row."
         return Section("Node status", lead, charts)
 
+    def incidents(self) -> Section:
+        lead = "The faults that the nodes found. This is advice: no estimate depends on this list."
+        any_found = any(view.summary.incidents for view, _ in self.labelled)
+        return Section("Incidents", lead, tables=[incidents_table(*run) for run in self.labelled if any_found])
+
+    def scores(self) -> Section:
+        lead = "How close each node came to the reference, beside what one computer could do. Lower is better."
+        return Section("Scores", lead, tables=[table for run in self.labelled if (table := scores_table(*run))])
+
     def tables(self) -> list[Section]:
-        lead = "Whom the nodes distrust at the last step. This is advice: no estimate depends on it."
+        lead = "The nodes that lied or misread, and those that are silent at the last step."
         return [
             Section("Suspects", lead, tables=[suspects_table(view, label) for view, label in self.labelled]),
             Section("Details", tables=[table for run in self.labelled for table in detail_tables(*run)]),
@@ -131,8 +145,8 @@ def _thinning(histories: Sequence[History]) -> str:
     text = ""
     if first := max((history.first for history in histories), default=0):
         text += f" Steps before {first:,} are not shown."
-    if (steps := max((history.steps_a_bin for history in histories), default=1)) > 1:
-        text += f" Each point keeps the extremes of {steps:,} steps, so no spike is lost."
+    if (steps := max((history.steps_per_bin for history in histories), default=1)) > 1:
+        text += f" Each point keeps the extremes of {steps:,} steps, so no logged spike is lost."
     if any(len(lane.members) > 1 for history in histories for lane in history.lanes):
-        text += f" A group of more than {MAX_LANES_A_GROUP} nodes is one band, from its lowest to its highest."
+        text += f" A group of more than {MAX_LANES_PER_GROUP} nodes is one band, from its lowest to its highest."
     return text

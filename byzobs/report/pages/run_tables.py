@@ -1,13 +1,46 @@
-"""The tables of a run: its suspects, nodes, faults and events."""
+"""The tables of a run: its incidents, scores, suspects, nodes, faults and events."""
 
 from byzobs.errors import listed
 from byzobs.faults import Fault
 from byzobs.report.pages.model import PageTable, first_rows, number
 from byzobs.report.run_view import RunView
-from byzobs.runlog.summary import NodeSummary
+from byzobs.runlog.sentences import incident_sentence, score_rows, scores_lead
+from byzobs.runlog.summary import NodeSummary, widest_bound
 from byzobs.scenario.network import natural_order
 
 _MOST_SUSPECTS, _MOST_ROWS, _MOST_UNFOLDED = 20, 200, 20
+
+
+def incidents_table(view: RunView, title: str) -> PageTable:
+    summary = view.summary
+    rows = [
+        (
+            incident.node,
+            incident.kind,
+            _capitalised(incident_sentence(summary.clock, incident)),
+            f"{incident.first:,} to {incident.last:,}",
+            listed(("itself" if name == incident.node else name for name in incident.witnesses), 8),
+        )
+        for incident in summary.incidents
+    ]
+    note = f"{summary.incidents_left_out:,} shorter ones are left out." if summary.incidents_left_out else ""
+    folded = len(rows) > _MOST_UNFOLDED
+    title = f"{title} {len(rows):,} incidents".strip() if folded else title
+    header = ("Node", "Kind", "What happened", "Steps", "Seen by")
+    return PageTable(header, rows, title, note if rows else "There were none.", folded)
+
+
+def scores_table(view: RunView, title: str) -> PageTable | None:
+    if (scores := view.summary.scores) is None:
+        return None
+    rows = [(_capitalised(name), number(score)) for name, score in score_rows(scores, scores.nodes)]
+    shown, rest = first_rows(rows, _MOST_ROWS, "are in the JSON.")
+    note = f"{scores_lead(view.summary.clock, scores)}. {rest}".strip()
+    return PageTable(("Estimator", "RMS"), shown, title, note)
+
+
+def _capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
 def suspects_table(view: RunView, title: str) -> PageTable:
@@ -35,10 +68,16 @@ def detail_tables(view: RunView, run: str) -> list[PageTable]:
     events = [(f"{step:,}", text) for step, text in reversed(view.events)]
     faults = [(fault.kind, listed(fault.nodes, 8) or "all links", _steps(fault)) for fault in view.info.faults]
     error = "Relative error" if view.info.has_truth else "From the median"
+    node_header = ("Node", "Role", "Status", "Sensor", "Margin", error, "Widest bound", "Parents")
     tables = []
     for title, header, rows, rest in (
-        ("Scheduled faults", ("Kind", "Nodes", "Steps"), faults, "are in the scenario."),
-        ("Nodes at the last step", ("Node", "Role", "Status", error, "Parents"), _nodes(view), "fared better."),
+        (
+            "Scheduled and injected faults" if view.info.injectable else "Scheduled faults",
+            ("Kind", "Nodes", "Steps"),
+            faults,
+            "are in the scenario.",
+        ),
+        ("Nodes at the last step", node_header, _nodes(view), "fared better."),
         ("Events, latest first", ("Step", "Event"), events, "came earlier."),
     ):
         if rows:
@@ -65,7 +104,19 @@ def _nodes(view: RunView) -> list[tuple[str, ...]]:
         nodes.sort(
             key=lambda each: (each[1].status == "tracking", each[1].role != "faulty", -(error(each[1]) or 0))
         )
-    return [(name, node.role, node.status, number(error(node)), _parents(node)) for name, node in nodes]
+    return [
+        (
+            name,
+            node.role,
+            f"{node.status}: {node.reason}" if node.reason and node.status != "down" else node.status,
+            node.sensor or "–",
+            number(node.margin),
+            number(error(node)),
+            number(widest_bound(node)),
+            _parents(node),
+        )
+        for name, node in nodes
+    ]
 
 
 def _parents(node: NodeSummary) -> str:

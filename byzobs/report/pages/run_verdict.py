@@ -9,6 +9,7 @@ from byzobs.feasibility.explain import counted, nodes_text
 from byzobs.report.pages.model import FILTER_NAMES, Tone, Verdict, number, tolerated, without_verdict
 from byzobs.runlog.reader import RunLog
 from byzobs.runlog.records import Row, RunInfo
+from byzobs.runlog.sentences import run_notes
 from byzobs.runlog.summary import Summary
 
 _TONES: dict[str, Tone] = {"tracking": "good", "failed": "bad", "unjudged": "neutral"}
@@ -27,6 +28,7 @@ def run_verdict(info: RunInfo, summary: Summary, about: str = "") -> Verdict:
         notes.append(f"{_UNFINISHED[summary.ended]} at step {summary.steps:,}.")
     if summary.gaps:
         notes.append(f"The log has no steps {listed(f'{first} to {last}' for first, last in summary.gaps)}.")
+    notes += run_notes(summary)
     notes += [f"Warning: {warning}" for warning in summary.warnings[:_MOST_WARNINGS]]
     if len(summary.warnings) > _MOST_WARNINGS:
         notes.append(f"The run gave {counted(len(summary.warnings) - _MOST_WARNINGS, 'more warning')}.")
@@ -82,6 +84,7 @@ def _facts(info: RunInfo, summary: Summary) -> list[tuple[str, str]]:
         else ("Farthest from median", number(summary.disagreement)),
         ("Step", f"{summary.steps:,}{planned}"),
         ("Nodes", f"{len(info.nodes):,}" + (f", {faulty:,} faulty" if faulty else "")),
+        ("Incidents", f"{len(summary.incidents) + summary.incidents_left_out:,}"),
         tolerated(info.f, info.adversaries),
         ("Filter", FILTER_NAMES.get(info.filter, info.filter) + (" with fusion" if info.fusion else "")),
     ]
