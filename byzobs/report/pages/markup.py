@@ -14,10 +14,10 @@ from byzobs.report.pages.model import Page, Section, Verdict
 from byzobs.terminal import plain
 
 GENERATOR = '<meta name="generator" content="byzobs">'
-_OFFLINE_POLICY = (
+OFFLINE_POLICY = (
     "default-src 'none'; style-src 'unsafe-inline'; img-src data:; base-uri 'none'; form-action 'none'"
 )
-LIVE_POLICY = f"{_OFFLINE_POLICY}; script-src 'self'; connect-src 'self'"
+LIVE_POLICY = f"{OFFLINE_POLICY}; script-src 'self'; connect-src 'self'"
 _MOST_KEPT = 16
 
 # A file serves every screen, so it holds a wide chart twice. The live page is told which screen asks.
@@ -46,7 +46,7 @@ class Drawings:
 def page_html(page: Page) -> str:
     body = sections_html(page.sections, Drawings(), "any")
     return _shell(
-        page=page, policy=_OFFLINE_POLICY, status=Markup(verdicts_html(page.verdicts)), views=Markup(body)
+        page=page, policy=OFFLINE_POLICY, status=Markup(verdicts_html(page.verdicts)), views=Markup(body)
     )
 
 
@@ -55,30 +55,30 @@ def live_shell(status_html: str) -> str:
 
 
 def live_script() -> str:
-    return _asset("live.js")
+    return asset("live.js")
 
 
 def verdicts_html(verdicts: Sequence[Verdict]) -> str:
-    return _templates().get_template("verdicts.html").render(verdicts=verdicts)
+    return templates().get_template("verdicts.html").render(verdicts=verdicts)
 
 
 def sections_html(sections: Sequence[Section], drawings: Drawings, screen: Screen) -> str:
-    return _templates().get_template("sections.html").render(sections=sections, svg=drawings.svg, screen=screen)
+    return templates().get_template("sections.html").render(sections=sections, svg=drawings.svg, screen=screen)
 
 
 def _shell(**parts: Any) -> str:
-    template = _templates().get_template("page.html")
-    return template.render(generator=Markup(GENERATOR), style=Markup(_asset("style.css")), **parts)
+    template = templates().get_template("page.html")
+    return template.render(generator=Markup(GENERATOR), style=Markup(asset("style.css")), **parts)
 
 
-def _asset(name: str) -> str:
+def asset(name: str) -> str:
     return (files("byzobs.report") / "templates" / name).read_text(encoding="utf-8")
 
 
 @cache
-def _templates() -> jinja2.Environment:
+def templates() -> jinja2.Environment:
     return jinja2.Environment(
-        loader=jinja2.FunctionLoader(_asset),
+        loader=jinja2.FunctionLoader(asset),
         autoescape=True,
         # Escaping leaves control characters, and one of those can turn the rest of a line around.
         finalize=lambda value: plain(value) if type(value) is str else value,

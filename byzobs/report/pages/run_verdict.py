@@ -33,7 +33,7 @@ def run_verdict(info: RunInfo, summary: Summary, about: str = "") -> Verdict:
     if len(summary.warnings) > _MOST_WARNINGS:
         notes.append(f"The run gave {counted(len(summary.warnings) - _MOST_WARNINGS, 'more warning')}.")
     word, sentence = summary.verdict.capitalize(), without_verdict(summary.message)
-    return Verdict(word, _TONES[summary.verdict], sentence, about, _facts(info, summary), notes=notes)
+    return Verdict(word, _TONES[summary.verdict], sentence, about, run_facts(info, summary), notes=notes)
 
 
 def live_verdict(log: RunLog, summary: Summary, last: Row | None) -> Verdict:
@@ -51,7 +51,7 @@ def live_verdict(log: RunLog, summary: Summary, last: Row | None) -> Verdict:
     if (silence_s := time.time() - last.time) > _STALLED_AFTER_S + 3 * info.period_s:
         word, tone = "Stalled", "caution"
         sentence = f"No step has been logged for {silence_s:,.0f} s. At the last one: {sentence}"
-    return Verdict(word, tone, sentence, about, _facts(info, summary), _statuses(summary))
+    return Verdict(word, tone, sentence, about, run_facts(info, summary), _statuses(summary))
 
 
 def _state_of_nodes(summary: Summary) -> tuple[str, bool]:
@@ -75,7 +75,7 @@ def _statuses(summary: Summary) -> list[tuple[str, str]]:
     return statuses[:_MOST_NODES]
 
 
-def _facts(info: RunInfo, summary: Summary) -> list[tuple[str, str]]:
+def run_facts(info: RunInfo, summary: Summary) -> list[tuple[str, str]]:
     faulty = sum(node.role == "faulty" for node in summary.nodes.values())
     planned = f" of {info.steps:,}" if info.steps not in (None, summary.steps) else ""
     return [
