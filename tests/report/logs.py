@@ -6,11 +6,12 @@ import time
 import msgspec
 import numpy as np
 
+from byzobs.health import Condition
 from byzobs.runlog.header import run_info
 from byzobs.runlog.records import Row, Timing
 from byzobs.runlog.writer import LogWriter
 from byzobs.scenario.load import load_scenario
-from byzobs.wire.messages import Status
+from byzobs.wire.messages import Detail, Status
 from tests.support import CASES
 
 SEVEN_NODES = CASES / "seven-nodes.toml"
@@ -40,16 +41,31 @@ def made_up_info(nodes=7, **changes):
     return msgspec.structs.replace(info, **{"nodes": names, "faults": (), "steps": None} | changes)
 
 
-def row(info, step, truth=1.0, estimates=None, down=()):
-    """By default every node is exact. `estimates` is one value, or a dict by a node's index."""
-    values = np.full(len(info.nodes), truth)
+def row(info, step, truth=1.0, estimates=None, down=(), health=None, bounds=None):
+    """By default every node is exact. `estimates` is one value, or a dict by a node's index.
+
+    `health` gives a status and a Condition by index, and `bounds` a number per node.
+    """
+    values = np.full(len(info.nodes), float(truth))
     if isinstance(estimates, dict):
         values[list(estimates)] = list(estimates.values())
     elif estimates is not None:
         values[:] = estimates
     values[list(down)] = np.nan
-    status = bytes(Status.DOWN if index in down else Status.TRACKING for index in range(len(values)))
-    return Row(step, time.time(), np.float64(truth).tobytes() if info.has_truth else b"", status, values.tobytes())
+    told = dict.fromkeys(range(len(values)), (Status.TRACKING, Condition())) | (health or {})
+    return Row(
+        step,
+        time.time(),
+        np.float64(truth).tobytes() if info.has_truth else b"",
+        bytes(Status.DOWN if index in down else status for index, (status, _) in told.items()),
+        values.tobytes(),
+        bounds=b"" if bounds is None else np.array(bounds, dtype=float).tobytes(),
+        conditions=b"".join(bytes(condition) for _, condition in told.values()),
+    )
+
+
+def detail(*findings):
+    return Detail([0], [[]], [0], findings=list(findings))
 
 
 def write_log(path, info, rows, state="finished"):
