@@ -1,5 +1,6 @@
 """What each released format version stored still opens whole. Never regenerate these files; add a folder."""
 
+import io
 import json
 import shutil
 import sqlite3
@@ -12,13 +13,18 @@ import pytest
 from byzobs import InputError
 from byzobs.bundle.format import read_bundle
 from byzobs.bundle.packing import unpack_node, unpack_plant
+from byzobs.report.run_view import read_run
 from byzobs.runlog.campaigns import read_chaos_result
+from byzobs.runlog.export import Extras, write_csv
 from byzobs.runlog.reader import RunLog
+from byzobs.runlog.recorder import Recorder
 from byzobs.runlog.records import RunInfo
+from byzobs.runlog.writer import LogWriter
 from byzobs.wire.transport.keys import KeyPair
 from plant_sim.plant import Plant
 from sensor_node.estimator.node import Node, own_design
 from sensor_node.runtime.saved_levels import SavedLevels
+from tests.report.logs import row
 
 
 @pytest.fixture
@@ -37,6 +43,31 @@ def test_a_run_log(v1):
     assert (rows[20].true_state() - rows[20].estimate_rows()[6]).item() == 2**-17
     assert (summary.verdict, summary.nodes["7"].modes[0].parents) == ("tracking", ["4", "5", "6"])
     assert [suspect.node for suspect in summary.suspects] == ["1"]
+
+
+def test_a_run_log_of_version_1_gives_the_new_outputs_that_it_can(v1):
+    with RunLog(v1 / "run.db") as log:
+        summary = log.summary()
+    assert summary.suspects[0].accusers == ["2", "4", "5", "6"] and summary.incidents == []
+    assert (summary.nodes["7"].bound, summary.nodes["7"].sensor, summary.worst_stretch.error) == (None, None, 1.0)
+    write_csv(v1 / "run.db", printed := io.StringIO(), Extras(bounds=True, health=True))
+    assert printed.getvalue().endswith("\n40,7,tracking,0.0,549755813888.0,,,,\n")
+    assert read_run(v1 / "run.db").history.last == 40
+
+
+def test_an_unfinished_run_log_of_version_1_is_resumed(v1):
+    path, info = v1 / "run.db", msgspec.convert(read_bundle(v1 / "coordinator").manifest.spec, RunInfo)
+    with closing(sqlite3.connect(path)) as database, database:
+        database.execute("DELETE FROM steps WHERE step > 30")
+        database.execute("UPDATE meta SET value = 'running' WHERE key = 'state'")
+    with RunLog(path) as log:
+        earlier, worst = list(log.rows()), log.summary().worst_stretch
+    recorder = Recorder(info, LogWriter.resume(path, info), 0.0)
+    recorder.add(added := row(info, 31, down=[6], bounds=[0.5] * 7))
+    summary = recorder.close()
+    with RunLog(path) as log:
+        assert log.version == 2 and list(log.rows()) == [*earlier, added]
+    assert summary.worst_stretch == worst and [each.node for each in summary.suspects] == ["1", "7"]
 
 
 def test_bundles(v1):
