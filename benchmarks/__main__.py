@@ -5,7 +5,11 @@ import subprocess
 import sys
 
 ALL = [
+    "lock_step",
     "speed",
+    "thinning",
+    "simulate_cost",
+    "thousand_nodes",
     "real_time",
     "hostile",
     "suspicion",
@@ -15,6 +19,8 @@ ALL = [
     "repair_gap",
     "fusion",
     "report_size",
+    "campaigns",
+    "fit",
 ]
 
 failed = []

@@ -1,5 +1,7 @@
 """The scenario that the speed benchmarks share."""
 
+from typing import Any
+
 import networkx as nx
 import numpy as np
 import scipy.linalg
@@ -16,8 +18,18 @@ def in_neighbours(nodes: int) -> list[list[int]]:
     return [[(node - back) % nodes for back in range(1, degree + 1)] for node in range(nodes)]
 
 
-def ring_scenario(nodes: int, steps: int, states: int = 8, period: float = 0.0, liar: bool = False) -> Scenario:
+def ring_scenario(
+    nodes: int,
+    steps: int,
+    states: int = 8,
+    period: float = 0.0,
+    liar: bool = False,
+    noisy: bool = False,
+    **run: Any,
+) -> Scenario:
     """Undamped oscillators in a random basis. With `liar`, one source equivocates.
+
+    With `noisy`, the plant and the sensors have noise, so that every node also works out its bound.
 
     In each run of eight nodes the first four have a sensor, which sees half of the modes, so half of
     the nodes run an observer and all of them run LFRE. Seven nodes have room for only one group of
@@ -36,4 +48,6 @@ def ring_scenario(nodes: int, steps: int, states: int = 8, period: float = 0.0, 
     graph = nx.DiGraph((other, node) for node, heard in enumerate(in_neighbours(nodes)) for other in heard)
     A = basis @ scipy.linalg.block_diag(*turns) @ basis.T
     faults = [{"nodes": [1], "kind": "equivocate"}] * liar
-    return make_scenario(A, graph, sensors, f=1, faults=faults, steps=steps, period=period)
+    if noisy:
+        sensors, run = [sensor | {"R": 1e-2} for sensor in sensors], run | {"Q": 1e-4}
+    return make_scenario(A, graph, sensors, f=1, faults=faults, steps=steps, period=period, **run)

@@ -8,7 +8,25 @@ from coordinator.runs import run_scenario
 def run(
     scenario: Scenario | PathLike, *, out: PathLike | None = None, history: bool = True, launcher: str = "process"
 ) -> Result:
-    """As `simulate`, with a process (or with launcher="docker" a container) a node, over real sockets."""
+    """Run a scenario over real sockets, with one process per node. In lock-step the numbers equal `simulate`'s.
+
+    Parameters
+    ----------
+    scenario : a Scenario, or the path of a scenario file.
+    out : the run log to write. An existing file is never overwritten. By default there is no log.
+    history : if False, the result holds only the last step, which saves memory in a long run.
+    launcher : "process", or "docker" for one container per node.
+
+    Returns
+    -------
+    A Result, with the summary, and the estimates, bounds and statuses as arrays.
+
+    Examples
+    --------
+    >>> from byzobs import make_scenario, run
+    >>> run(make_scenario(1.1, [(1, 2)], [{"nodes": [1], "C": 1}], f=0, steps=50)).verdict
+    'tracking'
+    """
     return collect(
         scenario, history, lambda loaded, watchers: run_scenario(loaded, log_path(out), launcher, watchers)
     )

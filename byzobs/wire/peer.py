@@ -9,7 +9,7 @@ from byzobs.wire.frames import HEADER_BYTES, STEP_BYTES, TAG_BYTES, FrameCodec, 
 from byzobs.wire.transport.link import Link
 
 _FRAMES_PER_STEP = 16  # more are left unread, which soon takes the link over its budget
-_SIGNAL_REBATE = 15 / 16
+_SIGNAL_REBATE = 15 / 16  # a signal counts as a sixteenth of a frame
 _STRAYS_TO_SHIFT = 3
 _SIGNALS = (Kind.HELLO, Kind.PRESENT, Kind.BYE, Kind.WORKING)
 
@@ -29,8 +29,8 @@ class Peer:
         self._open, self._stamp = codec.open, codec.stamp(kind)
         self._kind = int(kind)
         self._early: deque[tuple[int, bytes]] = deque(maxlen=MAX_AGE_STEPS)
-        self._probation_steps = 1
-        self._steps_to_serve = 0
+        self._penalty_steps = 1
+        self._steps_until_awaited = 0
         self._shift = 0  # added to the steps of a sender that counts from another start
         self._aligned_at = -1
         self._strays = 0
@@ -121,12 +121,12 @@ class Peer:
         """
         if self.awaited and not spoke:
             self.awaited = False
-            self._steps_to_serve = self._probation_steps
+            self._steps_until_awaited = self._penalty_steps
             if strict and self.link.up:
-                self._probation_steps *= 8
+                self._penalty_steps *= 8
         elif spoke and not self.awaited:
-            self._steps_to_serve -= 1
-            self.awaited = self._steps_to_serve <= 0
+            self._steps_until_awaited -= 1
+            self.awaited = self._steps_until_awaited <= 0
 
     def answered(self, kind: Kind, call: int) -> bytes | None:
         number, body = self.signals.get(kind, (-1, b""))

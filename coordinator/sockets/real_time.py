@@ -8,6 +8,7 @@ import math
 import time
 from time import monotonic
 
+from byzobs.wire.frames import tag
 from byzobs.wire.transport.link import UPKEEP_S
 from coordinator.sockets.clock import Clock
 from coordinator.sockets.members import PLANT_INDEX, Member
@@ -44,6 +45,12 @@ class RealTimeClock(Clock):
             if (behind_s := monotonic() - self._due_s(step)) > max(_CATCH_UP_S, period_s):
                 step += int(behind_s / period_s)
                 step = step if last_step is None else min(step, last_step)
+
+    def _absent(self) -> bytes:
+        """In a thinned run one late report must not set off a tick, since that would only add to the load."""
+        if self._every == 1:
+            return super()._absent()
+        return b"".join(map(tag, sorted(self._lost | self._schedule.mute)))
 
     def _report_once_in_full(self) -> None:
         """This takes up to three periods, so a slow network ends with a thinned row."""

@@ -59,7 +59,8 @@ class NodeProcess:
         )
         self._spoken = (-1, 0)
         self._next_working_s = math.inf  # finite while a window is under way
-        endpoint.links.on_upkeep.append(self._say_working)
+        self._lost_links: list[str] = []
+        endpoint.links.on_upkeep += [self._say_working, self._note_lost_links]
         self.read_sensor: Callable[[], Floats | None] = self.inbox.reading  # must not block past the deadline
         self.after_step: list[Callable[[Node], None]] = []  # each is given the node, now holding x̂[k+1]
         self.counters: dict[str, int] = {}  # shown in the run's summary
@@ -89,7 +90,7 @@ class NodeProcess:
         detail.counters.update(self.counters)
         if rejected := sum(peer.rejected for peer in self.inbox.peers):
             detail.counters["rejected_frames"] = rejected
-        return msgspec.structs.replace(detail, lost_links=self.inbox.lost_links())
+        return msgspec.structs.replace(detail, lost_links=self._lost_links)
 
     def _work(self, tick: Tick) -> None:
         actor, inbox, reporter, step = self._actor, self.inbox, self._reporter, tick.step
@@ -118,7 +119,7 @@ class NodeProcess:
             revision = node.revision
             if revision != self._saved_revision and self._saved.save(node.remembered_levels):
                 self._saved_revision = revision
-            reporter.flush(tick, revision)
+            reporter.flush(tick, (revision, self._lost_links))
         for callback in self.after_step:
             callback(node)
 
@@ -132,6 +133,9 @@ class NodeProcess:
             self._actor.set_faults(with_injected(spec.faults, packed, spec.name, states, channels))
         except PeerError as error:
             logging.getLogger("byzobs").warning("The coordinator %s. Install the same byzobs everywhere.", error)
+
+    def _note_lost_links(self, _: float) -> None:
+        self._lost_links = self.inbox.lost_links()
 
     def _say_working(self, now: float) -> None:
         if now >= self._next_working_s:

@@ -31,7 +31,7 @@ class Reporter:
         self._health: tuple[int, Condition] | None = None  # as last reported
         self._bound: Floats | None = None
         self._packed_bound = b""
-        self._revision = 0
+        self._revision: object = None
         self._next_news_s = 0.0
         self._detail: Detail | None = None  # as last sent
         self._detail_wanted = False
@@ -57,8 +57,11 @@ class Reporter:
         self._health = status, condition
         self._reports.append((step, status, bytes(condition), estimate.tobytes(), self._packed_bound))
 
-    def flush(self, tick: Tick, revision: int) -> None:
-        """Call it at each step in real time, and at the end of each window in lock-step, where it always sends."""
+    def flush(self, tick: Tick, revision: object) -> None:
+        """Call it at each step in real time, and at the end of each window in lock-step, where it always sends.
+
+        A detail goes with the frame when `revision` has changed.
+        """
         self._detail_wanted |= tick.wants_detail
         sending = self._lock_step or bool(self._reports)
         detail = None

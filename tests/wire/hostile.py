@@ -47,8 +47,8 @@ class Hostile:
     def __init__(self, folder, endpoint):
         self.bundle = bundle = read_bundle(folder)
         self.model = unpack_node(bundle).model
-        door = bundle.manifest.listeners[0]
-        self.publisher = endpoint.publish(door.address, door.port, door.readers.values())
+        listener = bundle.manifest.listeners[0]
+        self.publisher = endpoint.publish(listener.address, listener.port, listener.readers.values())
         self.follower = Follower(bundle, endpoint, [self.publisher])
         self.seal = FrameCodec(bundle.name, bundle.fingerprint).seal
         self.reports = ReportCodec(len(self.model.basis.modes), self.model.basis.states, 1)

@@ -1,4 +1,4 @@
-"""The publishing end's guard: admits known keys only, and hangs up on subscribers that talk too much.
+"""The publishing end's guard: admits known keys only, and hangs up on subscribers that send too much.
 
 It is a thread because libzmq takes in subscriptions inside `send`, where a flood of them would hold
 the main thread and grow its memory fiftyfold.
@@ -49,51 +49,51 @@ class AdmissionGuard:
         self._zap.linger = 0
         self._zap.bind("inproc://zeromq.zap.01")
         self._ports: dict[bytes, GuardedPort] = {}
-        self._orders: queue.SimpleQueue[GuardedPort | None] = queue.SimpleQueue()
-        self._bell, self._ringer = socket.socketpair()
-        self._talk = select.epoll() if COUNTS_BYTES else None
+        self._new_ports: queue.SimpleQueue[GuardedPort | None] = queue.SimpleQueue()
+        self._wake_in, self._wake_out = socket.socketpair()
+        self._incoming = select.epoll() if COUNTS_BYTES else None
         self._poller = zmq.Poller()
         self._thread = threading.Thread(target=self._serve, name="admission", daemon=True)
         self._thread.start()
 
     def guard(self, port: GuardedPort) -> None:
         """From here on, the port's monitor belongs to the guard."""
-        self._order(port)
+        self._hand_over(port)
 
     def close(self) -> None:
-        self._order(None)
+        self._hand_over(None)
         self._thread.join()
         for zmq_socket in (self._zap, *(port.monitor for port in self._ports.values())):
             zmq_socket.close()
-        self._bell.close()
-        self._ringer.close()
-        if self._talk:
-            self._talk.close()
+        self._wake_in.close()
+        self._wake_out.close()
+        if self._incoming:
+            self._incoming.close()
 
-    def _order(self, port: GuardedPort | None) -> None:
-        self._orders.put(port)
-        self._ringer.send(b".")
+    def _hand_over(self, port: GuardedPort | None) -> None:
+        self._new_ports.put(port)
+        self._wake_out.send(b".")
 
     def _serve(self) -> None:
-        for source in (self._zap, self._bell.fileno(), *([self._talk.fileno()] if self._talk else [])):
+        for source in (self._zap, self._wake_in.fileno(), *([self._incoming.fileno()] if self._incoming else [])):
             self._poller.register(source, zmq.POLLIN)
         next_sweep_s = 0.0
         while True:
             ready = dict(self._poller.poll(round(1000 * _SWEEP_S)))
-            if self._bell.fileno() in ready:
-                self._bell.recv(64)
-            while not self._orders.empty():
-                if (port := self._orders.get()) is None:
+            if self._wake_in.fileno() in ready:
+                self._wake_in.recv(64)
+            while not self._new_ports.empty():
+                if (port := self._new_ports.get()) is None:
                     return
                 self._ports[port.domain] = port
                 self._poller.register(port.monitor, zmq.POLLIN)
-            talkers = [descriptor for descriptor, _ in self._talk.poll(0)] if self._talk else []
+            senders = [descriptor for descriptor, _ in self._incoming.poll(0)] if self._incoming else []
             sweep = monotonic() >= next_sweep_s
             if sweep:
                 next_sweep_s = monotonic() + _SWEEP_S
             for port in self._ports.values():
                 self._follow(port)
-                self._enforce(port, list(port.connections) if sweep else talkers)
+                self._enforce(port, list(port.connections) if sweep else senders)
             if self._zap in ready:
                 self._answer()
 
@@ -105,9 +105,9 @@ class AdmissionGuard:
             port.connections[descriptor] = BorrowedSocket(descriptor)
             if len(port.connections) > 4 * len(port.allowed_keys) + 32:
                 port.connections[descriptor].hang_up()
-            elif self._talk:
+            elif self._incoming:
                 try:
-                    self._talk.register(descriptor, select.EPOLLIN | select.EPOLLET)
+                    self._incoming.register(descriptor, select.EPOLLIN | select.EPOLLET)
                 except OSError:  # closed already
                     continue
 

@@ -1,4 +1,4 @@
-"""One process's presence on the network: its context, its publishers and its links."""
+"""One process's sockets: its ZeroMQ context, its publishers and the links that it listens on."""
 
 import resource
 from collections.abc import Collection
@@ -11,10 +11,10 @@ from byzobs.wire.transport.admission import AdmissionGuard, GuardedPort
 from byzobs.wire.transport.heartbeat_file import touch_while_alive
 from byzobs.wire.transport.keys import KeyPair
 from byzobs.wire.transport.link import Links
-from byzobs.wire.transport.tcp import endpoint, harden, open_monitor
+from byzobs.wire.transport.tcp import harden, open_monitor, tcp_address
 
-_SOCKETS_A_LINK = 3  # the SUB, and both ends of its monitor
-_FILES_A_PEER = 6
+_SOCKETS_PER_LINK = 3  # the SUB, and both ends of its monitor
+_FILES_PER_PEER = 6
 
 
 def ensure_open_files(needed: int) -> None:
@@ -32,7 +32,7 @@ def ensure_open_files(needed: int) -> None:
 
 
 def files_needed(peers: int) -> int:
-    return _FILES_A_PEER * peers + 200
+    return _FILES_PER_PEER * peers + 200
 
 
 class Endpoint:
@@ -44,7 +44,7 @@ class Endpoint:
         self._keys = keys
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         # Twice the need, since a redialled link's old sockets take a moment to go.
-        self._context.set(zmq.MAX_SOCKETS, 2 * _SOCKETS_A_LINK * peers + 64)
+        self._context.set(zmq.MAX_SOCKETS, 2 * _SOCKETS_PER_LINK * peers + 64)
         self._admission = AdmissionGuard(self._context)
         self._publishers: list[zmq.Socket[bytes]] = []
         self.links = Links(self._context, keys)
@@ -64,7 +64,7 @@ class Endpoint:
         self._admission.guard(GuardedPort(domain, frozenset(allowed_keys), monitor))
         self._publishers.append(socket)
         try:
-            socket.bind(endpoint(address, port))
+            socket.bind(tcp_address(address, port))
         except zmq.ZMQError as error:
             raise RunError(
                 f"Cannot listen on {address}:{port} ({zmq.strerror(error.errno or 0)}). "

@@ -16,7 +16,7 @@ import zmq
 
 from byzobs.wire.transport.keys import Contact, KeyPair
 from byzobs.wire.transport.resolver import Resolver
-from byzobs.wire.transport.tcp import BorrowedSocket, endpoint, harden, monitor_events, open_monitor
+from byzobs.wire.transport.tcp import BorrowedSocket, harden, monitor_events, open_monitor, tcp_address
 
 UPKEEP_S = 0.1
 _AUDIT_EVERY_S = 1.0
@@ -56,7 +56,7 @@ class Link:
         self._last_frames: deque[bytes] = deque()
         self._wait_ms = -1
         self._recv: Callable[[int], bytes]  # the socket's, whose attributes are slow to look up
-        self.tend(monotonic())
+        self.redial_if_due(monotonic())
 
     def take(self) -> bytes | None:
         """The next frame if it is waiting: `receive` without the clock."""
@@ -123,7 +123,7 @@ class Link:
             self.hang_ups += 1
             self._drop(now, "sends far more than the protocol needs")
 
-    def tend(self, now: float) -> None:
+    def redial_if_due(self, now: float) -> None:
         if self._tcp:
             return
         if now >= self._next_lookup_s:
@@ -183,7 +183,7 @@ class Link:
         # That descriptor signals new events only once the socket has been read empty.
         monitor_events(self._monitor)
         self._links.monitors.register(self._monitor.fileno(), selectors.EVENT_READ, self)
-        socket.connect(endpoint(address, self.contact.port))
+        socket.connect(tcp_address(address, self.contact.port))
         self._socket, self._dialled_address, self._dialled_s = socket, address, now
         self._recv, self._bytes_read, self._wait_ms = socket.recv, 0, -1
         self.watch_for_frames()
@@ -222,6 +222,7 @@ class Links:
         return links | {key.data for key, _ in self.arrivals.select(0)}
 
     def upkeep(self, now: float) -> None:
+        """Follow the links' events, enforce their budgets and redial. It is due every UPKEEP_S."""
         self.next_upkeep_s = now + UPKEEP_S
         for key, _ in self.monitors.select(0):
             key.data.follow_events(now)
@@ -232,7 +233,7 @@ class Links:
             for link in self._links:
                 link.audit(now)
         for link in self._links:
-            link.tend(now)
+            link.redial_if_due(now)
         for callback in self.on_upkeep:
             callback(now)
 

@@ -78,5 +78,5 @@ def monitor_events(monitor: zmq.Socket[bytes]) -> list[tuple[int, int]]:
     return events
 
 
-def endpoint(address: str, port: int) -> str:
+def tcp_address(address: str, port: int) -> str:
     return f"tcp://[{address}]:{port}" if ":" in address else f"tcp://{address}:{port}"
