@@ -15,16 +15,18 @@ FAMILIES = {
     "fusion with sources": 0.125,
     "fusion without sources": 0.125,
 }
+MOST_DRAWS = 100
 
 
 def random_scenario(seed: int, number: int) -> Scenario:
     """Its name is its family."""
     rng = np.random.default_rng([seed, number])
     family = str(rng.choice(list(FAMILIES), p=list(FAMILIES.values())))
-    while True:
+    for _ in range(MOST_DRAWS):
         scenario = (_without_sources if family == "fusion without sources" else _with_sources)(rng, family)
         if check(scenario).verdict in ("guaranteed", "honest-setup"):
             return scenario
+    raise RuntimeError(f"None of {MOST_DRAWS} networks of the family '{family}' had a guarantee.")
 
 
 def _with_sources(rng: np.random.Generator, family: str) -> Scenario:

@@ -40,7 +40,12 @@ PARTS = {
     ),
     "decoder": Part(
         ["byzobs/wire/frames.py", "byzobs/wire/messages.py", "byzobs/wire/freshness.py", "byzobs/wire/reports.py"],
-        ["tests/wire/test_decoder.py"],
+        [
+            "tests/safety/test_frame_decoder.py",
+            "tests/wire/test_decoder.py",
+            "-k",
+            "not no_bytes and not a_message",
+        ],
     ),
     "estimator": Part(["sensor_node/estimator/*"], ["tests/estimator"]),
     "fusion": Part(["sensor_node/fusion/*"], ["tests/fusion"]),
