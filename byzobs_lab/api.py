@@ -6,9 +6,15 @@ from byzobs_lab.simulation import simulate_scenario
 
 
 def simulate(scenario: Scenario | PathLike, *, out: PathLike | None = None, history: bool = True) -> Result:
-    """Run the nodes in this process.
+    """Run the nodes in this process, as fast as they go. The numbers equal those of `run` in lock-step.
 
-    out: where to write a run log. history: False keeps only the last step, so memory stays flat.
+    scenario: a Scenario, or the path of a scenario file.
+    out: where to write a run log. It must not exist yet.
+    history: False keeps only the last step in the result, so that memory stays flat. The summary still covers
+        the whole run.
+
+    Returns a Result, with the estimates, bounds and statuses as arrays, and the summary.
+    Raises InputError for a scenario that cannot run.
 
     >>> result = simulate("examples/seven-nodes.toml")
     >>> result.verdict, result.estimates.shape

@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 
 from byzobs.arrays import Bools, Floats, Ints, relative_errors
 from byzobs.errors import InputError, suggestion
-from byzobs.health import REASON_TEXTS, SENSOR_STATE_NAMES
+from byzobs.health import REASON_TEXTS, SENSOR_STATE_NAMES, SensorState
 from byzobs.runlog.batch import RowArrays
 from byzobs.runlog.recorder import Watchers
 from byzobs.runlog.records import Row
-from byzobs.runlog.summary import Summary
+from byzobs.runlog.summary import DOWN_REASON, Summary
 from byzobs.scenario.load import as_scenario
 from byzobs.scenario.model import Scenario
-from byzobs.wire.messages import STATUS_NAMES
+from byzobs.wire.messages import STATUS_NAMES, Status
 
 PathLike = str | os.PathLike[str]
 
@@ -49,12 +49,12 @@ class Result:
 
     @property
     def reason(self) -> NDArray[np.str_]:
-        """Why a running node is not tracking, as [step, node]."""
-        return np.array(REASON_TEXTS)[self._conditions[..., 0]]
+        """Why a node is not tracking, as [step, node]."""
+        return np.where(self.status == "down", DOWN_REASON, np.array(REASON_TEXTS)[self._conditions[..., 0]])
 
     @property
     def sensor(self) -> NDArray[np.str_]:
-        """As [step, node]: "none", "ok", "missing" or "overruled". A node that is down has "none"."""
+        """As [step, node]: "none", "ok", "missing" or "overruled"."""
         return np.array(SENSOR_STATE_NAMES)[self._conditions[..., 1]]
 
     @property
@@ -107,6 +107,9 @@ def collect(
 def _as_arrays(scenario: Scenario, summary: Summary, rows: Sequence[Row]) -> Result:
     nodes, states = scenario.network.names, scenario.plant.states
     table = RowArrays(len(nodes), len(states), scenario.run.report_every, rows)
+    conditions = table.conditions.copy()
+    measures = np.array([node in scenario.sensor_index for node in nodes])
+    conditions[(table.status == Status.DOWN) & measures, 1] = SensorState.MISSING
     return Result(
         summary=summary,
         nodes=nodes,
@@ -117,5 +120,5 @@ def _as_arrays(scenario: Scenario, summary: Summary, rows: Sequence[Row]) -> Res
         status=np.array(STATUS_NAMES)[table.status],
         bounds=table.bounds,
         reported=table.reported,
-        _conditions=table.conditions,
+        _conditions=conditions,
     )

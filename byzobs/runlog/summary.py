@@ -21,6 +21,7 @@ from byzobs.runlog.suspects import Suspect, suspects
 from byzobs.runlog.times import Clock
 from byzobs.wire.messages import STATUS_NAMES, Detail, Status
 
+DOWN_REASON = "it does not report"
 _OVERSHOOT = 30.0  # how far above a plain exponential a settling error can lie
 
 
@@ -159,7 +160,7 @@ def _nodes(
         detail, condition = details.get(node, unknown), last.condition(index)
         reason = REASON_TEXTS[condition.reason] if condition else ""
         if last.status[index] == Status.DOWN:
-            reason = "it does not report"
+            reason = DOWN_REASON
             condition = condition and Condition(sensor=SensorState.MISSING if node in measuring else 0)
         bound = [None if math.isnan(width) else width for width in latest.bounds[index].tolist()]
         nodes[node] = NodeSummary(

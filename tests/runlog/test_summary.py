@@ -112,6 +112,7 @@ def test_a_thinned_run_has_the_same_numbers_and_incidents_and_no_gaps(tmp_path):
     np.testing.assert_array_equal(thin.bounds[thin.reported], full.bounds[thin.reported])
     np.testing.assert_array_equal(thin.status, full.status)
     assert thin.summary.incidents == full.summary.incidents != []
+    assert (thin.sensor[40, 1], thin.reason[40, 1], thin.sensor[40, 0]) == ("missing", "it does not report", "ok")
     history = read_run(tmp_path / "run.db").history
     running = [lane.members[0] != 1 for lane in history.lanes]
     assert not history.gaps.any() and np.isfinite(history.errors.high[:, running]).all()
