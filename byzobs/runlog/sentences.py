@@ -50,7 +50,8 @@ def run_notes(summary: Summary) -> list[str]:
             how = f"had a relative error of {_amount(worst.error)}"
         else:
             how = f"was {_amount(worst.error)} from the median"
-        peak = "" if worst.first == worst.last else f" at {clock.text(worst.step)}"
+        when = clock.text(worst.step, after=worst.first if clock.step_s else None)
+        peak = "" if worst.first == worst.last else f" at {when}"
         notes.append(
             f"The worst stretch was {clock.span(worst.first, worst.last)}: "
             f"node {worst.node} {how}{peak}, and said {worst.status}."

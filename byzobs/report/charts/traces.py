@@ -1,6 +1,8 @@
 """Errors and states against the step."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -33,6 +35,7 @@ _TOLERANCE_KEY = Key("tolerance", MUTED, "dots")
 _BEYOND_KEY = Key("off the scale", MUTED, "triangle")
 _MOST_EDGE_MARKS = 14
 _ROOM_FOR_CAPTIONS = 0.09
+_BELOW_THE_BOUND = 30
 _MOST_START_UP = 0.2  # of the run
 
 Run = tuple[RunInfo, History]
@@ -42,8 +45,14 @@ def error_scale(runs: Sequence[Run]) -> Scale:
     """One scale for all the runs, so that they compare at a glance."""
     regular, faulty = _by_role([(history, *_error_ranges(history)) for _, history in runs])
     tolerances = [tolerance for info, _ in runs if (tolerance := _tolerance(info))]
-    regular += [history.error_bounds.high for _, history in runs]
-    return Scale.for_errors([*regular, np.array(tolerances)], faulty, min(tolerances, default=None))
+    bounds = np.concatenate([history.error_bounds.high for _, history in runs])
+    scale = Scale.for_errors([*regular, bounds, np.array(tolerances)], faulty, min(tolerances, default=None))
+    # With noise, an error far below the bound is only luck, and would take the room of those that matter.
+    if len(bounds := bounds[np.isfinite(bounds) & (bounds > 0)]):
+        least = min([bounds.min() / _BELOW_THE_BOUND, *tolerances])
+        if scale.low < (floor := math.floor(math.log10(max(least, 1e-300)))) < scale.high:
+            return replace(scale, low=floor, floored=True)
+    return scale
 
 
 def state_scale(runs: Sequence[Run], state: str) -> Scale:
@@ -102,7 +111,7 @@ def state_chart(info: RunInfo, history: History, state: str, scale: Scale) -> Ch
     return Chart(
         name=f"state-{history.states[slot] + 1}",
         title=state if scale.kind == "linear" else f"{state}, on a log scale beyond ±1",
-        height_in=2.5 if len(history.states) == 1 else 2.1,
+        height_in=3.0 if len(history.states) == 1 else 2.1,
         draw=partial(_draw_state, info, history, slot, scale),
         keys=keys + shading_keys(history, info.faults),
         wide=len(history.states) == 1,
