@@ -64,7 +64,7 @@ class Manifest(msgspec.Struct, frozen=True):
 
     @property
     def holds_password(self) -> bool:
-        return any("password" in settings for settings in (*self.drivers, *self.publish))
+        return b'"password":' in msgspec.json.encode([self.drivers, self.publish])
 
     @property
     def reserved_steps(self) -> int:

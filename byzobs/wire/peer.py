@@ -39,12 +39,12 @@ class Peer:
     def has_early_frames(self) -> bool:
         return bool(self._early)
 
-    def take(self, step: int) -> bytes | None:
-        """The usual case in few instructions: the body for `step`, if that frame is next and waiting.
+    def take(self, step: int, patient: bool = False) -> bytes | None:
+        """The usual case in few instructions: the body for `step`, if that frame is the next.
 
         After None, `read` does the rest.
         """
-        if self._early or not self.awaited or self._shift or (frame := self.link.take()) is None:
+        if self._early or not self.awaited or self._shift or (frame := self.link.take(patient)) is None:
             return None
         if frame[TAG_BYTES:HEADER_BYTES] == self._stamp + step.to_bytes(STEP_BYTES, "little"):
             self.latest_step = step

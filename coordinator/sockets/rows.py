@@ -37,7 +37,7 @@ class RowBuilder:
         info = recorder.info
         self._recorder = recorder
         self._nodes, self._states, self._modes = len(info.nodes), len(info.states), len(info.modes)
-        self._every = manifest.report_every
+        self._every, self._has_conditions = manifest.report_every, manifest.wire_version > 1
         self._decode = ReportCodec(self._modes, self._states, 0, manifest.wire_version).decode
         self._unknown = np.full(self._states, np.nan).tobytes()
         self._status, self._conditions = bytearray([_DOWN]) * self._nodes, [NO_CONDITION] * self._nodes
@@ -113,5 +113,5 @@ class RowBuilder:
             estimates=b"".join(estimates),
             latency_s=row.latency_s,
             bounds=b"".join(bounds) if bounded else b"",
-            conditions=b"".join(conditions),
+            conditions=b"".join(conditions) if self._has_conditions else b"",
         )

@@ -47,7 +47,8 @@ class Inbox:
         self._deadline_s = self._window_deadline_s = 0.0
         self._wait_s = _LISTEN_PERIODS * period_s or bundle.manifest.deadline_s
         self._most_late_steps = math.ceil(_LONGEST_TRANSIT_S / period_s) if period_s else 0
-        self._aligning = False
+        self._aligning = self._patient = False
+        self._links = links
         self._left_in_window = 1
 
     def begin(self, tick: Tick, own_count: bool) -> None:
@@ -66,6 +67,9 @@ class Inbox:
         self._window_deadline_s = (now if self._left_in_window == 1 else self._window_deadline_s) + self._wait_s
         self._left_in_window = tick.steps
         self._absent = self._absentees.of(tick.absent)
+        self._patient = self._lock_step and not tick.absent
+        if now >= self._links.next_upkeep_s:  # within a window, nothing else may get to it
+            self._links.upkeep(now)
         if own_count or self._aligning:
             self._aligning = own_count
             for peer in self.neighbours:
@@ -91,10 +95,10 @@ class Inbox:
     def messages(self) -> list[Message | None]:
         """Each in-neighbour's newest message. In real time a late one counts; the node carries it forward."""
         inbox: list[Message | None] = []
-        step, decode = self._step, self._shape.decode
+        step, decode, patient = self._step, self._shape.decode, self._patient
         for peer in self.neighbours:
             try:
-                if (body := peer.take(step)) is not None:
+                if (body := peer.take(step, patient)) is not None:
                     inbox.append(decode(step, body))
                 else:
                     inbox.append(None if (newest := self._newest(peer)) is None else decode(*newest))
@@ -138,6 +142,10 @@ class Inbox:
         return None
 
     def _vector(self, feed: Peer, length: int) -> Floats | None:
-        if (body := feed.take(self._step)) is None and (newest := self._newest(feed)) and newest[0] == self._step:
+        if (
+            (body := feed.take(self._step, self._patient)) is None
+            and (newest := self._newest(feed))
+            and newest[0] == self._step
+        ):
             body = newest[1]
         return np.frombuffer(body, FLOAT) if body is not None and len(body) == 8 * length else None

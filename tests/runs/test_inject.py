@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import stat
+import subprocess
 import threading
 from dataclasses import replace
 
@@ -29,7 +30,8 @@ from deploy.local.launcher import ProcessLauncher
 from sensor_node.runtime.process import NodeProcess
 from tests.processes import logged_step, wait_for_step
 from tests.runs.networks import Speaker, bundles_in_memory, four_sensors_and_a_listener, operate
-from tests.support import byzobs, wait_until
+from tests.support import ROOT, byzobs, wait_until
+from tests.test_docs import BLOCK, WITH_BYZOBS
 
 LONG = 10_000_000
 
@@ -84,12 +86,11 @@ def test_every_kind_can_be_injected_where_no_launcher_can_kill(tmp_path, monkeyp
 
     def script(operator):
         for kind in INJECTABLE_KINDS:
-            operator.wait_for_step(operator.control.inject("2", kind, steps=6).start - 64)
-            operator.control.clear("2", "custom")  # a request is answered only once the clock has moved on
-            wait_until(lambda: not operator.control.status().faults, f"{kind} to end")
+            operator.wait_for_step(operator.control.inject("2", kind, steps=6).stop)
         operator.wait_steps(200)
 
     monkeypatch.setattr("coordinator.sockets.lock_step._WINDOW_S", 0.02)
+    monkeypatch.setattr("byzobs.wire.transport.link.UPKEEP_S", 0.01)  # how often requests are answered
     summary, rows = operate(four_sensors_and_a_listener(steps=LONG, injectable=True), tmp_path / "run.db", script)
     assert summary.verdict == "tracking"
     assert sum(row.status[1] == Status.DOWN for row in rows) == 12
@@ -255,3 +256,28 @@ def test_a_fault_outlives_a_restart_of_its_node_and_of_the_coordinator(tmp_path,
     wait_until(lambda: node_2_says(7, killed_at), "the restarted node to lie")
     assert command("inject", bundles / "coordinator", "--clear").exit_code == 0
     wait_until(lambda: node_2_says(1, killed_at), "the node to be honest again")
+
+
+@pytest.mark.slow
+def test_the_page_on_injecting_faults(tmp_path):
+    blocks = BLOCK.findall((ROOT / "docs/injecting.md").read_text())
+    [(title, scenario)] = [(title, text) for _, title, text in blocks if title]
+    start, look, strike, replay = [text for language, _, text in blocks if language == "sh"]
+    (tmp_path / title).write_text(scenario)
+    options = {"cwd": tmp_path, "env": WITH_BYZOBS, "text": True}
+
+    def shell(script):
+        return subprocess.run(["sh", "-ec", script], capture_output=True, **options)
+
+    with subprocess.Popen(["sh", "-ec", start], start_new_session=True, **options) as network:
+        try:
+            wait_for_step(tmp_path / "session.db", 5)
+            wait_until(lambda: shell(look).returncode == 0, "a healthy network")
+            assert shell(strike).returncode == 0
+            wait_for_step(tmp_path / "session.db", logged_step(tmp_path / "session.db") + 40)
+        finally:
+            os.killpg(network.pid, signal.SIGKILL)  # the group that was started above
+    replayed = shell(replay)
+    assert replayed.returncode in (0, 1), replayed.stderr
+    assert "Traceback" not in replayed.stderr
+    assert [fault.kind for fault in load_scenario(tmp_path / "session.toml").faults] == ["constant", "kill"]

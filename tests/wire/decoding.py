@@ -63,10 +63,11 @@ VALID_FRAMES = [
 def take_in(data):
     """A peer's bytes raise only PeerError, and a regular node's estimate stays among the honest ones."""
     _control(data)
+    readings = [(STEP, data, version) for version in VERSIONS]
     for version, codec in CODECS.items():
-        step, body = STEP, data
         with suppress(PeerError):
-            _, step, body = codec.open(data)
+            readings = [(*codec.open(data)[1:], version)]
+    for step, body, version in readings:
         for consume in (_tick, _report, _message):
             with suppress(PeerError):
                 consume(step, body, version)

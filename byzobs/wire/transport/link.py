@@ -58,12 +58,15 @@ class Link:
         self._recv: Callable[[int], bytes]  # the socket's, whose attributes are slow to look up
         self.redial_if_due(monotonic())
 
-    def take(self) -> bytes | None:
-        """The next frame if it is waiting: `receive` without the clock."""
+    def take(self, patient: bool) -> bytes | None:
+        """`receive` without the clock. If `patient`, it may wait up to UPKEEP_S for a frame.
+
+        Waiting at once is much cheaper than first finding that nothing is there.
+        """
         if self._socket is None or self._last_frames:
             return None
         try:
-            frame = self._recv(_NOBLOCK)
+            frame = self._recv(0 if patient and self.up and self._wait_ms > 0 else _NOBLOCK)
         except zmq.Again:
             return None
         size = len(frame)
