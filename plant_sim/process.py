@@ -11,10 +11,10 @@ from plant_sim.plant import Plant
 
 
 def serve_plant(bundle: Bundle) -> None:
-    """Publish a step's readings at each tick, until the run ends."""
+    """Publish readings until the run ends. A node gets those of a whole lock-step window in one frame."""
     plant = Plant(unpack_plant(bundle))
     seal = bundle.codec("plant").seal
-    feeds = [(tag(node), 8 * span.start, 8 * span.stop) for node, span in plant.spans.items()]
+    feeds = [(tag(node), span) for node, span in plant.spans.items()]
     with Endpoint(bundle.keys, bundle.peer_count) as endpoint, np.errstate(all="ignore"):
         readings_out, truth_out = (
             endpoint.publish(listener.address, listener.port, listener.readers.values())
@@ -22,19 +22,16 @@ def serve_plant(bundle: Bundle) -> None:
         )
         follower = Follower(bundle, endpoint, [truth_out, readings_out])
 
-        def publish(step: int) -> None:
-            truth, readings = plant.at(step)
-            truth_out.send(seal(EVERYONE, Kind.TRUTH, step, b"" if truth is None else truth.tobytes()))
-            packed = readings.tobytes()
-            for topic, start, stop in feeds:
-                readings_out.send(seal(topic, Kind.READING, step, packed[start:stop]))
-
-        published = (-1, 0)
+        left_in_window = 1
         for tick in follower.ticks():
-            if published != (tick.step, follower.roll_calls):
-                publish(tick.step)
-            # In lock-step it speaks ahead, as the nodes do, so that the next tick finds its frames waiting.
-            if not bundle.manifest.period_s:
-                publish(tick.step + 1)
-                published = tick.step + 1, follower.roll_calls
+            if left_in_window == 1:
+                window = []
+                for step in range(tick.step, tick.step + tick.steps):
+                    truth, readings = plant.at(step)
+                    truth_out.send(seal(EVERYONE, Kind.TRUTH, step, b"" if truth is None else truth.tobytes()))
+                    window.append(readings)
+                rows = np.array(window)
+                for topic, span in feeds:
+                    readings_out.send(seal(topic, Kind.READING, tick.step, rows[:, span].tobytes()))
+            left_in_window = tick.steps
         follower.say_goodbye()

@@ -14,7 +14,7 @@ import msgspec
 
 from byzobs.errors import InputError, RunError
 from byzobs.wire.control import ANSWER_WITHIN_S, CONTROL_SOCKET, MAX_REQUEST_BYTES, Reply, Request, decode_request
-from byzobs.wire.transport.unix import socket_address
+from byzobs.wire.transport.unix import listen
 
 _CALLER_PATIENCE_S = 2.0
 _BUSY = Reply(failure="The coordinator is busy or stopping, and has changed nothing. Try again.")
@@ -27,7 +27,8 @@ class ControlServer:
         self._waiting: queue.SimpleQueue[tuple[bytes, Future[Reply]]] = queue.SimpleQueue()
         self._closing: socket.socket | None = None
         try:
-            listener = _listen(self._path)
+            folder.mkdir(parents=True, exist_ok=True)
+            listener = listen(self._path, 0o600)
         except OSError as error:
             logging.getLogger("byzobs").warning(
                 "%s cannot hold a socket (%s), so `byzobs status` and `byzobs inject` will not work. "
@@ -75,19 +76,3 @@ class ControlServer:
             return reply.result(ANSWER_WITHIN_S)
         except TimeoutError:
             return _BUSY if reply.cancel() else reply.result(ANSWER_WITHIN_S)
-
-
-def _listen(path: Path) -> socket.socket:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    if path.is_socket():  # left by a coordinator that was killed
-        path.unlink()
-    listener = socket.socket(socket.AF_UNIX)
-    try:
-        with socket_address(path) as address:
-            listener.bind(address)
-        path.chmod(0o600)  # before it listens, so that nobody else can connect in between
-        listener.listen()
-    except OSError:
-        listener.close()
-        raise
-    return listener

@@ -15,6 +15,7 @@ from byzobs.wire.transport.link import Links
 
 _LISTEN_PERIODS = 0.5  # in real time, the share of a period spent waiting for neighbours
 _MAX_BACKLOG_FRAMES = 10_000
+_NO_ROWS = np.empty((0, 0))
 _LONGEST_TRANSIT_S = 0.25  # with no common clock, a neighbour that seems later than this keeps another count
 
 
@@ -36,7 +37,9 @@ class Inbox:
         self.neighbours = [
             peer(name, name, Kind.ESTIMATE, self._shape.max_body_bytes) for name in spec.in_neighbours
         ]
-        self._readings = peer("plant", "plant", Kind.READING, 8 * self._channels) if "plant" in contacts else None
+        window_bytes = 8 * self._channels * bundle.manifest.window_steps
+        self._window_readings: Floats = _NO_ROWS  # from the present step to the end of its window
+        self._readings = peer("plant", "plant", Kind.READING, window_bytes) if "plant" in contacts else None
         self._truths = peer("plant", TRUTH_FEED, Kind.TRUTH, 8 * self._states) if TRUTH_FEED in contacts else None
         self.peers = [*self.neighbours, *(feed for feed in (self._readings, self._truths) if feed)]
         self._absentees = Absentees()
@@ -62,9 +65,11 @@ class Inbox:
             self.offenders()  # a link that overflowed while this node slept is not the sender's fault
         elif self._backlog:  # after a freeze, what was sent meanwhile takes a few steps to arrive
             self._backlog = 3 * self._backlog // 4
+        continues = self._left_in_window > 1 and step == self._step + 1
+        self._window_readings = self._window_readings[1:] if continues else _NO_ROWS
         self._step, self._deadline_s = step, now + self._wait_s
         # A neighbour may have had to wait out a deadline at each earlier step of the window.
-        self._window_deadline_s = (now if self._left_in_window == 1 else self._window_deadline_s) + self._wait_s
+        self._window_deadline_s = (self._window_deadline_s if continues else now) + self._wait_s
         self._left_in_window = tick.steps
         self._absent = self._absentees.of(tick.absent)
         self._patient = self._lock_step and not tick.absent
@@ -84,13 +89,15 @@ class Inbox:
         """Unless it is `wanted`, the true state is not waited for, but only taken off its link."""
         if self._truths and not wanted:
             self._truths.read(self._step, 0.0, self._backlog)
-        return self._vector(self._truths, self._states) if self._truths and wanted else None
+        return next(iter(self._rows(self._truths, self._states)), None) if self._truths and wanted else None
 
     def lost_links(self) -> list[str]:
         return list(dict.fromkeys(peer.name for peer in self.peers if not peer.link.up))
 
     def reading(self) -> Floats | None:
-        return self._vector(self._readings, self._channels) if self._readings else None
+        if self._readings and not len(self._window_readings):
+            self._window_readings = self._rows(self._readings, self._channels)
+        return self._window_readings[0] if len(self._window_readings) else None
 
     def messages(self) -> list[Message | None]:
         """Each in-neighbour's newest message. In real time a late one counts; the node carries it forward."""
@@ -141,11 +148,14 @@ class Inbox:
             return min(now + self._wait_s / 2, self._window_deadline_s)
         return None
 
-    def _vector(self, feed: Peer, length: int) -> Floats | None:
+    def _rows(self, feed: Peer, length: int) -> Floats:
+        """The vectors in the feed's frame for this step."""
         if (
             (body := feed.take(self._step, self._patient)) is None
             and (newest := self._newest(feed))
             and newest[0] == self._step
         ):
             body = newest[1]
-        return np.frombuffer(body, FLOAT) if body is not None and len(body) == 8 * length else None
+        return (
+            np.frombuffer(body, FLOAT).reshape(-1, length) if body and not len(body) % (8 * length) else _NO_ROWS
+        )

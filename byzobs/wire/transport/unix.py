@@ -1,6 +1,7 @@
-"""Addresses of Unix sockets."""
+"""Unix sockets, for programs on the same host."""
 
 import os
+import socket
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,3 +21,19 @@ def socket_address(path: Path) -> Iterator[str]:
         yield f"/proc/self/fd/{folder}/{path.name}"
     finally:
         os.close(folder)
+
+
+def listen(path: Path, mode: int) -> socket.socket:
+    """A listening socket with the file permissions `mode`. It replaces one that a killed process left."""
+    if path.is_socket():
+        path.unlink()
+    listener = socket.socket(socket.AF_UNIX)
+    try:
+        with socket_address(path) as address:
+            listener.bind(address)
+        path.chmod(mode)  # before it listens, so that nobody else can connect in between
+        listener.listen()
+    except OSError:
+        listener.close()
+        raise
+    return listener
