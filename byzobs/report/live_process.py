@@ -12,11 +12,14 @@ from byzobs.errors import RunError
 
 
 @contextmanager
-def live_page(log: Path) -> Iterator[str]:
-    """Serve `log`, which need not exist yet, on a free loopback port. Yields the page's URL."""
+def live_page(log: Path, control: Path | None = None) -> Iterator[str]:
+    """Serve `log`, which need not exist yet, on a free loopback port. Yields the page's URL.
+
+    With `control`, the coordinator's state folder, the page has buttons and the URL holds their token.
+    """
     # In a session of its own the server misses the terminal's Ctrl-C, and is ended from here.
     with subprocess.Popen(
-        [sys.executable, "-P", "-m", "byzobs.report.live_process", log],
+        [sys.executable, "-P", "-m", "byzobs.report.live_process", log, *([control] if control else [])],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
@@ -32,10 +35,10 @@ def live_page(log: Path) -> Iterator[str]:
             server.kill()
 
 
-def _serve_while_the_parent_lives(log: Path) -> None:
+def _serve_while_the_parent_lives(log: Path, control: Path | None = None) -> None:
     from byzobs.report.live.server import LiveServer
 
-    server = LiveServer(log, "127.0.0.1", 0)
+    server = LiveServer(log, "127.0.0.1", 0, control=control)
     threading.Thread(target=server.serve_forever, kwargs={"poll_interval": None}, daemon=True).start()
     try:
         print(server.url, flush=True)
@@ -45,4 +48,4 @@ def _serve_while_the_parent_lives(log: Path) -> None:
 
 
 if __name__ == "__main__":
-    _serve_while_the_parent_lives(Path(sys.argv[1]))
+    _serve_while_the_parent_lives(*map(Path, sys.argv[1:]))

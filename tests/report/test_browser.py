@@ -2,20 +2,18 @@
 
 import os
 import re
-import shutil
 import signal
 
 import pytest
 
 from byzobs.errors import InputError
 from byzobs.runlog.reader import RunLog
+from tests.browser import chromium
 from tests.report.logs import HOSTILE_NODES, HOSTILE_TITLE, SEVEN_NODES, write_hostile_scenario
 from tests.support import CASES, byzobs, shared, wait_until
 
 pytestmark = [pytest.mark.system, pytest.mark.xdist_group("browser")]
-sync_api = pytest.importorskip("playwright.sync_api")
-expect = sync_api.expect
-expect.set_options(timeout=60_000)
+expect = pytest.importorskip("playwright.sync_api").expect
 
 DESKTOP, PHONE = 1100, 375
 # The texts of a figure that overlap another, or stick out of the figure.
@@ -32,10 +30,8 @@ CLASHES = """() => [...document.querySelectorAll("figure svg")].flatMap(svg => {
 
 @pytest.fixture(scope="module")
 def browser():
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("Chromium is not installed")
-    with sync_api.sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium)
+    with chromium() as (launched, _):
+        yield launched
 
 
 @pytest.fixture
@@ -110,7 +106,10 @@ def test_names_stay_text(serve, visit, command, report, tmp_path):
         assert page.title().startswith(HOSTILE_TITLE) and page.locator("script, img").count() == 0
     page = visit(serve(log)[1], PHONE)
     expect(page.locator("[data-chart=status] svg")).to_contain_text("=1+1")
-    assert sorted(page.locator(".nodes li").all_inner_texts()) == sorted(HOSTILE_NODES)
+    assert page.locator(".nodes li").all_inner_texts().count(f"{HOSTILE_NODES[0]} lying") == 1
+    assert sorted(tag.get_attribute("data-node") for tag in page.locator(".nodes li").all()) == sorted(
+        HOSTILE_NODES
+    )
     assert page.locator("main script, img").count() == 0
     assert_legible(page)
 

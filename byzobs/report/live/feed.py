@@ -7,10 +7,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from byzobs.errors import InputError
-from byzobs.report.pages.markup import Drawings, sections_html, verdicts_html
+from byzobs.report.live.headline import Headline, read_headline
+from byzobs.report.live.page import headline_html
+from byzobs.report.pages.markup import Drawings, sections_html
 from byzobs.report.pages.model import Verdict
-from byzobs.report.pages.run_verdict import live_verdict
-from byzobs.report.run_view import latest_summary, read_latest
+from byzobs.report.run_view import read_latest
 from byzobs.runlog.reader import RunLog
 
 # Seconds of rest for each second of work, since the nodes may share these cores.
@@ -55,10 +56,10 @@ class LiveView:
     def _status(self) -> str:
         try:
             with RunLog(self._newest()) as log:
-                verdict = live_verdict(log, *latest_summary(log))
+                headline = read_headline(log)
         except InputError as error:
-            verdict = Verdict("Waiting", "neutral", "There is no run to show yet.", notes=[str(error)])
-        return verdicts_html([verdict])
+            headline = Headline(Verdict("Waiting", "neutral", "There is no run to show yet.", notes=[str(error)]))
+        return headline_html(headline)
 
     def _views(self, narrow: bool) -> str:
         from byzobs.report.pages.run_page import live_sections  # matplotlib waits until somebody looks

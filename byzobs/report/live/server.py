@@ -1,4 +1,4 @@
-"""A small read-only HTTP server. It has five fixed paths, and serves no file by name."""
+"""A small HTTP server. It has six fixed paths, and serves no file by name. Only /press changes anything."""
 
 import ipaddress
 import logging
@@ -13,12 +13,14 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from byzobs.errors import InputError
+from byzobs.errors import InputError, RunError
+from byzobs.report.live import page
+from byzobs.report.live.buttons import MAX_PRESS_BYTES, Buttons
 from byzobs.report.live.feed import LiveView
-from byzobs.report.pages.markup import LIVE_POLICY, live_script, live_shell
 
 MAX_CONNECTIONS = 64
 _IDLE_TIMEOUT_S = 10
+_UNKNOWN_HOST = "Unknown host name. Use the address, or start `byzobs live` with --allow-host NAME.\n"
 
 
 class LiveServer(socketserver.ThreadingTCPServer):
@@ -26,9 +28,15 @@ class LiveServer(socketserver.ThreadingTCPServer):
     daemon_threads = True
     request_queue_size = MAX_CONNECTIONS
 
-    def __init__(self, followed: Path, host: str, port: int, names: Collection[str] = ()) -> None:
-        """`names` are the host names, beyond `host` and localhost, under which browsers may ask."""
+    def __init__(
+        self, followed: Path, host: str, port: int, names: Collection[str] = (), control: Path | None = None
+    ) -> None:
+        """`names` are the host names, beyond `host` and localhost, under which browsers may ask.
+
+        `control` is the coordinator's state folder. Without it the page has no buttons.
+        """
         self.feed = LiveView(followed)
+        self.buttons = Buttons(control) if control else None
         self._names = {name.lower().rstrip(".") for name in ("localhost", host, *names)}
         self._places = threading.BoundedSemaphore(MAX_CONNECTIONS)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -42,9 +50,11 @@ class LiveServer(socketserver.ThreadingTCPServer):
 
     @property
     def url(self) -> str:
+        """With the token, if there is one. A browser sends what follows the # to no server."""
         host, port = self.socket.getsockname()[:2]
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-        return f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
+        url = f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
+        return f"{url}#token={self.buttons.token}" if self.buttons else url
 
     def answers_to(self, host_header: str) -> bool:
         """A site that points its own name at this address (DNS rebinding) still has to send that name."""
@@ -79,12 +89,11 @@ class _Handler(BaseHTTPRequestHandler):
         if path == "/health":  # says nothing of the run, so a probe may use any name
             self._send("ok\n", "plain")
         elif not self.server.answers_to(self.headers.get("Host", "")):
-            advice = "Unknown host name. Use the address, or start `byzobs live` with --allow-host NAME.\n"
-            self._send(advice, "plain", HTTPStatus.FORBIDDEN)
+            self._send(_UNKNOWN_HOST, "plain", HTTPStatus.FORBIDDEN)
         elif path == "/":
-            self._send(live_shell(self.server.feed.status()), "html")
+            self._send(page.shell_html(self.server.feed.status(), self.server.buttons is not None), "html")
         elif path == "/live.js":
-            self._send(live_script(), "javascript")
+            self._send(page.script(), "javascript")
         elif path == "/status":
             self._send(self.server.feed.status(), "html")
         elif path == "/views":
@@ -94,6 +103,38 @@ class _Handler(BaseHTTPRequestHandler):
 
     do_HEAD = do_GET
 
+    def do_POST(self) -> None:
+        status, text = self._press()
+        self._send(text, "plain", status)
+
+    def _press(self) -> tuple[HTTPStatus, str]:
+        buttons, length = self.server.buttons, self.headers.get("Content-Length", "")
+        # The body is read first, since closing with it unread could cut off the answer.
+        fits = length.isdecimal() and len(length) < 10 and int(length) <= MAX_PRESS_BYTES
+        body = self.rfile.read(int(length)) if fits else b""
+        if buttons is None or self.path != "/press":
+            return HTTPStatus.NOT_IMPLEMENTED, "Nothing can be changed here."
+        if not self.server.answers_to(self.headers.get("Host", "")):
+            return HTTPStatus.FORBIDDEN, _UNKNOWN_HOST
+        if self._is_from_another_site():
+            return HTTPStatus.FORBIDDEN, "Only the live page itself may press its buttons."
+        if not buttons.admits(self.headers.get("Authorization", "")):
+            return HTTPStatus.UNAUTHORIZED, "The token is wrong. byzobs live prints a new one each time it starts."
+        if not fits:
+            return HTTPStatus.BAD_REQUEST, f"A request needs a Content-Length of at most {MAX_PRESS_BYTES:,}."
+        try:
+            return HTTPStatus.OK, buttons.press(body)
+        except InputError as error:
+            return HTTPStatus.BAD_REQUEST, str(error)
+        except RunError as error:
+            return HTTPStatus.SERVICE_UNAVAILABLE, str(error)
+
+    def _is_from_another_site(self) -> bool:
+        """A browser always names the page behind a POST. A script such as curl names none."""
+        host, origin = self.headers.get("Host"), self.headers.get("Origin")
+        site = self.headers.get("Sec-Fetch-Site", "same-origin")
+        return site != "same-origin" or origin not in (None, f"http://{host}", f"https://{host}")
+
     def _send(self, text: str, subtype: str, status: HTTPStatus = HTTPStatus.OK) -> None:
         body = text.encode(errors="replace")
         self.send_response(status)
@@ -101,7 +142,9 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_header("Content-Length", str(len(body)))
         self.send_header("Cache-Control", "no-store")
         self.send_header("X-Content-Type-Options", "nosniff")
-        self.send_header("Content-Security-Policy", LIVE_POLICY)
+        self.send_header("Content-Security-Policy", page.POLICY)
+        if self.server.buttons:  # another site must not lay the buttons under a click of its own
+            self.send_header("X-Frame-Options", "DENY")
         self.end_headers()
         if self.command != "HEAD":
             self.wfile.write(body)

@@ -1,9 +1,12 @@
-// Polls for the two parts of the page, and only while it can be seen. The server escapes all that it sends.
+// Polls for the two parts of the page, and sends what its buttons ask. The server escapes all that it sends.
 "use strict";
 
 const narrow = matchMedia("(max-width: 720px)");
+const byId = (id) => document.getElementById(id);
+const attack = byId("attack");
 
-function show(part, html) {
+function showViews(html) {
+  const part = byId("views");
   const titleOf = (details) => details.querySelector("summary").textContent;
   const unfolded = new Set([...part.querySelectorAll("details[open]")].map(titleOf));
   const scrolled = [...part.querySelectorAll(".scroll")].map((table) => table.scrollLeft);
@@ -12,19 +15,88 @@ function show(part, html) {
   part.querySelectorAll(".scroll").forEach((table, index) => (table.scrollLeft = scrolled[index] ?? 0));
 }
 
-async function follow(id, address, pauseMs, onAnswer = () => {}) {
+// A click is lost if its target is replaced between press and release, so what has not changed stays.
+const shownParts = [];
+function showHeadline(html) {
+  const fresh = document.createElement("template");
+  fresh.innerHTML = html;
+  [...fresh.content.children].forEach((part, index) => {
+    if (shownParts[index] === part.outerHTML) return;
+    shownParts[index] = part.outerHTML;
+    byId("status").children[index].replaceWith(part);
+  });
+  const alarm = document.querySelector(".verdict.bad h2");
+  document.title = `${alarm ? alarm.textContent : "Live"} · byzobs`;
+  if (attack) {
+    attack.hidden = !document.querySelector("[data-injectable]");
+    markChosen();
+  }
+}
+
+function markChosen() {
+  for (const tag of document.querySelectorAll("[data-node]")) {
+    tag.classList.toggle("chosen", !attack.hidden && tag.dataset.node === byId("node").value);
+  }
+}
+
+async function press(button) {
+  const [node, token, size] = [byId("node").value, byId("token").value.trim(), byId("size").valueAsNumber];
+  if (!node) return answer("Choose a node first.", true);
+  if (!/^[\w-]+$/.test(token)) return answer("Enter the token that byzobs live printed when it started.", true);
+  try {
+    const response = await fetch("press", {
+      method: "POST",
+      headers: { Authorization: `Bearer ${token}`, "Content-Type": "application/json" },
+      body: JSON.stringify({ button, node, size }),
+    });
+    keepToken(response.status === 401 ? "" : token);
+    answer(await response.text(), !response.ok);
+  } catch {
+    answer("The server does not answer.", true);
+  }
+}
+
+function answer(text, refused) {
+  byId("answer").textContent = text;
+  byId("answer").classList.toggle("refused", refused);
+}
+
+// The token is kept for this tab alone. No cookie holds it, so another site's request never carries it.
+function keepToken(token) {
+  sessionStorage.setItem("token", (byId("token").value = token));
+  byId("token-field").hidden = token !== "";
+}
+
+function takeToken() {
+  keepToken(new URLSearchParams(location.hash.slice(1)).get("token") ?? sessionStorage.getItem("token") ?? "");
+  history.replaceState(null, "", location.pathname);
+}
+
+if (attack) {
+  takeToken();
+  addEventListener("hashchange", takeToken);
+  byId("node").addEventListener("input", markChosen);
+  for (const button of attack.querySelectorAll("button")) button.addEventListener("click", () => press(button.value));
+  byId("status").addEventListener("click", (event) => {
+    byId("node").value = event.target.closest("[data-node]")?.dataset.node ?? byId("node").value;
+    markChosen();
+  });
+}
+
+async function follow(address, pauseMs, wanted, show, onAnswer = () => {}) {
   let shown = null;
   for (;;) {
-    if (!document.hidden) {
+    if (wanted()) {
       const html = await fetch(address())
         .then((response) => (response.ok ? response.text() : null))
         .catch(() => null);
       onAnswer(html !== null);
-      if (html !== null && html !== shown) show(document.getElementById(id), (shown = html));
+      if (html !== null && html !== shown) show((shown = html));
     }
     await new Promise((resume) => setTimeout(resume, pauseMs));
   }
 }
 
-follow("status", () => "status", 500, (answered) => (document.getElementById("offline").hidden = answered));
-follow("views", () => (narrow.matches ? "views?narrow" : "views"), 1000);
+// The headline is followed in a hidden tab too, since the tab's title shows an alarm.
+follow(() => "status", 500, () => true, showHeadline, (answered) => (byId("offline").hidden = answered));
+follow(() => (narrow.matches ? "views?narrow" : "views"), 1000, () => !document.hidden, showViews);

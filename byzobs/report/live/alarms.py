@@ -1,0 +1,143 @@
+"""When the live page's headline is an alarm. Each rule gives one sentence, or none."""
+
+from collections.abc import Iterable, Iterator
+
+import msgspec
+import numpy as np
+
+from byzobs.arrays import Bools, Floats, relative_errors
+from byzobs.errors import listed
+from byzobs.faults import LIES, Fault
+from byzobs.health import Reason
+from byzobs.report.live.present import Present
+from byzobs.runlog.batch import Batch
+from byzobs.scenario.network import natural_order
+from byzobs.wire.messages import Status
+
+RECENT_REPORTS = 20  # per node; the rules look no further back
+# Noise takes an error just past its bound now and then, so that alone must last this many reports in a row.
+_LASTING_REPORTS = 5
+_FAR_PAST_BOUND = 3.0  # noise never does this, so one report is enough
+_LATE_STEPS = 2  # in real time, a plant that misses no more steps than this was only late
+
+
+def alarms(present: Present, recent: Batch) -> list[str]:
+    """`recent` holds the latest rows of the log. The sentences come in the order of their urgency."""
+    found = (
+        _past_bound(present, recent),
+        _past_tolerance(present, recent),
+        _plant_down(present, recent),
+        _beyond_f(present),
+        _no_margin(present),
+    )
+    return [sentence for sentence in found if sentence]
+
+
+def named(nodes: Iterable[str]) -> str:
+    names = sorted(nodes, key=natural_order)
+    return f"node {names[0]}" if len(names) == 1 else f"nodes {listed(names, 8)}"
+
+
+def _past_bound(present: Present, recent: Batch) -> str:
+    with np.errstate(all="ignore"):
+        errors = np.nan_to_num(abs(recent.estimates - recent.truth[:, None]), nan=np.inf, posinf=np.inf)
+        # Where sensors are exact the bound can be zero, and rounding must not pass it.
+        rounding = 1e-9 * np.maximum(1, abs(recent.truth[:, None]))
+        ratios = np.fmax.reduce(errors / (recent.bounds + rounding), axis=2)
+    astray = {
+        node: ratio[-1]
+        for node, ratio in _series(present, recent, ratios)
+        if ratio[-1] > _FAR_PAST_BOUND or _lasts(ratio > 1)
+    }
+    if not astray:
+        return ""
+    return f"The error is past its bound at {named(astray)}: up to {max(astray.values()):,.1f} times the bound."
+
+
+def _past_tolerance(present: Present, recent: Batch) -> str:
+    if (tolerance := present.info.tolerance) is None:
+        return ""
+    errors = np.nan_to_num(relative_errors(recent.estimates, recent.truth[:, None]), nan=np.inf, posinf=np.inf)
+    astray = {
+        node: error[-1]
+        for node, error in _series(present, recent, errors)
+        if _lasts(error > tolerance) and not _converges(error)
+    }
+    if not astray:
+        return ""
+    return (
+        f"The error is past the tolerance of {tolerance:g} at {named(astray)}: up to {max(astray.values()):.3g}."
+    )
+
+
+def _series(present: Present, recent: Batch, values: Floats) -> Iterator[tuple[str, Floats]]:
+    """For each regular node that has settled, `values` at those of its reports that can be judged."""
+    index = {node: number for number, node in enumerate(present.info.nodes)}
+    judged = recent.reported & ~np.isnan(values) & ~np.isnan(recent.truth).any(axis=1, keepdims=True)
+    settled = np.isin(recent.status, (Status.TRACKING, Status.DEGRADED))
+    settled &= recent.conditions[:, :, 0] != Reason.SETTLING
+    judged &= settled
+    for fault in present.info.faults:
+        if fault.kind in LIES:  # the log holds the lie, and not what the node believed
+            told = np.array([fault.active(step) for step in recent.steps.tolist()])
+            judged[:, [index[node] for node in fault.nodes]] &= ~told[:, None]
+    for node in present.regular:
+        if settled[-1, index[node]] and (own := judged[:, index[node]]).any():
+            yield node, values[own, index[node]]
+
+
+def _lasts(past: Bools) -> bool:
+    return len(past) >= _LASTING_REPORTS and bool(past[-_LASTING_REPORTS:].all())
+
+
+def _converges(error: Floats) -> bool:
+    """A node says tracking long before its start-up error has shrunk to a tolerance such as 1e-6."""
+    earlier, later = np.array_split(error, 2)
+    return bool(later.max() < earlier.max() / 2)
+
+
+def _plant_down(present: Present, recent: Batch) -> str:
+    latest = recent.rows[-_LATE_STEPS - 1 :]
+    if present.info.has_truth:
+        down = len(latest) > _LATE_STEPS and not any(row.truth for row in latest)
+    else:  # a recording has no true state to miss, so more nodes must say it than can lie
+        deaf = [node for node, detail in present.details.items() if "plant" in detail.lost_links]
+        down = len(set(deaf) - present.dead) > present.info.f
+    return "The plant is down, so the sensors get no readings from it." if down else ""
+
+
+def _beyond_f(present: Present) -> str:
+    false, gone = present.liars | present.bad_probes, present.dead | present.cut_off
+    if len(false | gone | present.unused_probes) <= present.info.f:
+        return ""
+    from byzobs.runlog.logged_scenario import holds_without  # it loads the design tools
+
+    faults = (Fault("constant", tuple(false)), Fault("dead", tuple(present.unused_probes)))
+    if holds_without(msgspec.structs.replace(present.info, faults=faults), gone, present.summary.steps):
+        return ""
+    groups = {
+        "lying": present.liars,
+        "bad probe": present.bad_probes,
+        "down": present.dead,
+        "cut off": present.cut_off,
+        "probe not in use": present.unused_probes,
+    }
+    who = "; ".join(f"{word}: {named(nodes)}" for word, nodes in groups.items() if nodes)
+    return f"The faults exceed f = {present.info.f}, so there is no guarantee ({who})."
+
+
+def _no_margin(present: Present) -> str:
+    """A margin of 0 is no news at a node that needs no neighbour, or at one that has lost none."""
+    info, nodes = present.info, present.summary.nodes
+    troubled = {node for node in info.nodes if present.trouble_of(node)}
+    touched = present.unused_probes | {receiver for sender, receiver in info.edges if sender in troubled}
+    shared = [set(sources) for mode, sources in zip(info.modes, info.sources, strict=True) if mode.unstable]
+    exposed = [
+        node
+        for node in present.regular
+        if nodes[node].margin == 0
+        and nodes[node].status in ("tracking", "degraded")
+        and node in touched - present.cut_off
+        and (node in present.unused_probes or any(node not in sources for sources in shared))
+    ]
+    return f"No margin is left at {named(exposed)}: one more failed neighbour is too many." if exposed else ""
