@@ -1,6 +1,7 @@
 # Written by `byzobs compose`. Change the scenario and write it again, and do not edit it.
 #
 #   docker compose up         start; the live page is on 127.0.0.1:8050, and the log in runs/testbed
+#   docker compose logs live  print the page's address with the token that its buttons need
 #   docker compose down -v    remove everything but the log, the keys too
 x-confined: &confined
   image: "${BYZOBS_IMAGE:-byzobs:local}"
@@ -44,6 +45,7 @@ services:
         read_only: true
       - "./:/project:ro"
       - "./runs:/runs"
+      - "control:/control"
       - "sensor-1-bundle:/bundles/sensor-1"
       - "sensor-2-bundle:/bundles/sensor-2"
       - "sensor-3-bundle:/bundles/sensor-3"
@@ -59,7 +61,7 @@ services:
     user: "0:0"
     cap_add: [KILL, SETGID, SETUID]
     entrypoint: [python3, "-m", deploy.containers.inside, as-owner, /runs]
-    command: [live, /runs, --host, "0.0.0.0", --port, "8050"]
+    command: [live, /runs, --host, "0.0.0.0", --port, "8050", --control, /control]
     depends_on:
       provision:
         condition: service_completed_successfully
@@ -73,7 +75,7 @@ services:
         - "-c"
         - "from urllib.request import *; build_opener(ProxyHandler({})).open('http://127.0.0.1:8050/health')"
       interval: "30s"
-    volumes: ["./runs/testbed:/runs"]
+    volumes: ["./runs/testbed:/runs", "control:/control:ro"]
   sensor-1:
     <<: *confined
     entrypoint: [flock, --shared, --no-fork, /bundle, byzobs]
@@ -185,8 +187,11 @@ services:
   coordinator:
     <<: *confined
     user: "0:0"
-    cap_add: [KILL, SETGID, SETUID]
+    cap_add: [DAC_OVERRIDE, KILL, SETGID, SETUID]
     entrypoint: [flock, --shared, --no-fork, /bundle, python3, "-m", deploy.containers.inside, as-owner, /runs]
+    environment:
+      RES_OPTIONS: "timeout:1 attempts:1"
+      STATE_DIRECTORY: /control
     command: [coordinate, /bundle, --out, /runs]
     labels:
       byzobs.process: coordinator
@@ -213,12 +218,13 @@ services:
         condition: service_started
     restart: unless-stopped
     networks: [sensors]
-    volumes: ["coordinator-bundle:/bundle:ro", "./runs/testbed:/runs"]
+    volumes: ["coordinator-bundle:/bundle:ro", "./runs/testbed:/runs", "control:/control"]
 networks:
   sensors:
     internal: true
   page: {}
 volumes:
+  control: {}
   sensor-1-bundle: {}
   sensor-2-bundle: {}
   sensor-3-bundle: {}

@@ -11,6 +11,7 @@ import msgspec
 
 from byzobs.bundle.format import KEY_FILE, TRUTH_FEED, Bundle, read_bundle
 from byzobs.bundle.packing import unpack_node
+from byzobs.health import REASON_TEXTS, Reason
 from byzobs.wire.frames import EVERYONE, FrameCodec, PeerError, tag
 from byzobs.wire.transport.endpoint import Endpoint
 from byzobs.wire.transport.keys import Contact
@@ -18,15 +19,23 @@ from byzobs.wire.transport.link import UPKEEP_S, Link
 from sensor_node.board import BUNDLES, NodePlace
 from sensor_node.drivers.bank import DriverBank
 from sensor_node.outputs.client import ask_health
-from sensor_node.outputs.feed import driver_health
 from sensor_node.outputs.records import Health
+from sensor_node.outputs.vitals import driver_health
 
 _MAX_FRAME_BYTES = 2**22
 _KNOCK_S = 2.0
+_LONGEST_READ_S = 30.0  # an MQTT sensor may be allowed an hour between readings
 _REINSTALL = "Install both bundles from one provisioning."
-_STATUS_CURES = {
-    "waiting": "Fewer than 2f+1 in-neighbours offer some unstable mode. Mend their links, or run `byzobs check`.",
-    "degraded": "More than f of its parents are silent. Mend their links.",
+_NO_QUORUM = "Fewer than 2f+1 in-neighbours offer some unstable mode. Mend their links, or run `byzobs check`."
+_SILENT_PARENTS = "More than f of its parents are silent. Mend their links."  # all that version 0.1 calls degraded
+_CURES = {
+    REASON_TEXTS[Reason.NO_QUORUM]: _NO_QUORUM,
+    REASON_TEXTS[Reason.SETTLING]: "Wait for more readings, and look again.",
+    REASON_TEXTS[Reason.NO_READINGS]: "Check its sensor, or the plant.",
+    REASON_TEXTS[Reason.STALE]: "Mend the links to its neighbours, or run `byzobs doctor` there.",
+    REASON_TEXTS[Reason.DISAGREEMENT]: "See who is at fault with `byzobs status`.",
+    REASON_TEXTS[Reason.TOO_FEW_SENSORS]: "Mend the failed sensors, which `byzobs status` names.",
+    REASON_TEXTS[Reason.UNEXPECTED_READINGS]: "Check its sensor, and the model and noise in the scenario.",
 }
 
 
@@ -65,12 +74,15 @@ def _process(bundle: Bundle, health: Health | None) -> Finding:
     if health.latest is None:
         cure = "A run starts with the coordinator's first tick, so start it or mend the links."
         return Finding("process", False, "runs, but has had no tick", cure)
-    step, status = health.latest.step, health.latest.status
+    step, status, reason = health.latest.step, health.latest.status, health.latest.reason
     if health.idle_s > 3 * max(bundle.manifest.period_s, bundle.manifest.deadline_s):
         return Finding(
             "process", False, f"has stood at step {step} for {health.idle_s:.0f} s", "Start the coordinator."
         )
-    return Finding("process", status == "tracking", f"{status} at step {step}", _STATUS_CURES.get(status, ""))
+    if status == "tracking":
+        return Finding("process", True, f"tracking at step {step}")
+    cure = _CURES.get(reason, _NO_QUORUM if status == "waiting" else _SILENT_PARENTS)
+    return Finding("process", False, f"{status} at step {step}" + f" ({reason})" * bool(reason), cure)
 
 
 def _absent_process(bundle: Bundle) -> Finding:
@@ -100,8 +112,12 @@ def _sensors(bundle: Bundle, health: Health | None) -> Iterator[Finding]:
         with closing(DriverBank(bundle)) as bank:
             for poller in bank.pollers:
                 poller.tally.silence()
-            bank.read_now(max(poller.spec.timeout_s for poller in bank.pollers) + 1)
+            bank.read_now(min(max(poller.spec.timeout_s for poller in bank.pollers), _LONGEST_READ_S) + 1)
             drivers = [driver_health(poller) for poller in bank.pollers]
+    if health and health.latest and health.latest.sensor == "overruled":
+        yield Finding(
+            "sensor", False, "is overruled: its neighbours find its readings implausible", "Check the probe."
+        )
     for driver in drivers:
         subject = f"sensor {driver.label}"
         if driver.trouble:

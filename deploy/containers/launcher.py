@@ -1,4 +1,4 @@
-"""One container a node, on a private network. Kills, pauses and partitions act on the containers."""
+"""One container per node, on a private network. Kills, pauses and partitions act on the containers."""
 
 import os
 import secrets
@@ -7,12 +7,14 @@ import threading
 from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from byzobs.bundle.format import Bundle, write_bundle
 from byzobs.faults import PROCESS_FAULTS, Fault
 from byzobs.runlog.records import RunInfo
+from byzobs.scenario.devices import connecting_nodes
 from byzobs.scenario.model import Scenario
 from byzobs.terminal import progress
 from byzobs.wire.transport.endpoint import ensure_open_files, files_needed
@@ -65,13 +67,16 @@ class DockerLauncher:
         del services["coordinator"]
         with asking_engine("make a network"):
             network = PrivateNetwork(self._client, f"byzobs-{self._run}", {RUN_LABEL: self._run})
+            way_out = dict.fromkeys(connecting_nodes(scenario), f"{network.name}-outside")
+            if way_out:
+                self._client.api.create_network(f"{network.name}-outside", labels={RUN_LABEL: self._run})
             self._watch_for_exits()
         hosts = dict(zip(services, network.addresses(len(services)), strict=True))
         addresses = container_addresses(scenario, hosts | {"coordinator": network.gateway})
         addresses["coordinator"] = Address(network.gateway, network.free_gateway_port(), network.gateway)
         *bundles, own = make_bundles(scenario, info, addresses, new_keys(scenario), self.does)
         user = User(os.getuid(), os.getgid()) if os.getuid() else IMAGE_USER
-        setting = Setting(self._client.api, self._image, network.name, {RUN_LABEL: self._run}, user)
+        setting = Setting(self._client.api, self._image, network.name, {RUN_LABEL: self._run}, user, way_out)
         for bundle in bundles:
             folder = self._root / services[bundle.name]
             _lay_out(bundle, folder, user)
@@ -79,7 +84,8 @@ class DockerLauncher:
             self._undo.callback(container.relay_output)
             self._undo.callback(container.settle)
         self._launch({name: f"{network.name}-{service}" for name, service in services.items()})
-        return own
+        write_bundle(own, self._root / "coordinator", durable=False)
+        return replace(own, folder=self._root / "coordinator")
 
     def does(self, fault: Fault) -> bool:
         return fault.kind in PROCESS_FAULTS or fault in self._unplugging

@@ -7,26 +7,23 @@ from collections.abc import Mapping
 from byzobs.bundle.format import TRUTH_FEED
 from byzobs.errors import InputError
 from byzobs.roles import require_runnable
+from byzobs.scenario.devices import require_devices_fit_containers
 from byzobs.scenario.model import Scenario
 from deploy.bundles import Address, process_names, publisher_names
 
 IMAGE_VARIABLE, DEFAULT_IMAGE = "BYZOBS_IMAGE", "byzobs:local"
 PROCESS_LABEL = "byzobs.process"  # a node's id, "plant" or "coordinator"
-MAX_CONTAINERS_A_HOST = 1000  # a Linux bridge has 1,023 ports
+MAX_CONTAINERS_PER_HOST = 1000  # a Linux bridge has 1,023 ports
 _PORT, _TRUTH_PORT = 7000, 7001
 _MAX_SLUG_LENGTH = 20  # Swarm allows 63 characters for a stack's name and a secret's together
 
 
 def require_containable(scenario: Scenario, one_host: bool) -> None:
     require_runnable(scenario)
-    if any(sensor.drivers for sensor in scenario.sensors):
+    require_devices_fit_containers(scenario)
+    if one_host and len(scenario.network) > MAX_CONTAINERS_PER_HOST:
         raise InputError(
-            f"{scenario.origin}: a container cannot reach a driver's device. "
-            "Use `byzobs provision` and start the nodes on their hosts, or remove driver."
-        )
-    if one_host and len(scenario.network) > MAX_CONTAINERS_A_HOST:
-        raise InputError(
-            f"{scenario.origin}: {len(scenario.network):,} nodes are more than the {MAX_CONTAINERS_A_HOST:,} "
+            f"{scenario.origin}: {len(scenario.network):,} nodes are more than the {MAX_CONTAINERS_PER_HOST:,} "
             "that one Docker network holds. Use `byzobs compose --swarm`, or `byzobs simulate`."
         )
 

@@ -23,6 +23,7 @@ from deploy.containers.launcher import is_unplugging
 from deploy.containers.services import service_names
 from deploy.containers.writers import stack
 from deploy.containers.writers.compose_file import compose_text
+from deploy.containers.writers.scenario_files import scenario_mounts
 from deploy.containers.writers.yaml_text import as_yaml
 from tests.containers.support import call, compose_command
 from tests.support import CASES, ROOT, byzobs
@@ -163,7 +164,7 @@ def test_nothing_is_overwritten(tmp_path, options):
 
 @pytest.mark.parametrize(("processes", "prefix"), [(126, None), (127, 23), (254, 23), (255, 22), (10_002, 17)])
 def test_a_stacks_subnet_has_room_for_every_process_twice(processes, prefix):
-    network = stack.overlay_network(processes, hosts=1)
+    network = stack.overlay_network(processes, 1, ("BYZOBS_SUBNET", "10.128.0.0"))
     assert network.get("ipam") == (prefix and {"config": [{"subnet": f"${{BYZOBS_SUBNET:-10.128.0.0/{prefix}}}"}]})
 
 
@@ -208,3 +209,50 @@ def test_the_build_turns_to_a_local_base_only_where_none_can_be_pulled(tmp_path,
     path = f"{tmp_path}:{os.environ['PATH']}"
     built = call("sh", ROOT / "deploy/containers/build-image.sh", PATH=path, BYZOBS_BASE="")
     assert f"--build-arg BYZOBS_BASE={base}" in built
+
+
+@pytest.fixture
+def networked(tmp_path):
+    """Node 1 reads from a broker, and node 7 publishes to it."""
+    (tmp_path / "password.txt").write_text("from-a-file\n")
+    (tmp_path / "in-the-scenario").write_text("unrelated")
+    broker = {"broker": "broker.example", "username": "byzobs"}
+    driver = {"kind": "mqtt", "topic": "hall", "password": "in-the-scenario", **broker}
+    sensors = [{"nodes": [1], "C": [[1.0]], "driver": driver}, {"nodes": [2, 3], "C": [[1.0]]}]
+    publish = [{"nodes": [7], "password_file": "password.txt", **broker}]
+    return saved(tmp_path / "s.toml", sensor=sensors, publish=publish, run={"period": 1, "steps": 40})
+
+
+@pytest.mark.parametrize("swarm", [False, True])
+def test_only_nodes_that_use_a_server_get_a_way_out_and_no_password_is_written(networked, tmp_path, swarm):
+    if swarm:
+        written_stack(networked, tmp_path / "stack")
+    text = (
+        (tmp_path / "stack/stack.yml").read_text()
+        if swarm
+        else compose_text(load_scenario(networked), networked, tmp_path)
+    )
+    document = yaml.safe_load(text)
+    open_networks = {name for name, network in document["networks"].items() if not network.get("internal")}
+    leaving = {
+        name for name, service in document["services"].items() if open_networks & {*service.get("networks", ())}
+    }
+    assert leaving - {"live"} == {"sensor-1", "sensor-7"}
+    assert "from-a-file" not in text and "in-the-scenario" not in text
+    assert swarm or "source: ./password.txt" in text
+
+
+def test_provision_is_shown_every_file_of_a_recording(tmp_path):
+    (tmp_path / "logs").mkdir()
+    for name in ("a.csv", "b.csv", "notes.txt", "c.xlsx"):
+        (tmp_path / "logs" / name).touch()
+    scenario = saved(tmp_path / "s.toml", recording={"files": ["logs/*.csv", "logs/c.xlsx:Monday"]})
+    assert {file.name for file in scenario_mounts(scenario).values()} == {"s.toml", "a.csv", "b.csv", "c.xlsx"}
+
+
+def test_the_page_gets_the_control_socket_only_if_the_scenario_is_injectable(tmp_path):
+    for injectable in (False, True):
+        scenario = saved(tmp_path / "s.toml", run={"injectable": injectable})
+        live = yaml.safe_load(compose_text(load_scenario(scenario), scenario, tmp_path))["services"]["live"]
+        assert live["volumes"][1:] == ["control:/control:ro"] * injectable
+        assert ("--control" in live["command"]) == injectable

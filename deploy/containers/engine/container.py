@@ -14,6 +14,7 @@ from docker.errors import APIError
 from docker.types import LogConfig, Mount, NetworkingConfig
 
 from byzobs.faults import Fault
+from byzobs.scenario.devices import DOCKER_HOST_NAME
 from byzobs.terminal import plain
 from deploy.containers.engine.connection import ENGINE_ERRORS, asking_engine
 from deploy.containers.services import PROCESS_LABEL, role_command
@@ -31,6 +32,7 @@ class Setting:
     network: str
     labels: Mapping[str, str]
     user: User
+    way_out: Mapping[str, str]  # for each process that talks to a broker or a Modbus server, its second network
 
 
 class Container:
@@ -43,7 +45,7 @@ class Container:
         self._id = ""
         self._running = self._paused = self._unplugged = False
         self._relayed = False
-        # One thread a container keeps its faults in order, and lets none wait for another's.
+        # One thread per container keeps its faults in order, and lets none wait for another's.
         self._worker = ThreadPoolExecutor(1)
 
     def launch(self, name: str) -> None:
@@ -84,6 +86,7 @@ class Container:
                 Mount("/state", str(self._folder / "state"), "bind"),
             ],
             network_mode=setting.network,
+            extra_hosts={DOCKER_HOST_NAME: "host-gateway"} if self.process in setting.way_out else None,
             init=True,
             read_only=True,
             tmpfs={"/tmp": ""},
@@ -102,6 +105,8 @@ class Container:
             host_config=host,
             networking_config=NetworkingConfig(endpoints),
         )["Id"]
+        if self.process in setting.way_out:
+            api.connect_container_to_network(self._id, setting.way_out[self.process])
 
     def _start(self) -> None:
         self._api.start(self._id)

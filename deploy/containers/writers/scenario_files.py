@@ -1,15 +1,17 @@
 """The files that a scenario reads, and where a container must find them for its paths to hold."""
 
+import glob
 import os
 import tomllib
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from byzobs.files.text import read_text
 from byzobs.limits import MAX_SCENARIO_BYTES
 
 _INSIDE = PurePosixPath("/scenario")
 _TABLES = ("plant", "network", "sensor", "fault")
-_KEYS_WITH_NAMES = ("nodes", "measures", "columns", "kind")
+_KEYS_WITH_NAMES = ("nodes", "measures", "columns", "kind", "driver")
 
 
 def scenario_mounts(scenario_file: Path) -> dict[PurePosixPath, Path]:
@@ -25,16 +27,30 @@ def scenario_mounts(scenario_file: Path) -> dict[PurePosixPath, Path]:
 
 
 def _mentioned_files(scenario_file: Path) -> list[Path]:
-    document = tomllib.loads(read_text(scenario_file, MAX_SCENARIO_BYTES))
-    found = [document.get(name, []) for name in _TABLES]
-    tables = [table for entry in found for table in (entry if isinstance(entry, list) else [entry])]
-    texts = [
-        value
-        for table in tables
-        for key, value in table.items()
-        if isinstance(value, str) and key not in _KEYS_WITH_NAMES
+    document, base = tomllib.loads(read_text(scenario_file, MAX_SCENARIO_BYTES)), scenario_file.parent
+    tables = [table for name in _TABLES for table in _each(document.get(name, []))]
+    texts = [value for table in tables for key, value in table.items() if key not in _KEYS_WITH_NAMES]
+    # Only these two keys of a server name a file. Its password or topic might happen to be a file's name too.
+    servers = [
+        *_each(document.get("publish", [])),
+        *(d for table in tables for d in _each(table.get("driver", []))),
     ]
-    texts += [hosts] if isinstance(hosts := document.get("hosts"), str) else []
-    # "model.mat:A" and "attack.py:lie" name something inside a file.
-    names = [name for text in texts for name in (text, text.rpartition(":")[0])]
-    return [Path(name) for name in names if os.path.isfile(scenario_file.parent / name)]
+    texts += [server.get(key) for server in servers for key in ("password_file", "ca_file")]
+    texts.append(document.get("hosts"))
+    for spec in _each(document.get("recording", {}).get("files", [])):
+        texts += [
+            spec,
+            *(name for part in _possible_paths(spec) for name in glob.glob(part, root_dir=base, recursive=True)),
+        ]
+    names = [name for text in texts if isinstance(text, str) for name in _possible_paths(text)]
+    return [Path(name) for name in names if os.path.isfile(base / name)]
+
+
+def _each(value: Any) -> list[Any]:
+    """The entries of a key that takes one or a list."""
+    return value if isinstance(value, list) else [value]
+
+
+def _possible_paths(text: str) -> tuple[str, str]:
+    """The text may be a path, or a path and something inside that file, as in "model.mat:A"."""
+    return text, text.rpartition(":")[0]

@@ -10,6 +10,7 @@ from byzobs.bundle.format import Bundle, write_bundle
 from byzobs.errors import InputError
 from byzobs.output import create_new
 from byzobs.runlog.header import run_info
+from byzobs.scenario.devices import connecting_nodes
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.tables.hosts import split_address
 from deploy.bundles import make_bundles, new_keys
@@ -21,19 +22,20 @@ from deploy.containers.services import (
     service_names,
 )
 from deploy.containers.users import IMAGE_USER
-from deploy.containers.writers.confinement import INSIDE, confined
+from deploy.containers.writers.confinement import INSIDE, WITH_A_WAY_OUT, confined
 from deploy.containers.writers.yaml_text import MERGE, Block, as_yaml, literal
 
 STACK_FILE = "stack.yml"
 HOST_LABEL = "byzobs.host"
 SECRET_BYTES = 500_000  # Swarm refuses 500 KiB
 MAX_SECRETS_A_BUNDLE = 64
-SUBNET_VARIABLE = "BYZOBS_SUBNET"
 _DEFAULT_PREFIX = 24  # what Swarm gives a network that asks for no subnet
-_LARGE_SUBNET = "10.128.0.0"  # Swarm hands out its own subnets from 10.0.0.0 upward
+# The variable that moves each subnet, and its default place. Swarm hands out its own from 10.0.0.0 upward.
+_SENSORS_SUBNET = "BYZOBS_SUBNET", "10.128.0.0"
+_OUTSIDE_SUBNET = "BYZOBS_OUTSIDE_SUBNET", "10.192.0.0"
 
 _COMMENT = f"""\
-# Written by `byzobs compose --swarm`. The folder secrets/ holds every key, so keep it to yourself.
+# Written by `byzobs compose --swarm`. The folder secrets/ holds every key and password, so keep it to yourself.
 #
 #   docker stack deploy -c {STACK_FILE} byzobs
 """
@@ -48,14 +50,22 @@ def write_stack(scenario: Scenario, folder: Path) -> None:
     bundles = make_bundles(scenario, run_info(scenario), container_addresses(scenario, names), new_keys(scenario))
     secrets = {bundle.name: _secrets(bundle, names[bundle.name], scenario.origin) for bundle in bundles}
     shared = confined(entrypoint=[*INSIDE, "unpack", "/tmp/bundle"], networks=["sensors"])
+    services = {
+        service: {MERGE: shared, **_service(scenario, name, service, list(secrets[name]))}
+        for name, service in names.items()
+    }
+    connecting = connecting_nodes(scenario)
+    for node in connecting:
+        services[names[node]] |= WITH_A_WAY_OUT
+    hosts = len(host_labels(scenario)) + 1
+    networks = {"sensors": overlay_network(len(names), hosts, _SENSORS_SUBNET) | {"internal": True}}
+    if connecting:
+        networks["outside"] = overlay_network(len(connecting), hosts, _OUTSIDE_SUBNET)
     document = {
         "version": "3.8",
         "x-confined": shared,
-        "services": {
-            service: {MERGE: shared, **_service(scenario, name, service, list(secrets[name]))}
-            for name, service in names.items()
-        },
-        "networks": {"sensors": overlay_network(len(names), len(host_labels(scenario)) + 1)},
+        "services": services,
+        "networks": networks,
         "volumes": {"runs": {}} | {f"{names[node]}-state": {} for node in scenario.network.names},
         "secrets": {name: {"file": f"./secrets/{name}"} for parts in secrets.values() for name in parts},
     }
@@ -71,14 +81,15 @@ def host_labels(scenario: Scenario) -> list[str]:
     return sorted({host for name in service_names(scenario) if (host := _host(scenario, name))})
 
 
-def overlay_network(processes: int, hosts: int) -> Block:
-    """The sensors' network. Swarm chooses the subnet while its default size is enough, so that none collides."""
+def overlay_network(processes: int, hosts: int, subnet: tuple[str, str]) -> Block:
+    """Swarm chooses the subnet while its default size is enough, so that none collides."""
     # During an update a process has two addresses, its old task's and its new one's. Each host takes one, and
     # three more go to the network, its gateway and its broadcast.
     prefix = 32 - (2 * processes + hosts + 2).bit_length()
-    network: Block = {"driver": "overlay", "internal": True}
+    network: Block = {"driver": "overlay"}
     if prefix < _DEFAULT_PREFIX:
-        network["ipam"] = {"config": [{"subnet": f"${{{SUBNET_VARIABLE}:-{_LARGE_SUBNET}/{prefix}}}"}]}
+        variable, address = subnet
+        network["ipam"] = {"config": [{"subnet": f"${{{variable}:-{address}/{prefix}}}"}]}
     return network
 
 
