@@ -16,6 +16,7 @@ from byzobs.report.live.feed import LiveView
 from byzobs.report.live_process import live_page
 from byzobs.report.run_view import LIVE_STEPS
 from byzobs.runlog.reader import RunLog
+from byzobs.runlog.recorder import Recorder
 from byzobs.runlog.records import Timing
 from byzobs.runlog.writer import LogWriter
 from tests.report.logs import made_up_info, row, write_log
@@ -92,7 +93,16 @@ def test_it_only_reads_on_loopback_and_under_its_own_names(serve, command, seven
 
 def test_a_refresh_reads_no_more_of_a_long_run_than_of_a_short_one(tmp_path, monkeypatch):
     info = made_up_info()
-    log = write_log(tmp_path / "run.db", info, (row(info, step) for step in range(10 * LIVE_STEPS)), "running")
+
+    def recorded(path, steps):
+        recorder = Recorder(info, LogWriter.create(path, info), 0.0)
+        recorder.ended = "running"
+        for step in range(steps):
+            recorder.add(row(info, step))
+        recorder.close()
+        return path
+
+    log, short = recorded(tmp_path / "run.db", 10 * LIVE_STEPS), recorded(tmp_path / "short.db", LIVE_STEPS)
     instructions = []
     connect = RunLog._connect
 
@@ -109,7 +119,6 @@ def test_a_refresh_reads_no_more_of_a_long_run_than_of_a_short_one(tmp_path, mon
         assert "Tracking" not in feed.status() and "<svg" in feed.views(narrow=True)
         return len(instructions)
 
-    short = write_log(tmp_path / "short.db", info, (row(info, step) for step in range(LIVE_STEPS)), "running")
     assert 0 < work_for(log) < 1.1 * work_for(short)
 
 
