@@ -4,7 +4,7 @@ import logging
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from time import monotonic
 
@@ -57,6 +57,7 @@ class Clock(ABC):
         self._incomplete_from = 0  # the first step whose row may be only half filled
         # The most by which the state is taken to grow per step, as a logarithm.
         self._growth = math.log(2 * max(1, *(math.hypot(mode.real, mode.imag) for mode in recorder.info.modes)))
+        self._prepare()
 
     def run(self, control_folder: Path | None) -> None:
         """Carry out the run. Meanwhile `inject` and `status` are answered on a socket in `control_folder`."""
@@ -70,13 +71,18 @@ class Clock(ABC):
                 self._tick_from(step)
             except KeyboardInterrupt:
                 if self._every > 1 and self._rows.latest:
-                    self._report_once_in_full()
+                    with suppress(RunError):  # the same signal may have ended the plant
+                        self._report_once_in_full()
                 raise
             finally:
                 # A half-filled row would show healthy nodes as down.
                 self._rows.drop_from(self._incomplete_from)
                 self._rows.close_through(self._incomplete_from)
         self._dismiss()
+
+    @abstractmethod
+    def _prepare(self) -> None:
+        """Set up this kind of clock's own state."""
 
     @abstractmethod
     def _tick_from(self, step: int) -> None:

@@ -17,8 +17,9 @@ _WINDOW_S, _LONGEST_WINDOW_S = 0.25, 4.0
 
 
 class LockStepClock(Clock):
-    _window = range(0)  # the steps that were ticked last
-    _unanswered: list[Member]  # those whose frame for the window is still to be read
+    def _prepare(self) -> None:
+        self._window = range(0)  # the steps that were ticked last
+        self._unanswered: list[Member] = []  # those whose frame for the window is still to be read
 
     def _tick_from(self, step: int) -> None:
         wanted_s = min(_WINDOW_S * self._every, _LONGEST_WINDOW_S)

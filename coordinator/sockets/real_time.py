@@ -22,14 +22,18 @@ _NOTICE_S = 0.2  # how long before its first step an injected fault is announced
 
 
 class RealTimeClock(Clock):
-    def _tick_from(self, step: int) -> None:
-        self._period_s = period_s = self._manifest.period_s
-        self._hold_steps = math.ceil(_HOLD_S / period_s)
-        self._step_zero_s = monotonic() - step * period_s
+    def _prepare(self) -> None:
+        self._period_s = self._manifest.period_s
+        self._hold_steps = math.ceil(_HOLD_S / self._period_s)
+        self._step_zero_s = 0.0  # when step 0 was due, on the monotonic clock
         self._covered = range(0)  # the steps of the last tick
         self._news = (b"", b"", False)  # what that tick said
         self._unread: set[Member] = set()  # not due, and with frames waiting
         self._by_link = {peer.link: (index, peer) for index, peer in self._members.indexed}
+
+    def _tick_from(self, step: int) -> None:
+        period_s = self._period_s
+        self._step_zero_s = monotonic() - step * period_s
         if self._every > 1:
             self._links.watch_for_frames()
         in_full, last_step = True, self._recorder.info.steps

@@ -9,7 +9,7 @@ class FaultSchedule:
     def __init__(self, recorder: Recorder, launcher: Launcher | None) -> None:
         self._recorder = recorder
         self._launcher = launcher
-        self._active: list[int] = []
+        self._active: dict[int, Fault] = {}  # by number, each as the launcher was given it
         self.away: set[str] = set()  # killed, paused or unplugged: no report will come
         self.mute: set[str] = set()  # no estimate will come
 
@@ -30,11 +30,12 @@ class FaultSchedule:
 
     def advance_to(self, step: int) -> bool:
         """Strike and lift what is due. True if a fault ended that may have taken links down."""
-        active = [number for number, fault in enumerate(self._faults) if fault.active(step)]
-        if active == self._active:
+        before = self._active
+        active = {n: before.get(n, fault) for n, fault in enumerate(self._faults) if fault.active(step)}
+        if active.keys() == before.keys():
             return False
-        ended = [self._faults[number] for number in self._active if number not in active]
-        begun = [self._faults[number] for number in active if number not in self._active]
+        ended = [fault for number, fault in before.items() if number not in active]
+        begun = [fault for number, fault in active.items() if number not in before]
         self._active = active
         for fault in ended:
             self._recorder.note(step, f"{_describe(fault)} ends")
@@ -46,7 +47,7 @@ class FaultSchedule:
             if self._launcher and self._launcher.does(fault):
                 for node in fault.nodes:
                     self._launcher.strike(fault, node)
-        current = [self._faults[number] for number in active]
+        current = active.values()
         self.away = {node for fault in current if self._removes(fault) for node in fault.nodes}
         self.mute = self.away | {node for fault in current if fault.kind in SPEECHLESS for node in fault.nodes}
         return any(self._removes(fault) or fault.kind == "flood" for fault in ended)

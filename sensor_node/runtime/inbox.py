@@ -144,7 +144,7 @@ class Inbox:
 
     def _extended_deadline_s(self, peer: Peer) -> float | None:
         """Within a window, a neighbour that is itself held up says so, and is then waited for longer."""
-        if peer.is_working() and (now := monotonic()) < self._window_deadline_s:
+        if self._lock_step and peer.is_working() and (now := monotonic()) < self._window_deadline_s:
             return min(now + self._wait_s / 2, self._window_deadline_s)
         return None
 

@@ -8,6 +8,7 @@ import stat
 import subprocess
 import threading
 from dataclasses import replace
+from types import SimpleNamespace
 
 import msgspec
 import numpy as np
@@ -26,6 +27,7 @@ from byzobs.wire.frames import EVERYONE, Kind, PeerError
 from byzobs.wire.injection import INJECTABLE_KINDS, pack_injected, with_injected
 from byzobs.wire.messages import Status, Tick
 from coordinator.control.injector import Injector
+from coordinator.sockets.schedule import FaultSchedule
 from deploy.local.launcher import ProcessLauncher
 from sensor_node.runtime.process import NodeProcess
 from tests.processes import logged_step, wait_for_step
@@ -281,3 +283,19 @@ def test_the_page_on_injecting_faults(tmp_path):
     assert replayed.returncode in (0, 1), replayed.stderr
     assert "Traceback" not in replayed.stderr
     assert [fault.kind for fault in load_scenario(tmp_path / "session.toml").faults] == ["constant", "kill"]
+
+
+def test_a_launcher_is_asked_to_lift_the_very_fault_that_it_struck_when_that_is_cleared_early():
+    scenario = four_sensors_and_a_listener(faults=[{"nodes": [4], "kind": "partition", "start": 5}])
+    [fault], calls = scenario.faults, []
+    launcher = SimpleNamespace(
+        does=lambda asked: asked == fault,
+        strike=lambda *call: calls.append(call),
+        lift=lambda *call: calls.append(call),
+    )
+    recorder = Recorder(run_info(scenario), None, 0)
+    schedule = FaultSchedule(recorder, launcher)
+    schedule.advance_to(5)
+    recorder.set_faults([msgspec.structs.replace(fault, stop=9)])
+    assert (schedule.window_stop(5, 60), schedule.advance_to(8), schedule.advance_to(9)) == (9, False, True)
+    assert calls == [(fault, "4")] * 2
