@@ -34,7 +34,8 @@ def run(
             if live:
                 from byzobs.report.live_process import live_page
 
-                click.echo(f"Live page: {stack.enter_context(live_page(out))}", err=True)
+                url = stack.enter_context(live_page(out, bundle / "state" if loaded.run.injectable else None))
+                click.echo(f"Live page: {url}", err=True)
             if loaded.run.injectable or loaded.run.steps is None:
                 commands = "`byzobs status` and `byzobs inject`" if loaded.run.injectable else "`byzobs status`"
                 click.echo(plain(f"The bundle for {commands}: {bundle}"), err=True)

@@ -46,11 +46,10 @@ def run_scenario(
         recorder = Recorder(info, LogWriter.create(out, info) if out else None, launched_s, scenario)
         # Each node designs its observer as it starts, and they share this machine's cores.
         wait_s = _LAUNCH_WAIT_S + len(info.nodes) * (0.5 + (len(info.states) / 200) ** 3)
-        control = None if bundle.folder == Path() else bundle.folder / "state"
 
         def work() -> None:
             on_launch(bundle.folder)
-            _tick(bundle, info, recorder, launcher, wait_s, control)
+            _tick(bundle, info, recorder, launcher, wait_s, bundle.folder / "state")
 
         return record_run(recorder, work, watchers, show_progress)
 
@@ -80,7 +79,7 @@ def _tick(
     recorder: Recorder,
     launcher: Launcher | None,
     wait_s: float,
-    control: Path | None,
+    control: Path,
 ) -> None:
     with Endpoint(bundle.keys, bundle.peer_count) as endpoint:
         clock = RealTimeClock if info.period_s else LockStepClock

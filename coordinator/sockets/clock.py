@@ -4,7 +4,7 @@ import logging
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from time import monotonic
 
@@ -59,12 +59,10 @@ class Clock(ABC):
         self._growth = math.log(2 * max(1, *(math.hypot(mode.real, mode.imag) for mode in recorder.info.modes)))
         self._prepare()
 
-    def run(self, control_folder: Path | None) -> None:
+    def run(self, control_folder: Path) -> None:
         """Carry out the run. Meanwhile `inject` and `status` are answered on a socket in `control_folder`."""
-        with ExitStack() as stack:
-            if control_folder:
-                server = stack.enter_context(closing(ControlServer(control_folder, self._handle)))
-                self._links.on_upkeep.append(server.answer)
+        with closing(ControlServer(control_folder, self._handle)) as server:
+            self._links.on_upkeep.append(server.answer)
             step = self._assemble()
             self._recorder.start_clock()
             try:
