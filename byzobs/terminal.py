@@ -11,11 +11,18 @@ from time import monotonic
 import msgspec
 
 _PLAIN_PROGRESS_S = 5.0
+# The joiners of Persian, Indic scripts and emoji, and no-break, thin and ideographic spaces.
+_IN_WORDS = dict.fromkeys(map(ord, "\u200c\u200d\u00a0\u202f\u2009\u3000"), " ")
+
+
+def is_printable(text: str) -> bool:
+    """Like str.isprintable, but it allows the joiners and the spaces that ordinary words are spelt with."""
+    return text.isprintable() or text.translate(_IN_WORDS).isprintable()
 
 
 def plain(text: str) -> str:
     """Text with control characters spelt out, so that it cannot steer a terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    return "".join(c if is_printable(c) or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
 def say(paragraphs: Iterable[str], *, stderr: bool = False) -> None:

@@ -1,7 +1,9 @@
 """A matrix from a MATLAB literal, a table, or a NumPy or MATLAB file."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,14 +11,37 @@ from byzobs.arrays import Floats
 from byzobs.errors import InputError, located
 from byzobs.files.binary.stored import as_floats, is_stored, read_stored, split_variable
 from byzobs.files.sizes import MAX_MATRIX_BYTES
-from byzobs.files.tables.cells import Numbers, counts_up, is_number, is_whole, is_word
+from byzobs.files.sources import open_text
+from byzobs.files.tables.cells import Numbers, counts_up, folded, is_number, is_whole, is_word
 from byzobs.files.tables.layout import Layout, counts_as_labels, find_layout, is_index_name, warn_of_split_numbers
 from byzobs.files.tables.table import Row, TextTable, wrong_width
-from byzobs.files.text import TextFile, shown
+from byzobs.files.text import shown
 from byzobs.limits import MAX_STATES
 
 _OPENING = re.compile(r"(?:\s*+[%#].*\n)*+\s*+(?:\w+\s*=\s*)?\[(?=\s*[-+−.\d\[\]%]|\s*$)")
 _MAX_LINES = 20 * MAX_STATES
+
+
+class LabelledMatrix(NamedTuple):
+    values: Floats
+    rows: tuple[str, ...] = ()  # the labels, where a table has them
+    columns: tuple[str, ...] = ()
+
+    def in_order(self, names: Sequence[str]) -> "LabelledMatrix":
+        """With its rows, and its columns, in the order of `names` if those are their labels."""
+        values, rows, columns = self
+        if (order := _order(rows, names)) is not None:
+            values, rows = values[order], tuple(rows[at] for at in order)
+        if (order := _order(columns, names)) is not None:
+            values, columns = values[:, order], tuple(columns[at] for at in order)
+        return LabelledMatrix(np.ascontiguousarray(values), rows, columns)
+
+
+def _order(labels: Sequence[str], names: Sequence[str]) -> list[int] | None:
+    index = {folded(label): at for at, label in enumerate(labels)}
+    if len(index) != len(labels) or not labels or sorted(index) != sorted(map(folded, names)):
+        return None
+    return [index[folded(name)] for name in names]
 
 
 def read_matrix(spec: str, base: Path) -> Floats:
@@ -24,19 +49,25 @@ def read_matrix(spec: str, base: Path) -> Floats:
 
     A one-dimensional array becomes one row.
     """
-    if spec.lstrip().startswith("[") and not re.search(r"\.[A-Za-z]{3}(:\w+)?$", spec[-80:]):
-        return _parse_literal(spec)
+    return read_labelled_matrix(spec, base).values
+
+
+def read_labelled_matrix(spec: str, base: Path) -> LabelledMatrix:
+    """`read_matrix` with a table's labels. Columns with the same labels as the rows are put in their order."""
+    if spec.lstrip().startswith("[") and not re.search(r"\.[A-Za-z]{3,4}(:[\w. ]+)?$", spec[-80:]):
+        return LabelledMatrix(_parse_literal(spec))
     path, name = split_variable(spec, base)
-    with located(path if name is None else f"{path}:{name}"):
+    with located(base / spec):
         if is_stored(path):
-            return as_floats(np.atleast_2d(read_stored(path, name, _check_shape)))
-        source = TextFile(path, MAX_MATRIX_BYTES)
+            return LabelledMatrix(as_floats(np.atleast_2d(read_stored(path, name, _check_shape))))
+        source = open_text(base / spec, MAX_MATRIX_BYTES)
         if opening := _OPENING.match(next(source.chunks())):
-            return _parse_literal("".join(source.chunks())[opening.end() - 1 :])
+            return LabelledMatrix(_parse_literal("".join(source.chunks())[opening.end() - 1 :]))
         table = TextTable(source)
         if _has_matlab_rows(table):
-            return _parse_literal(f"[{''.join(source.chunks())}\n]")
-        return _read_table(table)
+            return LabelledMatrix(_parse_literal(f"[{''.join(source.chunks())}\n]"))
+        matrix = _read_table(table)
+        return matrix.in_order(matrix.rows)
 
 
 def _has_matlab_rows(table: TextTable) -> bool:
@@ -97,14 +128,16 @@ def _parse_literal_row(line: str, number: int) -> Floats:
     return Numbers(Path(), ",").convert(cells, lambda at: f"row {number}, column {at + 1}")
 
 
-def _read_table(table: TextTable) -> Floats:
+def _read_table(table: TextTable) -> LabelledMatrix:
     layout = find_layout(table)
     if layout.width > MAX_STATES + 3 or table.exceeds(_MAX_LINES, layout.first_line):
         raise _too_large()
     warn_of_split_numbers(table, layout)
     rows = _read_rows(table, layout)
     columns = [at for at in range(layout.width) if layout.name(at) or any(row.cells[at].strip() for row in rows)]
+    labels: tuple[str, ...] = ()
     if len(columns) > 1 and _has_row_labels(table, layout, rows, columns):
+        labels = tuple(row.cells[columns[0]].strip() for row in rows)
         del columns[0]
     _check_header(layout, rows, columns)
     if not layout.headers and _has_default_header(table, rows, columns):
@@ -113,7 +146,8 @@ def _read_table(table: TextTable) -> Floats:
     numbers = Numbers(table.path, table.delimiter)
     matrix = np.array([_convert_row(numbers, row, columns) for row in rows])
     numbers.finish()
-    return matrix
+    names = tuple(layout.headers[0].cells[at] for at in columns) if layout.headers else ()
+    return LabelledMatrix(matrix, labels[-len(rows) :], names)
 
 
 def _read_rows(table: TextTable, layout: Layout) -> list[Row]:
@@ -130,7 +164,7 @@ def _read_rows(table: TextTable, layout: Layout) -> list[Row]:
         rows += (row for row in found if any(map(str.strip, row.cells)))
         _check_shape((len(rows) - 1,))
     if not rows:
-        raise InputError("the file holds no numbers. Give it a row of the matrix on each line.")
+        raise InputError("the file holds no numbers. Give it one row of the matrix on each line.")
     return rows
 
 
@@ -141,7 +175,7 @@ def _has_row_labels(table: TextTable, layout: Layout, rows: list[Row], columns: 
     if layout.headers:
         names = [layout.headers[-1].cells[at] for at in columns[1:]]
         counted = len(rows) == len(names) > 1 and (counts_up(labels, 0) or counts_up(labels, 1))
-        return counted or labels == names
+        return counted or sorted(labels) == sorted(names)
     if not counts_up(labels, 0):
         return False
     others = [row.cells[at] for row in rows for at in columns[1:]]

@@ -2,7 +2,7 @@
 
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import suppress
 from itertools import chain
 from pathlib import Path
@@ -36,7 +36,7 @@ class SpooledText(TextFile):
     def size(self) -> int:
         return self._size
 
-    def chunks(self) -> Iterator[str]:
+    def chunks(self) -> Generator[str, None, None]:
         position = 0
         while position < self._size:
             self._file.seek(position)

@@ -4,7 +4,7 @@ import codecs
 import logging
 import re
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
@@ -126,7 +126,7 @@ class TextFile:
     def size(self) -> int:
         return self.path.stat().st_size
 
-    def chunks(self) -> Iterator[str]:
+    def chunks(self) -> Generator[str, None, None]:
         """The text in pieces of bounded size, which may end inside a line."""
         held, line = "", 1
         for piece in self._decoded():

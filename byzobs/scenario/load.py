@@ -164,6 +164,7 @@ def _read(top: TomlTable, origin: str) -> Scenario:
 
 
 def _run_settings(table: TomlTable, plant: Plant) -> RunSettings:
+    table.state_orders = (plant.labels, plant.states)
     period_s = table.number("period", 0, MAX_PERIOD_S) or 0.0
     if 0 < period_s < MIN_PERIOD_S:
         raise InputError(f"period is {period_s:g} s; the shortest is {MIN_PERIOD_S} s. Use 0 for full speed.")

@@ -40,6 +40,7 @@ class Plant:
     B: Floats | None = None
     inputs: Series | None = None  # one row: a constant input
     recording: Series | None = None  # the sensors' channels side by side, in the order of the sensors
+    labels: tuple[str, ...] = ()  # of the states in A's file, by which other labelled files are put in order
     recording_source: RecordingSource | None = None  # None for a recording that was given as an array
     reference: Series | None = None  # measured true states, for scoring only; NaN where there is none
     reference_states: tuple[str, ...] = ()  # the state in each column of `reference`

@@ -73,11 +73,17 @@ def scenario_document(scenario: Scenario, with_passwords: bool = False) -> dict[
 
 
 def write_scenario(
-    scenario: Scenario, path: Path, comment: str = "", *, link_recording: bool = False
+    scenario: Scenario,
+    path: Path,
+    comment: str = "",
+    *,
+    link_recording: bool = False,
+    render: Callable[[dict[str, Any]], str] | None = None,
 ) -> list[Path]:
     """Write a new file that loads as this scenario. Returns those that a recording or a varying input adds.
 
     A recording is copied beside it. With `link_recording`, the file names the recording's own files instead.
+    `render` turns the document into text, for a caller that adds comments.
     """
     plant = scenario.plant
     linked = link_recording and plant.recording_source is not None
@@ -100,7 +106,7 @@ def write_scenario(
         if file.exists():
             raise InputError(f"{file}: already exists. Choose another name for {path.name}.")
     header = "".join(f"# {line}\n" for line in comment.splitlines())
-    create_new(path, header + as_toml(document))
+    create_new(path, header + (render or as_toml)(document))
     try:
         for file, save in beside.items():
             save(file)

@@ -89,7 +89,7 @@ def test_a_matrix_in_an_array_file(tmp_path):
 @pytest.mark.parametrize(
     ("content", "warning"),
     [
-        ("de,vers\na,b\nb,a\n", "may be a header"),
+        ("eins,zwei\na,b\nb,a\n", "may be a header"),
         ("0,1\n" + lines("{a},{b}"), "may be a header"),
         ("1,2\n0,1\n1,0\n", "matrix of two nodes"),
         ("a,b\nb,A\n", "two nodes"),

@@ -41,7 +41,9 @@ def test_mat_files(tmp_path, value, options):
         ("", "Name one after a colon"),
         (":a", "Did you mean 'A'"),
         (":Z", "complex"),
-        (":sys.A", "variable of its own"),
+        (":sys", "a struct with the fields 'A'"),
+        (":sys.B", "has no field 'B'"),
+        (":A.x", "variable of its own"),
         (":cube", "two dimensions"),
         (":none", "empty"),
         (":gap", "row 1, column 2: nan"),
@@ -54,12 +56,6 @@ def test_an_unfit_variable_is_refused(tmp_path, variable, message):
     scipy.io.savemat(tmp_path / "model.mat", variables)
     with pytest.raises(InputError, match=f"^{tmp_path}/model.mat.*{message}"):
         read_matrix("model.mat" + variable, tmp_path)
-
-
-def test_a_v73_header_gets_the_way_to_save_again(tmp_path, save):
-    save(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "model.mat")
-    with pytest.raises(InputError, match="'-v7'"):
-        read_matrix("model.mat:A", tmp_path)
 
 
 def test_nothing_is_unpickled(tmp_path):

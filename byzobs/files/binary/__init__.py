@@ -1,1 +1,1 @@
-"""Arrays in NumPy and MATLAB files. Sizes are checked first, and nothing is unpickled."""
+"""Arrays in NumPy, MATLAB, Octave and Matrix Market files, and workbooks. Nothing is unpickled."""

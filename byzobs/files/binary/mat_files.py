@@ -15,12 +15,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from byzobs.errors import InputError
-from byzobs.files.binary.variables import COMPLEX, Shape, ShapeCheck, check, choose
-from byzobs.files.sizes import MAX_VARIABLES
+from byzobs.files.binary.hdf5_files import read_hdf5_mat
+from byzobs.files.binary.variables import (
+    COMPLEX,
+    Shape,
+    ShapeCheck,
+    check,
+    choose,
+    choose_field,
+    not_a_matrix,
+    sparse_as_full,
+)
+from byzobs.files.sizes import MAX_PACKED_CELLS, MAX_VARIABLES
 from byzobs.files.text import shown
 
 _HEADER_BYTES = 128
-_COMPRESSED = 15
+_MATRIX, _COMPRESSED = 14, 15
+_STRUCT_CLASS = 2
+_FIELD_NAME = "field"
 _NUMERIC_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
 _SPARSE_CLASS, _LAST_NUMERIC_CLASS, _OPAQUE_CLASS = 5, 15, 17
 _COMPLEX_FLAG = 0x800
@@ -36,19 +48,26 @@ class _Variable(NamedTuple):
 def read_mat(file: BinaryIO, name: str | None, check_shape: ShapeCheck) -> NDArray[Any]:
     header = file.read(_HEADER_BYTES)
     if header.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise InputError(f"this is a v7.3 (HDF5) MAT-file, which cannot be read. {_RESAVE}")
-    if 0 in header[:4]:
+        return read_hdf5_mat(file, name, check_shape)
+    if 0 in header[:4] and not header.startswith(b"\x1f\x8b"):
         return _read_version_4(file, name, check_shape)
     if header[126:] not in (b"IM", b"MI"):
-        raise InputError(f"this is not a binary MAT-file. {_RESAVE}")
+        raise InputError(f"this is not a MAT-file. {_RESAVE}")
     order = "<" if header[126:] == b"IM" else ">"
     variables = dict(islice(_variables(file, order), MAX_VARIABLES + 2))
     variables.pop("", None)  # MATLAB's own workspace for objects
-    if name and name not in variables and name.partition(".")[0] in variables:
-        name = name.partition(".")[0]
-    name = choose(name, variables)
+    first, *fields = name.split(".") if name else [None]
+    name = choose(first, variables)
     variable = variables[name]
-    _check_class(name, variable.flags)
+    while variable.flags & 0xFF == _STRUCT_CLASS and math.prod(variable.shape) == 1:
+        members = _fields(_element(file, variable.offset, order, 8 * MAX_PACKED_CELLS), order)
+        field = choose_field(name, fields.pop(0) if fields else None, members)
+        name, file = f"{name}.{field}", io.BytesIO(header + _named(members[field], order))
+        variable = next(_variables(file, order))[1]
+    if fields or not _SPARSE_CLASS <= variable.flags & 0xFF <= _LAST_NUMERIC_CLASS:
+        raise not_a_matrix(name)
+    if variable.flags & _COMPLEX_FLAG:
+        raise InputError(COMPLEX)
     check(variable.shape, check_shape, packed=True)
     sparse = variable.flags & 0xFF == _SPARSE_CLASS
     most_bytes = (16 if sparse else 8) * math.prod(variable.shape) + 4 * variable.shape[-1] + 4096
@@ -58,17 +77,29 @@ def read_mat(file: BinaryIO, name: str | None, check_shape: ShapeCheck) -> NDArr
         raise ValueError(f"{name} is malformed")
     stream = io.BytesIO(header + element)
     del element
-    return _load(stream, name)
+    return _load(stream, _FIELD_NAME if "." in name else name)
 
 
-def _check_class(name: str, flags: int) -> None:
-    if not _SPARSE_CLASS <= flags & 0xFF <= _LAST_NUMERIC_CLASS:
-        raise InputError(
-            f"{shown(name)} is a struct, cell, text or object, not a matrix. "
-            "Save the matrix as a variable of its own: A = sys.A; save('model.mat', 'A')."
-        )
-    if flags & _COMPLEX_FLAG:
-        raise InputError(COMPLEX)
+def _fields(element: bytes, order: str) -> dict[str, memoryview]:
+    """A struct's parts are its flags, sides and name, the length of a field's name, the names, and the fields."""
+    length, names, *values = (data for _, data in islice(_parts(element, order), 3, MAX_VARIABLES + 5))
+    (size,) = struct.unpack(order + "i", length)
+    return {
+        bytes(names[at * size : (at + 1) * size]).partition(b"\0")[0].decode("latin-1"): value
+        for at, value in enumerate(values)
+    }
+
+
+def _named(field: memoryview, order: str) -> bytes:
+    """A field has no name of its own. With one, it is a variable that SciPy can load without the others."""
+    if not field:
+        raise InputError("the field is empty. Save one with values.")
+    parts = list(islice(_parts(bytes(8) + field, order), MAX_VARIABLES + 5))
+    parts[2] = 1, memoryview(_FIELD_NAME.encode())
+    body = b"".join(
+        struct.pack(order + "II", kind, len(data)) + data + bytes(-len(data) % 8) for kind, data in parts
+    )
+    return struct.pack(order + "II", _MATRIX, len(body)) + body
 
 
 def _variables(file: BinaryIO, order: str) -> Iterator[tuple[str, _Variable]]:
@@ -123,11 +154,7 @@ def _load(file: BinaryIO, name: str) -> NDArray[Any]:
     file.seek(0)
     # SciPy takes an open file, though its stubs ask for a path.
     value: Any = loadmat(cast(str, file), variable_names=[name])[name]
-    if hasattr(value, "toarray"):
-        value = value.tocsc()
-        value.check_format(full_check=True)  # toarray writes wherever the indices point
-        value = value.toarray()
-    array = np.asarray(value)
+    array = sparse_as_full(value) if hasattr(value, "toarray") else np.asarray(value)
     if array.dtype.kind == "c":
         raise InputError(COMPLEX)
     if array.dtype.kind not in "biuf":

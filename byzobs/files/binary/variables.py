@@ -2,6 +2,10 @@
 
 import math
 from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from byzobs.errors import InputError, listed
 from byzobs.files.sizes import MAX_PACKED_CELLS, MAX_VARIABLES
@@ -23,6 +27,30 @@ def choose(name: str | None, names: Collection[str]) -> str:
     if name is not None and name not in names:
         raise InputError(f"there is no variable {shown(name)}. {nearest(name, names)}")
     return next(iter(names)) if name is None else name
+
+
+def choose_field(struct: str, name: str | None, names: Collection[str]) -> str:
+    if name is None:
+        raise InputError(
+            f"{shown(struct)} is a struct with the fields {listed(map(shown, names))}. "
+            "Name one after a dot, as in model.mat:sys.A."
+        )
+    if name not in names:
+        raise InputError(f"{shown(struct)} has no field {shown(name)}. {nearest(name, names)}")
+    return name
+
+
+def not_a_matrix(name: str) -> InputError:
+    return InputError(
+        f"{shown(name)} is not a matrix or a single struct that holds one. Cells, text, tables and objects such "
+        "as ss are not read. Save the matrix as a variable of its own: A = sys.A; save('model.mat', 'A')."
+    )
+
+
+def sparse_as_full(matrix: Any) -> NDArray[Any]:
+    by_column = matrix.tocsc()
+    by_column.check_format(full_check=True)  # toarray writes wherever the indices point
+    return np.asarray(by_column.toarray())
 
 
 def check(shape: Shape, check_shape: ShapeCheck, *, packed: bool) -> None:

@@ -65,7 +65,7 @@ def _rows(file: BinaryIO, name: str | None) -> Iterator[list[str]]:
 
 def _all_rows(sheet: Any) -> Iterator[Any]:
     sheet.reset_dimensions()  # some programs state a wrong size, which would cut rows off
-    return iter(sheet.iter_rows())
+    yield from sheet.iter_rows()
 
 
 def _choose(book: Any, name: str | None) -> Any:

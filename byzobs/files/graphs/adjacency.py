@@ -167,7 +167,7 @@ def _check_shape(shape: tuple[int, ...]) -> None:
 def _not_square(rows: str, columns: int) -> InputError:
     return InputError(
         f"{rows} rows and {columns:,} columns do not make a square matrix. Give it one row and one column "
-        "a node, or head an edge list's columns 'from' and 'to'."
+        "per node, or head an edge list's columns 'from' and 'to'."
     )
 
 

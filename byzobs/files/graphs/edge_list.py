@@ -1,4 +1,4 @@
-"""A table with a link a row."""
+"""A table with one link per row."""
 
 import re
 from collections import defaultdict
@@ -9,27 +9,18 @@ import numpy as np
 
 from byzobs.arrays import Bools, Floats, Ints
 from byzobs.errors import InputError
+from byzobs.files.graphs import headings
 from byzobs.files.graphs.network_file import NetworkFile, check_size, from_ratios
 from byzobs.files.graphs.numbered_links import read_numbered_links
-from byzobs.files.tables.cells import Numbers, as_name, counts_up, folded, is_number, is_word, to_number
+from byzobs.files.tables.cells import Numbers, as_name, counts_up, folded, is_number, is_whole, is_word, to_number
 from byzobs.files.tables.dialect import SPACES
 from byzobs.files.tables.table import Block, Row, TextTable, wrong_width
 from byzobs.files.text import shown
 from byzobs.limits import MAX_LINKS, MAX_NAME_LENGTH
+from byzobs.terminal import is_printable
 
-_SUFFIX = r"(?:[ _-]?(?:node|id|name))*"
-_SENDER = re.compile(r"(?:node[ _-]?)?(?:from|source|src|sender|tx|origin|von|parent)" + _SUFFIX)
-_RECEIVER = re.compile(r"(?:node[ _-]?)?(?:to|target|dst|dest|destination|receiver|rx|nach|child)" + _SUFFIX)
-_WEIGHT = re.compile(r"weight|w|value|pdr|prr|ratio|delivery.*|link|connected")
 _PLAIN_NAME = re.compile(rf"(?!NaN$|nan$)[A-Za-z0-9_][A-Za-z0-9_-]{{0,{MAX_NAME_LENGTH - 1}}}")
 _NOT_A_NAME = re.compile(r"[-<=>→]+|#[A-Z/0]+[!?]?|NaN|nan|(?i:n/a|<na>)")  # arrows, and missing values
-_USUAL_HEADERS = {
-    ("u", "v"),
-    ("i", "j"),
-    ("node1", "node2"),
-    ("node 1", "node 2"),
-    ("endnodes_1", "endnodes_2"),
-}
 
 
 @dataclass(frozen=True)
@@ -40,26 +31,53 @@ class Columns:
     receiver: int = 1
     weight: int | None = None
     headed: bool = False
+    direction: tuple[int, str] | None = None  # the column, and its heading
 
 
 def named_columns(table: TextTable) -> Columns | None:
     """The columns, if a header such as `from,to` names them. They may stand in any order."""
     for at, row in enumerate(table.head[:30]):
         names = [folded(cell) for cell in row.cells[:64]]
-        sender, receiver, weight = (
-            next((column for column, name in enumerate(names) if pattern.fullmatch(name)), None)
-            for pattern in (_SENDER, _RECEIVER, _WEIGHT)
-        )
-        if sender is None or receiver is None or (table.delimiter == SPACES and len(names) > table.width):
+        ends = headings.named_ends(row.cells[:64])
+        if ends is None or (table.delimiter == SPACES and len(names) > table.width):
             continue
-        ends = {row.cells[sender], row.cells[receiver]}
-        if any(other.cells != row.cells and ends.intersection(other.cells) for other in table.head[at + 1 :]):
+        below = table.head[at + 1 :]
+        if any(other.cells != row.cells and {row.cells[end] for end in ends} & {*other.cells} for other in below):
             continue  # nodes that happen to be called `source` and `target`
         shift = int(len(row.cells) == table.width - 1 and table.sample[row.line - 1][:1] in ' "')
-        width = max(table.width, len(row.cells))
-        weight = None if weight is None else weight + shift
-        return Columns(row.line + 1, width, sender + shift, receiver + shift, weight, headed=True)
+        names = [""] * shift + names
+        _warn_of_switched_off_links(table, names, below)
+        direction = _direction_column(names, below)
+        return Columns(
+            first_line=row.line + 1,
+            width=max(table.width, len(row.cells)),
+            sender=ends[0] + shift,
+            receiver=ends[1] + shift,
+            weight=headings.matching(headings.WEIGHT, names),
+            headed=True,
+            direction=None if direction is None else (direction, names[direction]),
+        )
     return None
+
+
+def _direction_column(names: list[str], rows: list[Row]) -> int | None:
+    """The column that says `Undirected` under any heading, and else the one whose heading is about direction."""
+    for row in rows:
+        for at, cell in enumerate(row.cells[: len(names)]):
+            if cell.lower() == "undirected":
+                return at
+    found = [at for at, name in enumerate(names) if headings.DIRECTION.fullmatch(name)]
+    return min(found, key=lambda at: names[at].endswith(("type", "kind")), default=None)
+
+
+def _warn_of_switched_off_links(table: TextTable, names: list[str], rows: list[Row]) -> None:
+    at = headings.matching(headings.IN_SERVICE, names)
+    for row in rows if at is not None else ():
+        if any(map(headings.is_switched_off, row.cells[at:][:1])):
+            table.warn(
+                f"line {row.line}: the link may be out of service, but is read as a link. If so, remove it."
+            )
+            return
 
 
 def guess_columns(table: TextTable) -> Columns:
@@ -75,14 +93,29 @@ def guess_columns(table: TextTable) -> Columns:
     if not 2 <= len(used) <= 3:
         raise InputError(
             f"line {body[0].line}: {len(used)} columns make neither a square matrix nor an edge list. "
-            "Give a matrix one row and one column a node, or head an edge list's columns 'from' and 'to'."
+            "Give a matrix one row and one column per node, or head an edge list's columns 'from' and 'to'."
         )
     _warn_of_doubtful_columns(table, body, used)
     width = max(used[-1] + 1, table.width)
     columns = Columns(body[0].line, width, used[0], used[1], used[2] if len(used) == 3 else None)
     if len(header) >= table.width and all(header[at] for at in used[:2] if at < len(header)):
         textual = columns.weight is not None and any(is_word(row.cells[-1]) for row in body)
-        return replace(columns, headed=True, weight=None if textual else columns.weight)
+        columns = replace(columns, headed=True, weight=None if textual else columns.weight)
+        return _as_headed(table, rows[start - 1], columns)
+    return columns
+
+
+def _as_headed(table: TextTable, header: Row, columns: Columns) -> Columns:
+    """Follow a header such as `bus1,bus2`, and say so when a header tells nothing."""
+    ends = headings.numbered_ends(header.cells)
+    if ends is not None and ends != (columns.sender, columns.receiver):
+        return replace(columns, sender=ends[0], receiver=ends[1], weight=None)
+    sender, receiver = header.cells[columns.sender], header.cells[columns.receiver]
+    if ends is None and (is_word(sender) or is_word(receiver)):
+        table.warn(
+            f"line {header.line}: the header is not understood. The links are read from the column "
+            f"{shown(sender)} to the column {shown(receiver)}. Head the right columns 'from' and 'to'."
+        )
     return columns
 
 
@@ -108,7 +141,7 @@ def _is_heading(table: TextTable, row: Row, below: list[Row]) -> bool:
     later = {cell for other in below for cell in other.cells[:3]}
     if any(is_word(cell) and cell in later for cell in cells[:2]):
         return False
-    if tuple(map(folded, cells[:2])) in _USUAL_HEADERS or not cells[0]:
+    if headings.numbered_ends(cells[:3]) or not cells[0]:
         return True
     last = below[-1].cells
     if len(cells) > 2 and is_word(cells[2]) and (len(last) < 3 or is_number(last[2])):
@@ -126,7 +159,8 @@ def read_edge_list(table: TextTable, columns: Columns, min_delivery: float | Non
     if table.exceeds(MAX_LINKS, columns.first_line):
         check_size(links=MAX_LINKS + 1)
     network = None
-    if min_delivery is None and (columns.sender, columns.receiver) == (0, 1) and columns.width <= 3:
+    plain = (columns.sender, columns.receiver) == (0, 1) and columns.width <= 3 and not columns.direction
+    if min_delivery is None and plain:
         network = read_numbered_links(table, columns.first_line, columns.width)
     network = network or _read_any_links(table, columns, min_delivery)
     _warn_of_doubtful_rows(table, columns, network)
@@ -147,17 +181,32 @@ def _read_any_links(table: TextTable, columns: Columns, min_delivery: float | No
     for block in table.blocks(columns.first_line, columns.width, fit):
         ends = nodes.ends(block, columns)
         keep = ends[0] >= 0
+        values = np.empty(0)
         if columns.weight is not None:
             values, deliver = weights.read(block, columns.weight)
             keep &= deliver
+        ways = [(ends, keep)]
+        if columns.direction:
+            ways.append((ends[::-1], keep & _both_ways(block, *columns.direction)))
+        for pairs, kept in ways:
+            parts.append(pairs if kept.all() else pairs[:, kept])
             if min_delivery is not None:
-                ratios.append(values[keep])
-        parts.append(ends if keep.all() else ends[:, keep])
+                ratios.append(values[kept])
     weights.finish()
     senders, receivers = np.concatenate(parts, axis=1)
     if not nodes.index:
         raise InputError("the file holds no links. Write one on each line, as in 1,2.")
     return from_ratios(list(nodes.index), senders, receivers, np.concatenate(ratios), min_delivery)
+
+
+def _both_ways(block: Block, column: int, heading: str) -> Bools:
+    cells, meanings = block.column(column), {}
+    for cell in dict.fromkeys(cells):
+        try:
+            meanings[cell] = headings.runs_both_ways(heading, cell)
+        except InputError as error:
+            raise InputError(f"{block.place(column)(cells.index(cell))}: {error}") from None
+    return np.fromiter(map(meanings.__getitem__, cells), bool, len(cells))
 
 
 class _Nodes:
@@ -193,8 +242,7 @@ class _Nodes:
             name = as_name(name)
             if not name:
                 return -1
-            printable = name.replace("\u200d", "").isprintable()
-            if not printable or len(name) > MAX_NAME_LENGTH or _NOT_A_NAME.fullmatch(name):
+            if not is_printable(name) or len(name) > MAX_NAME_LENGTH or _NOT_A_NAME.fullmatch(name):
                 raise _not_a_name(name, block.place(column)(row))
         return self.index.setdefault(name, len(self.index))
 
@@ -236,8 +284,22 @@ class _Weights:
             )
 
 
+def _may_be_nodes(table: TextTable, columns: Columns, network: NetworkFile) -> bool:
+    rows = [row.cells for row in table.head if row.line >= columns.first_line and row.filled]
+    senders = [cells[0] for cells in rows]
+    thirds = {cell for cells in rows for cell in cells[2:3] if cell}
+    if len(set(senders)) < len(senders) or thirds <= {"0", "1"} or not all(map(is_whole, thirds)):
+        return False
+    return thirds <= set(network.names) or (len(thirds) > 1 and len(rows) > 3 and counts_up(senders, 1))
+
+
 def _warn_of_doubtful_rows(table: TextTable, columns: Columns, network: NetworkFile) -> None:
     """An unknown header, or a row of totals, shows as a link whose nodes appear nowhere else."""
+    if not columns.headed and columns.weight is not None and _may_be_nodes(table, columns, network):
+        table.warn(
+            "the third column is read as weights, but it may hold nodes, as in an adjacency list or after a "
+            "column of link numbers. Write one link per line under the header from,to or from,to,weight."
+        )
     if len(network.senders) < 3:
         return
 

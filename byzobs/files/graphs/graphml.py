@@ -14,6 +14,8 @@ from byzobs.files.graphs.network_file import NetworkFile, check_size
 from byzobs.files.sizes import MAX_XML_DEPTH, MAX_XML_TOKEN_CHARS
 from byzobs.files.text import TextFile, shown
 
+_LABELS = ("name", "label", "id")
+
 
 def read_graphml(source: TextFile) -> NetworkFile:
     nodes = links = 0
@@ -52,10 +54,10 @@ class _Graph:
         self._defaults: list[bool | None] = []  # of each open graph
         self._declared: list[bool | None] = []  # of each outermost graph
         self._overridden = False
-        self._axes: dict[str, str] = {}  # by key id
-        self._coordinates: dict[str, dict[str, float]] = {"x": {}, "y": {}}
+        self._attribute_of_key: dict[str, str] = {}
+        self._values: dict[str, dict[str, str]] = {name: {} for name in ("x", "y", *_LABELS)}  # then by node
         self._nodes: list[str] = []
-        self._axis: str | None = None
+        self._attribute: str | None = None  # the one whose text is being read
         self._text = ""
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
@@ -74,25 +76,25 @@ class _Graph:
             if parent == "graph":
                 self._number(attributes, "id", "node")
         elif tag == "data" and parent == "node":
-            self._axis, self._text = self._axes.get(attributes.get("key", "")), ""
-        elif tag == "key" and attributes.get("attr.name", "").lower() in ("x", "y"):
-            self._axes[attributes.get("id", "")] = attributes["attr.name"].lower()
+            self._attribute, self._text = self._attribute_of_key.get(attributes.get("key", "")), ""
+        elif tag == "NodeLabel" and self._nodes:  # yEd's
+            self._attribute, self._text = "label", ""
+        elif tag == "key" and attributes.get("attr.name", "").lower() in self._values:
+            self._attribute_of_key[attributes.get("id", "")] = attributes["attr.name"].lower()
         elif tag == "graph":
             self._open_graph(attributes)
         elif tag == "hyperedge":
             raise InputError("hyperedges are not supported. Write one edge for each link.")
 
     def data(self, text: str) -> None:
-        if self._axis and len(self._text) < 100:
-            self._text += text.strip()
+        if self._attribute and len(self._text) < 1000:
+            self._text += text
 
     def end(self, _tag: str) -> None:
         tag = self._open.pop()
-        if self._axis:
-            with suppress(ValueError):  # a position only places a node in a drawing
-                if math.isfinite(value := float(self._text)):
-                    self._coordinates[self._axis][self._nodes[-1]] = value
-            self._axis = None
+        if self._attribute and self._text.strip():
+            self._values[self._attribute].setdefault(self._nodes[-1], self._text.strip())
+        self._attribute = None
         if tag == "node":
             self._nodes.pop()
         elif tag == "graph":
@@ -112,9 +114,21 @@ class _Graph:
             if directed:
                 senders, receivers = np.append(senders, receivers[both]), np.append(receivers, senders[both])
                 check_size(links=len(senders))
-        xs, ys = self._coordinates["x"], self._coordinates["y"]
-        positions = {name: (x, ys[name]) for name, x in xs.items() if name in ys and name in self._index}
-        return NetworkFile(list(self._index), senders, receivers, directed, positions)
+        labels = {
+            attribute: [found.get(name, name) for name in self._index]
+            for attribute in _LABELS
+            if (found := self._values[attribute])
+        }
+        return NetworkFile(list(self._index), senders, receivers, directed, self._positions(), labels)
+
+    def _positions(self) -> dict[str, tuple[float, float]]:
+        positions = {}
+        for name, text in self._values["x"].items():
+            with suppress(ValueError, KeyError):  # a position only places a node in a drawing
+                x, y = float(text), float(self._values["y"][name])
+                if math.isfinite(x) and math.isfinite(y) and name in self._index:
+                    positions[name] = x, y
+        return positions
 
     def _open_graph(self, attributes: dict[str, str]) -> None:
         default = _flag(attributes, "edgedefault", {"directed": True, "undirected": False})

@@ -16,6 +16,7 @@ class NetworkFile:
     receivers: Ints
     directed: bool | None = None  # what the file itself declares
     positions: dict[str, tuple[float, float]] = field(default_factory=dict)
+    labels: dict[str, list[str]] = field(default_factory=dict)  # by attribute: another name for every node
     measured: tuple[Ints, Ints, Floats] | None = None  # senders, receivers and ratios of all that delivers at all
 
 

@@ -11,6 +11,7 @@ SPACES = " "  # as a delimiter: any run of white space
 # A row may start with one of Excel's error values.
 COMMENT = re.compile(r"[ \t]*(?:#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)|%|//)")
 DECLARATION = re.compile(r'"?sep=([^\w"])"?[,;\s]*', re.IGNORECASE)
+_QUOTED = re.compile(r'(?<![^\s,;|])"([^"]*)"(?![^\s,;|])')
 _TRAILING_COMMENT = re.compile(r"[ \t][#%] .*")
 _EDGE_ATTRIBUTES = re.compile(r"[ \t,;]\{(?:'.*|\}[ \t]*$)", re.MULTILINE)
 
@@ -39,6 +40,7 @@ def find_delimiter(lines: Sequence[str]) -> str:
     if lines and (declared := DECLARATION.fullmatch(lines[0])):
         return declared[1]
     content = [line for line in lines if line.strip() and not COMMENT.match(line) and not is_bare_time(line)]
+    content = [_QUOTED.sub(lambda cell: "0" if is_number(cell[1]) else '""', line) for line in content]
     tabs_between_cells = any("\t" in line.strip() for line in content)
     best, most_numbers = ",", -1
     for delimiter in "\t;|, " if tabs_between_cells else ";|,\t ":

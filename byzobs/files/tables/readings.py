@@ -171,7 +171,7 @@ class ReadingsTable:
             drop = np.zeros(len(block.lines), bool)
             if named is not None and header[named] in (cells := block.column(named)):
                 drop[[at for at, cell in enumerate(cells) if cell == header[named]]] = True
-                drop[drop] = [self._repeats_header(block, at, header) for at in np.flatnonzero(drop)]
+                drop[drop] = [self._repeats_header(block, at, header) for at in np.flatnonzero(drop).tolist()]
             if not self._starts_with_word:
                 drop[self._labelled_rows(block, drop)] = True
             if drop.any() or after_label:

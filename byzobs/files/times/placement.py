@@ -154,9 +154,9 @@ def _fill(grid: StepGrid, files: Sequence[StampedFile], channels: list[Channel])
         channel_of = np.array([turn.get(column, -1) for column in range(len(index_of))])
         for file in files:
             for times, columns, values in file.readings():
-                at = channel_of[columns]
-                usable = (at >= 0) & (lows[at] <= values) & (values <= highs[at])
-                grid.place(times[usable], at[usable], values[usable])
+                fed = channel_of[columns]
+                usable = (fed >= 0) & (lows[fed] <= values) & (values <= highs[fed])
+                grid.place(times[usable], fed[usable], values[usable])
 
 
 def _widened(grid: StepGrid, distinct: list[Channel], channels: Sequence[Channel]) -> Iterator[Floats]:

@@ -23,7 +23,8 @@ def gaps_between(times: Floats) -> Floats:
 def usual_gaps(gaps: Floats) -> Floats:
     """The gaps that are one step long, give or take jitter."""
     median = np.sort(gaps)[(len(gaps) - 1) // 2]
-    return gaps[np.abs(gaps - median) < median / 2]
+    usual: Floats = gaps[np.abs(gaps - median) < median / 2]
+    return usual
 
 
 def usual_spacing(gaps: Floats) -> float:

@@ -63,9 +63,9 @@ def find_time_columns(table: ReadingsTable, taken: Collection[int | None]) -> li
     }
     clocks = [at for at, cells in samples.items() if is_clock(cells[0])]
     days = [at for at, cells in samples.items() if all(map(_is_whole_day, cells[:3]))]
-    found = [(at,) for at in samples]
+    found: list[tuple[int, ...]] = [(at,) for at in samples]
     if len(clocks) == len(days) == 1:
-        found = [(days[0], clocks[0])] + [(at,) for at in samples if at not in days + clocks]
+        found = [(days[0], clocks[0]), *((at,) for at in samples if at not in days + clocks)]
     # InfluxDB repeats the start and the stop of its query on every row.
     varying = [each for each in found if any(len(set(samples[at])) > 1 for at in each)]
     return [TimeColumn(table, indexes) for indexes in varying or found]

@@ -6,8 +6,10 @@ import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from byzobs.errors import InputError, located, suggestion
-from byzobs.files.text import read_text
+from byzobs.errors import InputError, listed, located, suggestion
+from byzobs.files.sources import open_text
+from byzobs.files.tables.cells import MISSING, as_name, folded
+from byzobs.files.text import warn
 from byzobs.scenario.network import Network
 from byzobs.scenario.tables.table import RESERVED_NAMES, node_name, shown
 
@@ -16,10 +18,17 @@ _LABEL = r"[a-z0-9_](?:[a-z0-9_-]{0,61}[a-z0-9_])?"
 _HOST_NAME = re.compile(rf"(?:{_LABEL}\.)*{_LABEL}")
 _HOST_AND_PORT = re.compile(r"(?:\[(?P<bracketed>[^\]]*)\]|(?P<bare>[^:]*))(?::(?P<port>[0-9]{1,9}))?")
 _COMMENT = re.compile(r"\s*(sep=|#(?!N/A|[A-Z/0]+[!?]))")  # a spreadsheet's #REF! is a lost id
+# For each column its headings, the most telling first.
 _HEADINGS = {
-    "node": ("node", "id", "node id", "name"),
-    "host": ("host", "address", "hostname", "ip"),
-    "port": ("port",),
+    "node": ("node", "id", "node ?id", "name", "(node|sensor|device|board|probe)( ?(id|name|no|number))?|role"),
+    "host": (
+        "host",
+        "address",
+        "hostname",
+        "ip",
+        "host (name|address|ip)|ip(v[46])? ?(addr|address)?|addr|dns|fqdn",
+    ),
+    "port": ("port", "(tcp |zmq |listen |listening )?port( no| nr| number| tcp)?"),
 }
 
 
@@ -36,7 +45,7 @@ def read_hosts(given: object, network: Network, base: Path) -> Mapping[str, str]
         for name, address in given.items():
             _add(hosts, name, address, network)
     else:
-        raise InputError(f'{shown(given)} is no table or file. Write a line a node, as in: 1 = "pi-1.example"')
+        raise InputError(f'{shown(given)} is no table or file. Write one line per node, as in: 1 = "pi-1.example"')
     return hosts
 
 
@@ -80,18 +89,23 @@ def _inventory_rows(path: Path) -> Iterator[tuple[int, str, str]]:
     """Line, node and address. The columns are node, host and port, unless a header names them otherwise."""
     rows = _cells(path)
     columns = {"node": 0, "host": 1, "port": 2}
+    header: list[str] = []
     for index, (_, cells) in enumerate(rows):
-        titles = [cell.casefold() for cell in cells]
-        named = {
-            key: titles.index(word) for key, words in _HEADINGS.items() for word in words[::-1] if word in titles
-        }
+        named = _named_columns(cells)
         if {"node", "host"} <= named.keys():
-            columns, rows = named, rows[index + 1 :]
+            columns, header, rows = named, cells, rows[index + 1 :]
             break
     if not rows:
         raise InputError(f"{path}: lists no hosts. Write a row for each node, as in: 1,pi-1.example")
+    filled = {at for _, cells in rows for at, cell in enumerate(cells) if cell}
+    unused = [at for at in sorted(filled - set(columns.values())) if header[at : at + 1] != [""]]
+    if unused:
+        names = listed(shown(header[at]) if at < len(header) else at + 1 for at in unused)
+        warn(path, f"these columns are not used: {names}. The headings that are read are node, host and port.")
     for line, cells in rows:
-        row = {key: cells[index] for key, index in columns.items() if index < len(cells) and cells[index]}
+        row = {key: as_name(cells[index]) for key, index in columns.items() if index < len(cells) and cells[index]}
+        if folded(row.get("port", "")) in MISSING:
+            row.pop("port", None)
         if "node" not in row or "host" not in row:
             raise InputError(f"{path}: line {line}: needs a node and its host, as in: 1,pi-1.example")
         host = row["host"]
@@ -101,10 +115,31 @@ def _inventory_rows(path: Path) -> Iterator[tuple[int, str, str]]:
         yield line, row["node"], host
 
 
+def _named_columns(cells: list[str]) -> dict[str, int]:
+    titles = [
+        " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell))).casefold() for cell in cells
+    ]
+    named: dict[str, int] = {}
+    for key, patterns in _HEADINGS.items():
+        found = (
+            at
+            for pattern in patterns
+            for at, title in enumerate(titles)
+            if title and at not in named.values() and re.fullmatch(pattern, title)
+        )
+        if (at := next(found, None)) is not None:
+            named[key] = at
+    return named
+
+
 def _cells(path: Path) -> list[tuple[int, list[str]]]:
+    with located(path):
+        source = open_text(path, _MAX_INVENTORY_BYTES)
+        text = "".join(source.chunks())
+    source.warn_of_guess(text.split("\n"))
     lines = [
         (number, line)
-        for number, line in enumerate(read_text(path, _MAX_INVENTORY_BYTES).split("\n"), 1)
+        for number, line in enumerate(text.split("\n"), 1)
         if line.strip(' \t\u00a0,;"') and not _COMMENT.match(line)
     ]
     delimiter = max(" ,;\t|", key=lambda mark: sum(mark in line for _, line in lines) - (mark == " ") / 2)

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from byzobs.errors import InputError, located
-from byzobs.files.networks import read_network
+from byzobs.files.networks import NetworkFile, read_network
+from byzobs.files.text import warn
 from byzobs.limits import MAX_LINKS, MAX_NODES
 from byzobs.scenario.network import Delivery, Network, Position
 from byzobs.scenario.tables.table import TomlTable, node_name, shown
@@ -23,7 +25,7 @@ def read_network_table(table: TomlTable, sensor_nodes: Iterable[str] = ()) -> Ne
     edges = table.get("edges")
     complete = isinstance(edges, str) and edges == "complete"
     if isinstance(edges, str | Path) and not complete:
-        network = _from_file(table, min_delivery)
+        network = _from_file(table, min_delivery, set(sensor_nodes))
     elif min_delivery is not None:
         raise InputError("min_delivery needs edges to name a file of delivery ratios. Name one, or remove it.")
     elif complete:
@@ -59,11 +61,12 @@ def _edge(number: int, edge: object) -> tuple[str, str]:
         raise InputError(f"edges, entry {number}: {error}") from None
 
 
-def _from_file(table: TomlTable, min_delivery: float | None) -> Network:
+def _from_file(table: TomlTable, min_delivery: float | None, sensor_nodes: set[str]) -> Network:
     path = table.base / table.get("edges")
     with located("edges"):
         file = read_network(path, min_delivery)
         with located(path):
+            file = _named_as_in_scenario(file, sensor_nodes - set(table.nodes("nodes")), path)
             names = list(dict.fromkeys([*map(node_name, file.names), *table.nodes("nodes")]))
     directed = table.flag("directed", True) and file.directed is not False
     network = Network.from_indexes(names, file.senders, file.receivers, directed, file.positions)
@@ -74,6 +77,22 @@ def _from_file(table: TomlTable, min_delivery: float | None) -> Network:
     apart = senders != receivers
     delivery = Delivery(index[senders[apart]], index[receivers[apart]], ratios[apart], min_delivery)
     return replace(network, delivery=delivery)
+
+
+def _named_as_in_scenario(file: NetworkFile, used: set[str], path: Path) -> NetworkFile:
+    """GraphML has ids, and often names as well. The nodes that carry sensors tell which are meant."""
+    fitting = {attribute: names for attribute, names in file.labels.items() if used and used <= set(names)}
+    if not fitting:
+        return file
+    attribute, names = next(iter(fitting.items()))
+    if used <= set(file.names):
+        if any(name != own and name in used for name, own in zip(names, file.names, strict=True)):
+            warn(path, f"the nodes go by their ids, but their attribute '{attribute}' would fit the sensors too.")
+        return file
+    if twins := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"two nodes have the {attribute} {shown(twins[0])}. Rename one, or use the nodes' ids.")
+    name_of = dict(zip(file.names, names, strict=True))
+    return replace(file, names=names, positions={name_of[node]: at for node, at in file.positions.items()})
 
 
 def _positions(table: TomlTable, network: Network) -> dict[str, Position]:

@@ -7,12 +7,14 @@ import scipy.linalg
 
 from byzobs.arrays import Floats
 from byzobs.errors import InputError, located
+from byzobs.files.matrices import LabelledMatrix, read_labelled_matrix
 from byzobs.files.recordings import read_inputs
 from byzobs.files.text import read_text
 from byzobs.limits import MAX_STATE
 from byzobs.scenario.model import Plant
 from byzobs.scenario.tables.table import TomlTable, shown
 from byzobs.series import Series
+from byzobs.terminal import is_printable
 
 KEYS = ("A", "continuous", "dt", "x0", "Q", "B", "input", "states", "recording")
 _MAX_ENTRY = 1e15
@@ -24,10 +26,14 @@ def read_plant(table: TomlTable, step_s: float | None = None) -> Plant:
     `step_s` is the recording's step, at which a continuous plant with no dt is sampled.
     """
     table.require("A", "A = [[1, 0.1], [0, 1]]")
-    A = table.matrix("A")
+    A, labels = _state_matrix(table)
     size = len(A)
     if A.shape != (size, size):
-        raise InputError(f"A has {size} rows and {A.shape[1]} columns. Make it square, a row a state.")
+        raise InputError(f"A has {size} rows and {A.shape[1]} columns. Make it square, with one row per state.")
+    states = _state_names(table, size)
+    if "states" in table:
+        A, labels, _ = LabelledMatrix(A, labels, labels).in_order(states)
+    table.state_orders = (labels, states)
     B = _input_matrix(table, size)
     dt = table.number("dt", 1e-300)
     if table.flag("continuous", False):
@@ -37,19 +43,29 @@ def read_plant(table: TomlTable, step_s: float | None = None) -> Plant:
         A, B = zero_order_hold(A, B, dt)
     if not np.abs(A).max() < _MAX_ENTRY:
         raise InputError(f"A grows by more than {_MAX_ENTRY:g} in one step. Shorten dt, or rescale the states.")
-    x0 = table.vector("x0", size, "a state") if "x0" in table else np.ones(size)
+    x0 = table.vector("x0", size, "per state") if "x0" in table else np.ones(size)
     if np.abs(x0).max() > MAX_STATE:
         raise InputError(f"x0 is larger than {MAX_STATE:g}. Rescale the states.")
     inputs = _inputs(table, B, step_s or dt)
     return Plant(
         A=A,
         x0=x0,
-        states=_state_names(table, size),
+        states=states,
+        labels=labels,
         dt=dt,
-        Q=table.covariance("Q", size, "a state"),
+        Q=table.covariance("Q", size, "per state"),
         B=None if inputs is None else B,
         inputs=inputs,
     )
+
+
+def _state_matrix(table: TomlTable) -> tuple[Floats, tuple[str, ...]]:
+    """A, and the names that its file gives the states."""
+    if not isinstance(given := table.get("A"), str | Path):
+        return table.matrix("A"), ()
+    with located("A"):
+        A, rows, columns = read_labelled_matrix(str(given), table.base)
+    return A, columns or rows
 
 
 def zero_order_hold(A: Floats, B: Floats, dt: float) -> tuple[Floats, Floats]:
@@ -73,7 +89,7 @@ def _input_matrix(table: TomlTable, size: int) -> Floats:
     if B.shape == (1, size):
         B = B.T
     if len(B) != size:
-        raise InputError(f"B has {len(B)} rows, but A has {size} states. Give B one row a state.")
+        raise InputError(f"B has {len(B)} rows, but A has {size} states. Give B one row per state.")
     return B
 
 
@@ -93,7 +109,7 @@ def _inputs(table: TomlTable, B: Floats, dt: float | None) -> Series | None:
         rows = rows.T
     if rows.shape[1] != width:
         raise InputError(
-            f"input has {rows.shape[1]} entries a row, but B has {width} columns. "
+            f"input has {rows.shape[1]} entries per row, but B has {width} columns. "
             "Give one number for each column of B, or a row of them for each step."
         )
     return Series.from_blocks([rows], width)
@@ -110,9 +126,9 @@ def _state_names(table: TomlTable, size: int) -> tuple[str, ...]:
     else:
         names = table.items("states")
     if len(names) != size:
-        raise InputError(f"states has {len(names)} names, but A has {size} states. Give one name a state.")
+        raise InputError(f"states has {len(names)} names, but A has {size} states. Give one name per state.")
     for index, name in enumerate(names):
-        if not isinstance(name, str) or not name.strip() or not name.isprintable() or len(name) > 200:
+        if not isinstance(name, str) or not name.strip() or not is_printable(name) or len(name) > 200:
             raise InputError(f"states: {shown(name)} is not a name. Use up to 200 printable characters.")
         if name in names[:index]:
             raise InputError(f"states: '{name}' comes twice. Give each state its own name.")

@@ -29,6 +29,7 @@ def read_sensors(
     for index, entry in enumerate(entries):
         with located(f"sensor {index + 1}"):
             table = TomlTable(entry, KEYS, base)
+            table.state_orders = (plant.labels, plant.states)
             nodes = table.nodes("nodes", network.index)
             if not nodes:
                 raise InputError("nodes is missing or empty. Say who carries it, as in: nodes = [1, 2, 3]")
@@ -57,7 +58,7 @@ def _sensor(table: TomlTable, nodes: tuple[str, ...], plant: Plant) -> Sensor:
         raise InputError("give exactly one of C and measures, as in: C = [[1, 0]] or measures = [1]")
     C = table.matrix("C") if "C" in table else _selection(table, plant.states)
     if C.shape[1] != size:
-        raise InputError(f"C has {C.shape[1]} columns, but A has {size} states. Give C one column a state.")
+        raise InputError(f"C has {C.shape[1]} columns, but A has {size} states. Give C one column per state.")
     if len(C) > MAX_CHANNELS:
         raise InputError(f"C has {len(C):,} rows; the limit is {MAX_CHANNELS:,}. Spread them over more nodes.")
     gain = table.matrix("gain") if "gain" in table else None

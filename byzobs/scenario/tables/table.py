@@ -11,8 +11,9 @@ import numpy as np
 
 from byzobs.arrays import Floats
 from byzobs.errors import InputError, located, suggestion
-from byzobs.files.matrices import read_matrix
+from byzobs.files.matrices import read_labelled_matrix
 from byzobs.limits import MAX_NAME_LENGTH, MAX_STATES
+from byzobs.terminal import is_printable
 
 RESERVED_NAMES = ("plant", "coordinator")
 _ROUNDING = 0.005  # the relative error of a number that is written with three digits
@@ -27,10 +28,10 @@ def node_name(value: object) -> str:
     """A node id as the string that JSON and CSV show."""
     if isinstance(value, bool) or not isinstance(value, str | numbers.Integral):
         raise InputError(f"{shown(value)} is not a node id. Use a whole number or a name in quotes.")
-    name = unicodedata.normalize("NFC", str(value))
+    name = unicodedata.normalize("NFC", str(value)).replace("\u00a0", " ")
     if name.casefold() in RESERVED_NAMES:
         raise InputError(f"'{name}' is not a node id, because it names a process. Choose another id.")
-    if not 0 < len(name) <= MAX_NAME_LENGTH or not name.isprintable() or name != name.strip():
+    if not 0 < len(name) <= MAX_NAME_LENGTH or not is_printable(name) or name != name.strip():
         raise InputError(
             f"{shown(name)} is not a node id. Use 1 to {MAX_NAME_LENGTH} printable characters, "
             "with no space at either end."
@@ -50,6 +51,7 @@ class TomlTable:
                 raise InputError(f"unknown key {shown(key)}. {suggestion(str(key), known)}")
         self._values = {key: value for key, value in values.items() if value is not None}
         self.base = base
+        self.state_orders: Sequence[Sequence[str]] = ()  # a labelled matrix is put in the order that fits it
 
     def __contains__(self, key: str) -> bool:
         return key in self._values
@@ -122,7 +124,12 @@ class TomlTable:
         value = self.get(key)
         if isinstance(value, str | Path):
             with located(key):
-                return read_matrix(str(value), self.base)
+                labelled = read_labelled_matrix(str(value), self.base)
+            for names in self.state_orders:
+                labelled = labelled.in_order(names)
+            return labelled.values
+        if np.ma.is_masked(value):
+            raise InputError(f"{key} has masked entries. Give each one a number.")
         matrix = _inline_matrix(key, value.toarray() if hasattr(value, "toarray") else value)
         if not np.isfinite(matrix).all():
             row, column = np.argwhere(~np.isfinite(matrix))[0] + 1
