@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 from functools import cache
 from importlib.resources import files
 from itertools import count
-from typing import Any, Literal
+from typing import Literal
 
 import jinja2
 from markupsafe import Markup
@@ -17,7 +17,6 @@ GENERATOR = '<meta name="generator" content="byzobs">'
 OFFLINE_POLICY = (
     "default-src 'none'; style-src 'unsafe-inline'; img-src data:; base-uri 'none'; form-action 'none'"
 )
-LIVE_POLICY = f"{OFFLINE_POLICY}; script-src 'self'; connect-src 'self'"
 _MOST_KEPT = 16
 
 # A file serves every screen, so it holds a wide chart twice. The live page is told which screen asks.
@@ -44,18 +43,18 @@ class Drawings:
 
 
 def page_html(page: Page) -> str:
-    body = sections_html(page.sections, Drawings(), "any")
-    return _shell(
-        page=page, policy=OFFLINE_POLICY, status=Markup(verdicts_html(page.verdicts)), views=Markup(body)
+    return (
+        templates()
+        .get_template("page.html")
+        .render(
+            page=page,
+            generator=Markup(GENERATOR),
+            policy=OFFLINE_POLICY,
+            style=Markup(asset("style.css")),
+            status=Markup(verdicts_html(page.verdicts)),
+            views=Markup(sections_html(page.sections, Drawings(), "any")),
+        )
     )
-
-
-def live_shell(status_html: str) -> str:
-    return _shell(page=None, policy=LIVE_POLICY, status=Markup(status_html), views="")
-
-
-def live_script() -> str:
-    return asset("live.js")
 
 
 def verdicts_html(verdicts: Sequence[Verdict]) -> str:
@@ -64,11 +63,6 @@ def verdicts_html(verdicts: Sequence[Verdict]) -> str:
 
 def sections_html(sections: Sequence[Section], drawings: Drawings, screen: Screen) -> str:
     return templates().get_template("sections.html").render(sections=sections, svg=drawings.svg, screen=screen)
-
-
-def _shell(**parts: Any) -> str:
-    template = templates().get_template("page.html")
-    return template.render(generator=Markup(GENERATOR), style=Markup(asset("style.css")), **parts)
 
 
 def asset(name: str) -> str:

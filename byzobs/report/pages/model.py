@@ -17,7 +17,6 @@ class Verdict:
     sentence: str
     about: str = ""  # which run it judges
     facts: Sequence[tuple[str, str]] = ()  # label and value
-    nodes: Sequence[tuple[str, str]] = ()  # name and status
     notes: Sequence[str] = ()
 
 

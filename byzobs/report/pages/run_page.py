@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from msgspec import structs
+
 from byzobs.report.charts.chart import Chart
 from byzobs.report.charts.timeline import MAX_ROWS, timeline_chart
 from byzobs.report.charts.traces import error_chart, error_scale, state_chart, state_scale, state_slots
@@ -42,7 +44,20 @@ def live_sections(view: RunView) -> list[Section]:
         return []
     runs = _Runs([view])
     moving = runs.errors(), runs.timeline(), runs.states()
-    return _filled(*moving, runs.incidents(), runs.network(_LIVE_MEDAGS), *runs.tables())
+    return _filled(*moving, runs.incidents(), _Runs([_as_it_is_now(view)]).network(_LIVE_MEDAGS), *runs.tables())
+
+
+def _as_it_is_now(view: RunView) -> RunView:
+    """Without the faults that have ended, so that a node that was healed is no longer drawn as a liar."""
+    summary = view.summary
+    faults = tuple(fault for fault in view.info.faults if fault.active(summary.steps))
+    incidents = [incident for incident in summary.incidents if incident.open]
+    suspects = [suspect for suspect in summary.suspects if any(each.node == suspect.node for each in incidents)]
+    return replace(
+        view,
+        info=structs.replace(view.info, faults=faults),
+        summary=structs.replace(summary, incidents=incidents, suspects=suspects),
+    )
 
 
 def _filled(*sections: Section) -> list[Section]:
