@@ -13,13 +13,13 @@ from byzobs_lab.fit.kalman import Noise
 from byzobs_lab.fit.likelihood import first_guess, most_likely
 from byzobs_lab.fit.offsets import significant
 from byzobs_lab.fit.sample import MIN_READINGS, Sample, sample_of
-from byzobs_lab.fit.screening import Screening, screen
+from byzobs_lab.fit.screening import Screening, screen, worst_sound
 
 _MOST_ROUNDS = 6
 _SAME_SHARE = 0.005  # a round that changes the judgement of fewer of a channel's readings is the last
 _DISTRUSTED_SHARE = 0.005  # fewer faulty readings than this are stray glitches
 _LEAST_SOUND_SHARE = 0.05
-_FAR_OFFSET = 5.0
+_FAR = 5.0  # times what the (f+1)-th worst sensor shows
 _MOST_RAISED_Q = 10.0
 
 
@@ -27,7 +27,7 @@ _MOST_RAISED_Q = 10.0
 class Doubt:
     """Why a sensor is distrusted."""
 
-    kind: str  # "stuck", "biased", "noisy", "spiking", or "offset" for a large steady one
+    kind: str  # "stuck", "biased", "noisy", "spiking"; or "offset" and "scatter", which last throughout
     share: float  # of its readings that were set aside
     first: int  # steps of the recording
     last: int
@@ -115,7 +115,8 @@ def _raised_for_wander(R: Floats, screening: Screening) -> float:
 def _sound_readings(sample: Sample, screening: Screening) -> Bools:
     """A channel that is nearly always faulty is right only by chance, so all of it is set aside."""
     present = np.isfinite(sample.series)
-    sound = present & ~screening.faulty
+    distrusted = screening.faulty.sum(axis=0) > _DISTRUSTED_SHARE * present.sum(axis=0)
+    sound = present & ~screening.faulty & ~(screening.unchecked & distrusted)
     enough = sound.sum(axis=0) >= np.maximum(MIN_READINGS, _LEAST_SOUND_SHARE * present.sum(axis=0))
     if not enough.any():
         raise InputError("the sensors never agree with each other and the model. Check A, C and the columns.")
@@ -129,14 +130,22 @@ def _sensor_fits(
     known = counts > 0
     R = np.where(known, noise.R, np.median((noise.R / units**2)[known]) * units**2)
     offsets = significant(noise.offset, R, counts) * known
-    sizes = sorted(float(np.abs(offsets / units)[probe.channels].max()) for probe in sample.probes)
-    far = np.abs(offsets) > _FAR_OFFSET * (np.sqrt(R) + sizes[max(0, len(sizes) - 1 - f)] * units)
+    deviations = np.sqrt(R)
+
+    def normal(sizes: Floats) -> Floats:
+        return worst_sound(sizes / units, sample.probe_of_channel, f) * units
+
+    steady = {
+        "scatter": deviations * (deviations > _FAR * normal(deviations)),
+        "offset": offsets * (np.abs(offsets) > _FAR * (deviations + normal(np.abs(offsets)))),
+    }
     fits = []
     for probe in sample.probes:
         own = probe.channels
         doubt = _doubt(sample, screening, own)
-        if doubt is None and far[own].any():
-            doubt = Doubt("offset", 0.0, 0, int(sample.steps.max()), float(offsets[own][far[own]][0]))
+        for kind, sizes in steady.items():
+            if doubt is None and sizes[own].any():
+                doubt = Doubt(kind, 0.0, 0, int(sample.steps.max()), float(max(sizes[own], key=abs)))
         fits.append(
             SensorFit(
                 nodes=probe.nodes,
@@ -161,6 +170,9 @@ def _doubt(sample: Sample, screening: Screening, channels: slice) -> Doubt | Non
     kind = max(screening.symptoms, key=lambda kind: int(screening.symptoms[kind][:, channel].sum()))
     marked = screening.symptoms[kind][:, channel]
     steps, errors = sample.steps.ravel()[marked], screening.errors[marked, channel]
+    # A running median blurs the edges of a fault, so they are taken from the readings themselves.
+    clear = np.abs(errors) > 4 * np.sqrt(screening.white[channel])
+    steps = steps[clear] if kind != "stuck" and clear.mean() > 0.5 else steps
     size = np.median(errors if kind == "biased" else np.abs(errors))
     share = screening.faulty[:, channel].sum() / readings[shares.argmax()]
     return Doubt(kind, float(share), int(steps[0]), int(steps[-1]), float(size))

@@ -19,6 +19,7 @@ _MAD = 1.4826  # turns a median deviation into a standard one
 _PEAK = 0.995  # the quantile that stands for a sensor's worst
 _BEYOND_NORMAL = 1.5
 _GROSS = 12.0  # this many usual deviations are a fault, however many sensors show them
+_UNCHECKED = 10.0  # times the usual variance
 _NOTABLE_WANDER = 0.25  # of the white noise's variance
 _WANDER_DEVIATIONS = 3.0  # R is raised until the peak of a sound sensor's wander is this many deviations
 
@@ -29,6 +30,7 @@ class Screening:
 
     symptoms: dict[str, Bools]  # "stuck", "biased", "noisy" and "spiking"; a reading has at most one
     errors: Floats  # each reading less the others' prediction, and less its sensor's steady offset
+    unchecked: Bools  # the others knew too little to judge it, as at the start of a stretch
     white: Floats  # for each channel, the variance of its fast error
     wander: Floats  # the variance that covers its slow error; zero where that is too small to matter
     rounding: Floats  # the variance that its resolution leaves
@@ -59,7 +61,7 @@ class _Channel:
         scatter = self.scatter[moving] if moving.sum() >= MIN_READINGS else self.scatter
         self.quiet = max(1.25 * float(np.quantile(scatter, 0.25)), self.rounding**0.5)  # its white noise
         self.deviation = np.sqrt(self.quiet**2 + self.variance)
-        self.slow_deviation = np.sqrt(np.pi / 2 * self.quiet**2 / _WINDOW + self.variance)
+        self.slow_deviation = np.sqrt(np.pi / 2 * self.quiet**2 / _WINDOW + self.rounding + self.variance)
         self.off_centre = np.abs(self.residual - np.median(self.slow))
 
     @property
@@ -80,6 +82,7 @@ class _Channel:
         return float(centre)
 
     def symptoms(self, centre: float, allowance: float, longest_run: float) -> dict[str, Bools]:
+        allowance += (12 * self.rounding) ** 0.5  # a flicker of the last digit is no fault
         tests = {
             "stuck": self.repeats > longest_run,
             "biased": _with_its_flanks(np.abs(self.slow - centre) / (5 * self.slow_deviation + allowance)),
@@ -112,7 +115,7 @@ def screen(sample: Sample, noise: Noise, used: Bools, units: Floats, f: int) -> 
     channels = [_Channel(readings[:, i], predicted[:, i], variance[:, i]) for i in judged]
 
     def normal(values: list[float]) -> float:
-        return _worst_sound(np.array(values), probe_of_channel[judged], f)
+        return worst_sound(np.array(values), probe_of_channel[judged], f)
 
     pairs = list(zip(channels, units[judged], strict=True))
     usual = _MAD * float(np.median([np.median(channel.off_centre) / unit for channel, unit in pairs]))
@@ -131,7 +134,8 @@ def screen(sample: Sample, noise: Noise, used: Bools, units: Floats, f: int) -> 
         errors[channel.at, i] = channel.residual - centre
         white[i], rounding[i] = channel.quiet**2, channel.rounding
         wander[i] = channel.wander(np.asarray(~np.any(list(found.values()), axis=0)))
-    return Screening(symptoms, errors, white, _pooled(wander, white, units), rounding)
+    unchecked = variance > _UNCHECKED * (white + np.median(variance, axis=0))
+    return Screening(symptoms, errors, unchecked, white, _pooled(wander, white, units), rounding)
 
 
 def _pooled(wander: Floats, white: Floats, units: Floats) -> Floats:
@@ -162,7 +166,7 @@ def _resolution(values: Floats) -> float:
     return spacing if np.mean(gaps < 1.05 * spacing) > 0.5 else 0.0
 
 
-def _worst_sound(values: Floats, probes: Ints, f: int) -> float:
+def worst_sound(values: Floats, probes: Ints, f: int) -> float:
     """The (f+1)-th largest, taking each probe's worst channel."""
     worst = sorted((float(values[probes == probe].max()) for probe in np.unique(probes)), reverse=True)
     return worst[min(f, len(worst) - 1)]

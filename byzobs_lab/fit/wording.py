@@ -9,6 +9,11 @@ from byzobs.feasibility.explain import counted, nodes_text
 from byzobs.scenario.model import Scenario
 from byzobs_lab.fit.fitting import Doubt, Fit, SensorFit
 
+WANDER_TEXT = (
+    "The sensors drift apart and together again, by more than their noise. R is large enough to cover that, so "
+    "that nodes do not take it for a fault."
+)
+
 
 def numbers(values: Iterable[float]) -> str:
     return listed((f"{value:.3g}" for value in values), 6)
@@ -25,6 +30,8 @@ def doubt_text(doubt: Doubt) -> str:
     direction = "high" if doubt.size > 0 else "low"
     if doubt.kind == "offset":
         return f"It read {size} too {direction} throughout. Its offset corrects that, but check the sensor."
+    if doubt.kind == "scatter":
+        return f"It scattered by {size} throughout, far more than the others. R allows for that, but check it."
     symptom = {
         "stuck": f"It was stuck, and about {size} off",
         "biased": f"It read about {size} too {direction}",
@@ -41,8 +48,6 @@ def sensor_notes(sensor: SensorFit) -> list[str]:
     notes = [f"Distrusted. {doubt_text(sensor.doubt)}"] if sensor.doubt else []
     if sensor.borrowed:
         notes.append("It has too few sound readings, so R is that of the other sensors.")
-    elif sensor.wanders:
-        notes.append("R also covers its slow differences from the other sensors.")
     return notes
 
 
@@ -68,10 +73,7 @@ def findings(fit: Fit) -> list[str]:
         if sensor.doubt
     ] or ["No sensor was distrusted."]
     if any(sensor.wanders for sensor in fit.sensors):
-        paragraphs.append(
-            "The sensors drift apart and together again, by more than their noise. R is large enough to cover "
-            "that, so that nodes do not take it for a fault."
-        )
+        paragraphs.append(WANDER_TEXT)
     if any(sensor.offset.any() for sensor in fit.sensors):
         paragraphs.append("Offsets are relative to the other sensors. No recording shows an error that all share.")
     return paragraphs
@@ -79,7 +81,7 @@ def findings(fit: Fit) -> list[str]:
 
 def fit_warnings(scenario: Scenario, fit: Fit) -> list[str]:
     warnings = []
-    faulty = [sensor for sensor in fit.sensors if sensor.doubt and sensor.doubt.kind != "offset"]
+    faulty = [sensor for sensor in fit.sensors if sensor.doubt and sensor.doubt.share]
     if len(faulty) > scenario.f:
         warnings.append(
             f"{counted(len(faulty), 'sensor')} looked faulty, and f is {scenario.f}. Where many fail at once, "

@@ -113,6 +113,22 @@ def test_a_large_steady_offset_is_corrected_and_named_and_more_bad_sensors_than_
     assert "2 sensors looked faulty, and f is 1" in fit_warnings(scenario, fit)[0]
 
 
+def test_sensors_that_take_turns_and_one_that_is_always_noisy():
+    rng = np.random.default_rng(7)
+    _, y = simulated(WALK, R * [1, 1, 1, 1, 1, 1000], rng, 2000)
+    y[:, 2] = spoilt(y[:, 2], "bias", rng)
+    y[np.arange(2000)[:, None] % 4 != [0, 1, 0, 2, 3, 3]] = np.nan
+    y[1000, 0] = np.nan  # nobody can check the bad reading that opens this stretch
+    fit = fit_noise(replaying(WALK, y, f=2))
+    assert doubts(fit) == {"2": "biased", "5": "scatter"} and near(variances(fit)[:5], R[:5])
+
+
+def test_coarse_sensors_on_a_calm_signal_are_sound():
+    _, y = simulated(WALK | {"Q": [[1e-5]]}, R * 0.002, np.random.default_rng(8), SHORT)
+    fit = fit_noise(replaying(WALK, np.round(y * 16) / 16))
+    assert not doubts(fit) and variances(fit).min() >= 1 / 16**2 / 12
+
+
 def test_noise_covers_the_wander_of_sound_sensors(monkeypatch):
     rng = np.random.default_rng(4)
     _, y = simulated(WALK, np.full(5, 1e-3), rng, SHORT)

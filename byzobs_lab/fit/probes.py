@@ -1,0 +1,59 @@
+"""A scenario for several probes of one quantity, from the columns of a recording."""
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+
+from byzobs.errors import InputError, listed
+from byzobs.limits import MAX_NAME_LENGTH
+from byzobs.scenario.load import parse_scenario
+from byzobs.scenario.model import Scenario
+from byzobs.scenario.tables.recording import describe_recording
+from byzobs.scenario.tables.table import node_name
+from byzobs_lab.fit.sample import MAX_SIZE
+
+
+def split_columns(text: str) -> list[str]:
+    """Names between commas. One that holds a comma goes in double quotes."""
+    names = [name.strip() for name in next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])]
+    if not names or "" in names:
+        raise InputError('--columns has an empty name. Give names between commas, as in: --columns "a,b,c,d"')
+    if twice := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+        raise InputError(f"--columns names {listed(twice)} twice. Give each probe's column once.")
+    return names
+
+
+def probes_scenario(recording: Path, columns: Sequence[str], f: int) -> Scenario:
+    """A random walk that every node measures, with one node per column and a link between every pair."""
+    if not 2 * f + 1 <= len(columns) < MAX_SIZE:
+        lower = "Name more columns, or lower --f" if len(columns) <= 2 * f else f"The limit is {MAX_SIZE - 1}"
+        raise InputError(
+            f"--columns names {len(columns)}, and outvoting {f} bad probes takes {2 * f + 1}. {lower}."
+        )
+    nodes = _node_ids(columns)
+    document = {
+        "name": recording.stem,
+        "f": f,
+        "plant": {"A": 1.0, "states": ["value"]},
+        "network": {"edges": "complete", "nodes": nodes},
+        "sensor": [
+            {"nodes": [node], "C": 1.0, "columns": [column]} for node, column in zip(nodes, columns, strict=True)
+        ],
+        "recording": describe_recording(recording, columns),
+    }
+    return parse_scenario(document, Path.cwd(), str(recording))
+
+
+def _node_ids(columns: Sequence[str]) -> list[str]:
+    """Each column's name, or its position where the name is no valid id."""
+    ids: list[str] = []
+    for position, column in enumerate(columns, 1):
+        try:
+            name = node_name(column[-MAX_NAME_LENGTH:].strip())
+        except InputError:
+            name = f"probe {position}"
+        while name in ids:
+            name = f"{name[: MAX_NAME_LENGTH - 8]} ({position})"
+            position += len(columns)
+        ids.append(name)
+    return ids
