@@ -210,7 +210,7 @@ class _Timeline:
                 path,
                 f"some steps of {self.step_s:g} s hold several readings of one sensor. The one nearest to the "
                 f"step's time is used, and {grid.unused:,} in all are left out."
-                + (f" Steps of {self._spacing_s:g} s would keep them." if finer else ""),
+                + (f" Readings usually come every {self._spacing_s:g} s." if finer else ""),
             )
 
     def _refuse_strays(self) -> None:
@@ -226,7 +226,8 @@ class _Timeline:
         before = int(counts[: used[widest] + 1].sum())
         strays = min(before, self._rows - before)
         gap_s = share * self._span_s
-        if share > 1 / 3 and 4 * strays <= self._rows and gap_s > min(_STRAY_S, _STRAY_STEPS * self.step_s):
+        far = gap_s > min(_STRAY_S, _STRAY_STEPS * max(self.step_s, self._spacing_s or 0))
+        if far and share > 1 / 3 and 4 * strays <= self._rows:
             stamp = self.earliest if strays == before else self.latest
             others = f", and the other {strays - 1:,} near it" if strays > 1 else ""
             raise InputError(

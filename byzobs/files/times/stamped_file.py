@@ -117,8 +117,8 @@ class StampedFile:
         if not len(gaps) or usual_gaps(gaps).sum() >= gaps.sum() / 2:
             return gaps
         present = ~np.isnan(rows[:, 1:])
-        own = gaps_between(times[present[:, present.sum(axis=0).argmax()] | ~present.any(axis=1)])
-        return own if len(own) else gaps
+        own = gaps_between(times[present[:, present.sum(axis=0).argmax()]])
+        return own if 0 < len(own) <= 0.6 * len(times) - 1 else gaps
 
     def _without_file_name(self, entry: Column) -> Column:
         """Files with the same header are told apart as "hall:temperature", for the file hall.csv."""

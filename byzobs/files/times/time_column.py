@@ -3,9 +3,10 @@
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 from byzobs.errors import InputError, located
-from byzobs.files.tables.cells import MISSING, Numbers, folded, is_time, to_number
+from byzobs.files.tables.cells import Numbers, is_time, to_number
 from byzobs.files.tables.readings import ReadingsTable
 from byzobs.files.tables.table import Block
 from byzobs.files.text import shown, warn
@@ -40,11 +41,16 @@ class TimeColumn:
     def sample(self) -> list[str]:
         columns = map(self.table.layout.column, self.indexes)
         rows = zip(*columns, strict=False)
-        return [row[0] if len(row) == 1 else _joined(*row) for row in rows if any(row)][:_SAMPLE_CELLS]
+        return _with_digits(row[0] if len(row) == 1 else _joined(*row) for row in rows)
 
     def reader(self, spelling: Spelling, numbers: Numbers, warn: Callable[[str], None]) -> StampReader:
         heading = " ".join(row.cells[self.indexes[0]] for row in self.table.headings)
         return StampReader(self.sample(), heading, spelling, numbers, warn)
+
+
+def _with_digits(cells: Iterable[str]) -> list[str]:
+    """The first cells that are neither empty nor labels."""
+    return list(islice(filter(re.compile(r"\d").search, cells), _SAMPLE_CELLS))
 
 
 def _joined(date: str, clock: str) -> str:
@@ -58,7 +64,7 @@ def find_time_columns(table: ReadingsTable, taken: Collection[int | None]) -> li
         at: cells
         for at in range(min(table.layout.width, 200))
         if at not in taken
-        and (cells := [c for c in table.layout.column(at)[:_SAMPLE_CELLS] if folded(c) not in MISSING])
+        and (cells := _with_digits(table.layout.column(at)))
         and _holds_times(cells, table.layout.name(at) or "")
     }
     clocks = [at for at, cells in samples.items() if is_clock(cells[0])]
@@ -81,7 +87,7 @@ def _holds_times(cells: list[str], heading: str) -> bool:
         return named or is_date(cells[0]) or is_clock(cells[0])
     counts = [count for cell in cells if (count := to_number(cell)) is not None]
     if 2 * len(counts) < len(cells):
-        return named and any(character.isdigit() for character in cells[0])
+        return named
     ordered = sorted(counts) in (counts, counts[::-1]) and len(set(counts)) > 1
     if len(heading) == 1:  # "T" is more often a temperature
         return named and ordered

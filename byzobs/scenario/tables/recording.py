@@ -95,7 +95,7 @@ def describe_recording(path: str | os.PathLike[str], columns: Sequence[Column]) 
     if len(found) == 1 and first == Path(keys["files"]):
         names = found[0].names
         keys["time"] = names[0] if len(names) == 1 else names
-    return keys if found else keys | {"time": False}
+    return keys if found or "name" in keys else keys | {"time": False}
 
 
 def read_columns(path: str | os.PathLike[str], columns: Sequence[Column]) -> Recording:
