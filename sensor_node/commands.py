@@ -63,7 +63,7 @@ def node(bundle: Path, state: Path | None, metrics: tuple[str, int] | None) -> N
 @click.option("--count", type=click.IntRange(1, sys.maxsize), help="Stop after this many lines.")
 @click.option("--timeout", "timeout_s", type=_SECONDS, help="Fail after this many seconds with no estimate.")
 def watch(node: str | None, state: Path | None, count: int | None, timeout_s: float | None) -> None:
-    """Print the estimates of a node on this machine, a JSON line a step.
+    """Print the estimates of a node on this machine, as one JSON line per step.
 
     NODE is the folder of its bundle, or its id on a board. A board with one node needs neither.
     """

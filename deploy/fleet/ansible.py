@@ -31,6 +31,7 @@ class Ansible:
         """`folder` is private, and holds the playbooks and whatever they send."""
         self.folder = folder
         self._arguments = arguments
+        self.sudo_password: str | None = None
 
     def play(
         self, playbook: str, hosts: Mapping[str, Mapping[str, Any]], flags: Sequence[str] = (), **shared: Any
@@ -46,9 +47,14 @@ class Ansible:
         environment = _SETTINGS | dict(os.environ) | {"ANSIBLE_SSH_CONTROL_PATH_DIR": str(self.folder / "ssh")}
         environment["LC_ALL"] = "en_US.UTF-8" if sys.platform == "darwin" else "C.UTF-8"  # Ansible insists
         command += [str(self.folder / f"{playbook}.yml"), *flags, *self._arguments]
-        with subprocess.Popen(command, stdout=2, env=environment) as process:
+        # The password goes through a pipe, so that it is in no file, argument or environment.
+        password = None if self.sudo_password is None else self.sudo_password.encode() + b"\n"
+        command += ["--become-password-file", "-"] if password else []
+        with subprocess.Popen(
+            command, stdin=subprocess.PIPE if password else None, stdout=2, env=environment
+        ) as process:
             try:
-                process.wait()
+                process.communicate(password)
             finally:
                 process.terminate()
         found = {host: answers / str(own["board"]) for host, own in numbered.items()}

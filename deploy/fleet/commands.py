@@ -16,6 +16,7 @@ from byzobs.terminal import plain, print_json, print_table
 from deploy.fleet.ansible import Ansible, open_ansible
 from deploy.fleet.boards import Boards, read_boards
 from deploy.fleet.install import FAILED, NO_ANSWER, Options, install_boards
+from deploy.fleet.sudo import ASKING_FLAGS, sudo_password
 from deploy.fleet.survey import fleet_status
 from deploy.fleet.wheels import MACHINES, Platform, download
 from sensor_node.commands import metrics_option
@@ -23,7 +24,11 @@ from sensor_node.commands import metrics_option
 Command = Callable[..., None]
 
 _with_option = click.option(
-    "--with", "packages", metavar="PACKAGE", multiple=True, help="A package or wheel that a driver needs."
+    "--with",
+    "packages",
+    metavar="PACKAGE",
+    multiple=True,
+    help="A package or a wheel file that a Python driver needs.",
 )
 _wheels_option = click.option(
     "--wheels",
@@ -37,7 +42,9 @@ _wheels_option = click.option(
 def fleet() -> None:
     """Install and manage boards over SSH, with Ansible.
 
-    Words after -- go to ansible-playbook, as in: byzobs fleet install bundles -- --ask-become-pass
+    If sudo on the boards needs a password, you are asked for it once.
+
+    Words after -- go to ansible-playbook, as in: byzobs fleet install bundles -- --private-key KEY
     """
 
 
@@ -59,7 +66,9 @@ def _over_ssh(command: Command) -> Command:
         if arguments and not arguments[0].startswith("-"):
             raise InputError(f"{arguments[0]}: only one folder is taken. To choose a node, use --only.")
         boards = read_boards(bundles, only, skip, with_retired=command.__name__ == "remove")
-        with open_ansible([*(["--user", user] if user else []), *arguments]) as ansible:
+        passed_on = [word for word in arguments if word not in ASKING_FLAGS]
+        with open_ansible([*(["--user", user] if user else []), *passed_on]) as ansible:
+            ansible.sudo_password = sudo_password(ansible, boards, arguments)
             command(ansible, boards, **own)
 
     return wrapper

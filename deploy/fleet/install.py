@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from byzobs.bundle.format import KEY_FILE
+from byzobs.bundle.format import KEY_FILE, MANIFEST_FILE
 from byzobs.errors import InputError, listed
 from deploy.fleet.ansible import Ansible
 from deploy.fleet.boards import Boards, Service, digest
@@ -129,9 +129,9 @@ def _plan(
 
 
 def _add_service(archive: tarfile.TarFile, service: Service, unit: str) -> None:
-    """Paths are relative to /etc. The secret key is the one file that is the service's own."""
+    """Paths are relative to /etc. Only the service's user may read its key, or a manifest with a password."""
     for path in service.files():
-        secret = path.name == KEY_FILE
+        secret = path.name == KEY_FILE or (path.name == MANIFEST_FILE and service.manifest.holds_password)
         _add(archive, f"byzobs/{service.name}/{path.name}", path.read_bytes(), secret)
     _add(archive, f"systemd/system/{unit_name(service.manifest.name)}", unit.encode())
 

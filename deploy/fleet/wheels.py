@@ -6,20 +6,24 @@ import importlib.metadata
 import importlib.util
 import logging
 import re
+import shutil
 import subprocess
 import sys
+import tempfile
 import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from byzobs.errors import RunError
+from byzobs.errors import InputError, RunError
 
 MACHINES = ("aarch64", "x86_64")
 OLDEST_GLIBC_MINOR = 36  # Debian 12, the first with Python 3.11
 _PACKAGES = ("byzobs", "sensor_node", "plant_sim", "deploy", "coordinator", "byzobs_lab")
-_NOT_ON_BOARDS = ("docker", "matplotlib")
-_ALSO_ON_BOARDS = ("pip", "prometheus-client")  # pip runs from its wheel, since a board may have none
+_NOT_ON_BOARDS = ("docker", "h5py", "matplotlib", "openpyxl")
+_EXTRAS_ON_BOARDS = ("metrics", "modbus", "mqtt")
+
+logger = logging.getLogger("byzobs")
 
 
 @dataclass(frozen=True)
@@ -31,35 +35,98 @@ class Platform:
     def __str__(self) -> str:
         return f"{self.machine}-python{self.python}-glibc2.{self.glibc_minor}"
 
+    @property
+    def described(self) -> str:
+        return f"Python {self.python} on {self.machine}"
+
 
 def board_requirements() -> list[str]:
-    needed = [line for line in importlib.metadata.requires("byzobs") or () if "extra ==" not in line]
-    return [*(line for line in needed if re.split(r"[^\w.-]", line)[0] not in _NOT_ON_BOARDS), *_ALSO_ON_BOARDS]
+    needed = []
+    for line in importlib.metadata.requires("byzobs") or ():
+        extra = re.search(r"extra == .(\w+)", line)
+        if extra[1] in _EXTRAS_ON_BOARDS if extra else _project(line) not in _NOT_ON_BOARDS:
+            needed.append(line.partition(";")[0].strip() if extra else line)
+    return [*needed, "pip"]  # pip runs from its wheel, since a board may have none
 
 
 def download(platform: Platform, extra: Sequence[str], out: Path, wheelhouse: Path | None = None) -> None:
-    """Fetch the dependencies' wheels with pip, from its index or else only from `wheelhouse`."""
-    logging.getLogger("byzobs").info("Gathering wheels for %s, Python %s.", platform.machine, platform.python)
-    # pip does not take one manylinux tag to imply the older ones.
-    tags = ["manylinux2014", *(f"manylinux_2_{minor}" for minor in range(platform.glibc_minor, 16, -1))]
+    """Fetch the wheels with pip, from its index or else only from `wheelhouse`, and say which were chosen."""
+    logger.info("Gathering wheels for %s, Python %s.", platform.machine, platform.python)
+    # pip does not take one manylinux tag to imply the older ones. A wheel built on a board is tagged "linux".
+    tags = [*(f"manylinux_2_{minor}" for minor in range(platform.glibc_minor, 16, -1)), "manylinux2014", "linux"]
     offline = ["--isolated", "--no-index", "--find-links", str(wheelhouse.absolute())] if wheelhouse else []
-    done = subprocess.run(
-        [
-            *(sys.executable, "-P", "-m", "pip", "download", "--quiet", "--disable-pip-version-check", *offline),
-            *("--only-binary=:all:", "--python-version", platform.python, "--dest", str(out)),
-            *(f"--platform={tag}_{platform.machine}" for tag in [*tags[1:], tags[0]]),
-            *("--", *board_requirements(), *extra),
-        ],
-        capture_output=True,
-        text=True,
-        errors="replace",
-    )
-    if done.returncode:
-        fetch = f"byzobs fleet wheels --machine {platform.machine} --python {platform.python} --out FOLDER"
-        raise RunError(
-            f"pip could not gather the wheels: {done.stderr.strip().rpartition(chr(10))[2]}\n"
-            f"On a machine with pip and the internet, run `{fetch}`, and give that folder as --wheels."
+    with tempfile.TemporaryDirectory(prefix="byzobs-") as draft:
+        done = subprocess.run(
+            [
+                *(sys.executable, "-P", "-m", "pip", "download", "--quiet", "--disable-pip-version-check"),
+                *(*offline, "--only-binary=:all:", "--python-version", platform.python, "--dest", draft),
+                *(f"--platform={tag}_{platform.machine}" for tag in tags),
+                *("--", *board_requirements(), *extra),
+            ],
+            capture_output=True,
+            text=True,
+            errors="replace",
         )
+        if done.returncode:
+            raise _explained(done.stderr, platform, extra, wheelhouse)
+        wheels = sorted(Path(draft).glob("*.whl"), key=lambda wheel: wheel.name.lower())
+        for wheel in wheels:
+            if _is_placeholder(wheel):
+                raise InputError(
+                    f"--with: the only wheel for {platform.described} is {_name_and_version(wheel)}, "
+                    f"which holds no code. {_use_apt(wheel.name)}"
+                )
+        logger.info("Chose %s.", ", ".join(map(_name_and_version, wheels)))
+        try:
+            out.mkdir(parents=True, exist_ok=True)
+            for wheel in wheels:
+                shutil.copyfile(wheel, out / wheel.name)
+        except OSError as error:
+            raise InputError(f"{out}: cannot be written ({error.strerror}). Choose another folder.") from None
+
+
+def _explained(complaint: str, platform: Platform, extra: Sequence[str], wheelhouse: Path | None) -> Exception:
+    fetch = f"byzobs fleet wheels --machine {platform.machine} --python {platform.python} --out FOLDER"
+    if unfit := re.search(r"(\S+) is not a supported wheel", complaint):
+        return InputError(f"--with: {unfit[1]} is not built for {platform.described}. Build it on such a board.")
+    absent = re.search(r"No matching distribution found for (\S+)", complaint)
+    if absent and wheelhouse:
+        return InputError(
+            f"{wheelhouse}: has no wheel of {_project(absent[1])} for {platform.described}. "
+            f"Fill it with `{fetch}`, and give that command the same --with."
+        )
+    # pip looks for byzobs's own dependencies first. Since it found those, the index can be reached.
+    if absent and extra and _project(absent[1]) not in map(_project, board_requirements()):
+        return InputError(f"--with: {absent[1]} has no wheel for {platform.described}. {_use_apt(absent[1])}")
+    return RunError(
+        f"pip could not gather the wheels: {complaint.strip().rpartition(chr(10))[2]}\n"
+        f"If this machine has no internet, run `{fetch}` on one that has, and give that folder as --wheels."
+    )
+
+
+def _use_apt(package: str) -> str:
+    name = _project(re.sub(r"-[0-9].*\.whl$", "", package))
+    return (
+        f"Drivers can use what apt installs: try `sudo apt install python3-{name}` on each board, and leave it "
+        "out of --with. Or build a wheel on a board with `pip wheel`, and give that file to --with."
+    )
+
+
+def _is_placeholder(wheel: Path) -> bool:
+    """A wheel that only reserves its name. One that only lists other packages is sound."""
+    with zipfile.ZipFile(wheel) as archive:
+        entries = archive.infolist()
+        if any(entry.file_size and ".dist-info/" not in entry.filename for entry in entries):
+            return False
+        return not any(b"\nRequires-Dist:" in archive.read(e) for e in entries if e.filename.endswith("/METADATA"))
+
+
+def _name_and_version(wheel: Path) -> str:
+    return " ".join(wheel.name.split("-")[:2])
+
+
+def _project(requirement: str) -> str:
+    return re.sub(r"[._]", "-", re.split(r"[^\w.-]", requirement)[0]).lower()
 
 
 def pack_byzobs(out: Path) -> Path:

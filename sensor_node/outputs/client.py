@@ -12,8 +12,9 @@ from typing import TypeVar
 import msgspec
 
 from byzobs.errors import InputError, RunError
+from byzobs.wire.transport.unix import socket_address
 from sensor_node.board import find_node
-from sensor_node.outputs.records import ESTIMATES_SOCKET, HEALTH_SOCKET, Estimate, Health, socket_address
+from sensor_node.outputs.records import ESTIMATES_SOCKET, HEALTH_SOCKET, Estimate, Health
 
 _REDIAL_S = 0.1
 _MAX_LINE_BYTES = 2**22
@@ -28,12 +29,14 @@ def estimates(
 ) -> Iterator[Estimate]:
     """Yield a node's estimate at each step from now, until its run ends. Waits for a node that is away.
 
+    Each `Estimate` has the fields that `byzobs watch` prints, such as step, status, estimate and bound.
+
     node: the folder of its bundle, or its id on a board; by default the board's only node.
     state: the folder that the node was given as --state, if any.
     timeout_s: raise RunError after waiting this long for an estimate.
 
     >>> for latest in estimates():  # doctest: +SKIP
-    ...     print(latest.step, latest.status, latest.estimate)
+    ...     print(latest.step, latest.status, latest.estimate, latest.bound)
     """
     return _follow(find_node(node, state).sockets / ESTIMATES_SOCKET, timeout_s)
 

@@ -9,8 +9,9 @@ from time import monotonic
 
 import msgspec
 
+from byzobs.wire.transport.unix import socket_address
 from sensor_node.estimator.node import Node
-from sensor_node.outputs.records import ESTIMATES_SOCKET, HEALTH_SOCKET, socket_address
+from sensor_node.outputs.records import ESTIMATES_SOCKET, HEALTH_SOCKET
 from sensor_node.outputs.vitals import Vitals
 from sensor_node.outputs.vitals import driver_health as driver_health
 

@@ -1,17 +1,10 @@
-"""The JSON that a node writes to its two Unix sockets, and how they are addressed."""
-
-import os
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+"""The JSON that a node writes to its two Unix sockets."""
 
 import msgspec
 
 FEED_VERSION = 1  # readers skip fields that they do not know, so a new field needs no new version
 ESTIMATES_SOCKET = "estimates.sock"  # one line per step, and an empty line when the run has ended
 HEALTH_SOCKET = "health.sock"  # one line to each caller
-_MAX_ADDRESS_BYTES = 100
 
 
 class Estimate(msgspec.Struct, frozen=True):
@@ -51,16 +44,3 @@ class Health(msgspec.Struct, frozen=True):
     links_up: dict[str, bool]
     rejected_frames: dict[str, int]
     drivers: list[DriverHealth]
-
-
-@contextmanager
-def socket_address(path: Path) -> Iterator[str]:
-    """A socket's address holds about 100 bytes, so a longer path goes by way of its open folder."""
-    if len(os.fsencode(path)) <= _MAX_ADDRESS_BYTES or sys.platform != "linux":
-        yield str(path)
-        return
-    folder = os.open(path.parent, os.O_PATH)
-    try:
-        yield f"/proc/self/fd/{folder}/{path.name}"
-    finally:
-        os.close(folder)

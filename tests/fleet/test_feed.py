@@ -7,9 +7,15 @@ from contextlib import closing
 from time import monotonic
 from types import SimpleNamespace
 
+import msgspec
+import numpy as np
+
+from byzobs.health import Condition, Reason, SensorState
+from byzobs.wire.messages import Status
+from byzobs.wire.transport.unix import socket_address
 from sensor_node import Estimate, estimates
 from sensor_node.outputs.feed import EstimateServer
-from sensor_node.outputs.records import socket_address
+from sensor_node.outputs.vitals import Vitals
 from tests.support import wait_until
 
 
@@ -53,3 +59,34 @@ def test_a_folder_that_cannot_be_written_costs_only_a_warning(tmp_path, caplog):
         feed.answer_callers(monotonic())
         feed.publish(0)
     assert "cannot hold a socket" in caplog.text
+
+
+class ReleasedEstimate(msgspec.Struct):
+    """As version 0.1 wrote it and reads it."""
+
+    version: int
+    node: str
+    step: int
+    time: float
+    status: str
+    states: tuple[str, ...]
+    estimate: list[float | None]
+    missing_readings: int
+
+
+def test_the_feed_tells_the_bound_and_the_condition_and_both_versions_read_each_other():
+    node = SimpleNamespace(
+        spec=SimpleNamespace(name="7", model=SimpleNamespace(settings=SimpleNamespace(states=("a", "b")))),
+        step=3,
+        status=Status.DEGRADED,
+        condition=Condition(Reason.SETTLING, SensorState.OVERRULED, 2),
+        estimate=lambda: np.array([1.0, 2.0]),
+        bound=lambda: np.array([0.5, np.inf]),
+    )
+    line = msgspec.json.encode(Vitals(None, [], None, []).estimate(node))
+    new = msgspec.json.decode(line, type=Estimate)
+    assert (new.bound, new.reason, new.sensor, new.margin) == ([0.5, None], "still settling", "overruled", 2)
+    old = msgspec.json.decode(line, type=ReleasedEstimate)
+    assert (old.version, old.status, old.estimate) == (1, "degraded", [1, 2])
+    from_old = msgspec.json.decode(msgspec.json.encode(old), type=Estimate)
+    assert (from_old.estimate, from_old.bound, from_old.sensor, from_old.margin) == ([1, 2], None, None, None)

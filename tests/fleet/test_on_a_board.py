@@ -18,9 +18,9 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from byzobs import InputError, RunError
+from byzobs.wire.transport.unix import socket_address
 from deploy.local.ports import standing_ports
 from sensor_node import board, estimates
-from sensor_node.outputs.records import socket_address
 from tests.drivers.devices import put, w1_slave
 from tests.fleet.network import first, near, provision_probes
 from tests.processes import Processes
@@ -56,13 +56,15 @@ def network(tmp_path_factory):
         yield SimpleNamespace(**locals())
 
 
-def test_watch_prints_a_json_line_a_step(network):
+def test_watch_prints_a_json_line_per_step(network):
     lines = [json.loads(line) for line in byzobs("watch", network.bundles / "4", "--count", 3).stdout.splitlines()]
     assert len({line.pop("step") for line in lines}) == 3
     assert lines[0].pop("time") > 1e9
     assert lines[0].pop("status") in ("tracking", "degraded")
     assert lines[0].pop("estimate") == pytest.approx([21.5])
-    assert lines[0] == {"version": 1, "node": "4", "states": ['°C "air"'], "missing_readings": 0}
+    assert isinstance(lines[0].pop("reason"), str)
+    fixed = {"version": 1, "node": "4", "states": ['°C "air"'], "missing_readings": 0}
+    assert lines[0] == fixed | {"bound": None, "sensor": "none", "margin": 0}
 
 
 def test_watch_ends_quietly_when_its_reader_does(network):
@@ -91,6 +93,9 @@ def test_metrics_are_on_loopback_and_parse(network):
         (n, 1) for n in "123"
     ]
     assert families["byzobs_estimate"][0].labels == {"node": "4", "state": '°C "air"'}
+    assert [sample.labels["sensor"] for sample in families["byzobs_sensor"] if sample.value] == ["none"]
+    assert [sample.value for sample in families["byzobs_margin"]] == [0]
+    assert families["byzobs_reason"]
     listening = [
         c.laddr.ip for c in psutil.Process(network.nodes["4"].pid).net_connections() if c.status == "LISTEN"
     ]

@@ -198,8 +198,37 @@ def test_an_upgrade_brings_new_software_and_deletes_the_old(fleet):
     fleet.follows(35)
 
 
-def test_removal_leaves_only_the_run_log(fleet):
-    fleet.command("remove")
+def test_a_driver_finds_what_apt_installed_and_may_write_to_its_working_directory(fleet):
+    """Importing lgpio makes a pipe in the working directory, and Raspberry Pi OS ships it through apt."""
+    board = fleet.boards[3]
+    stand_in = "import os, uuid\nos.mkfifo(f'.lgd-{uuid.uuid4()}')\n"
+    stand_in += "def read():\n    return float(open('/srv/devices/celsius').read())\n"
+    board.run(
+        "install", "-D", "-m644", "/dev/stdin", "/usr/lib/python3/dist-packages/gpio_probe.py", input=stand_in
+    )
+    driver = '{ kind = "command", run = ["cat", "/srv/devices/celsius"] }'
+    text = SCENARIO.replace(driver, '{ kind = "python", entry = "gpio_probe:read" }')
+    text += '[[publish]]\nnodes = [4]\nbroker = "127.0.0.1"\nusername = "pi"\npassword = "secret"\n'
+    (fleet.lab.folder / "fleet.toml").write_text(text)
+    fleet.provision()
+    fleet.command("install", "--only", "4")
+
+    def sensor():
+        findings = json.loads(board.attempt("byzobs", "doctor", "--json").stdout)["findings"]
+        return any("gpio_probe" in finding["subject"] and "reads 35" in finding["text"] for finding in findings)
+
+    wait_until(sensor, "the driver to read", timeout_s=180)
+    assert ".lgd-" in board.run("ls", "-A", "/var/lib/byzobs/4")
+    assert board.run("stat", "-c", "%a %U", "/etc/byzobs/4/bundle.json") == "600 byzobs"
+
+
+def test_sudo_asks_for_its_password_once_and_removal_leaves_only_the_run_log(fleet):
+    password = "{{ r4sp }} berry"
+    fleet.boards[1].run(
+        "sh", "-ec", "chpasswd; echo 'pi ALL=(ALL) ALL' > /etc/sudoers.d/pi", input=f"pi:{password}"
+    )
+    code, shown = fleet.lab.fleet_at_a_terminal(password, "remove", fleet.bundles)
+    assert (code, shown.count("Password for sudo:"), password in shown) == (0, 1, False), shown
     left = [board.run("find", "/", "-xdev", "-path", "*byzobs*", "-not", "-type", "d") for board in fleet.boards]
     assert left == ["/var/lib/byzobs/coordinator/run-1.db", "", "", ""]
     for board in fleet.boards:

@@ -25,6 +25,7 @@
             dest: "{{ folder }}/wheels/all.tar"
             mode: "0644"
 
+        # The system's packages stay visible, since Raspberry Pi OS ships lgpio and spidev through apt.
         # Services cannot write bytecode. The import writes what they use, and proves that the release loads.
         - name: Install the wheels
           ansible.builtin.shell: |
@@ -32,9 +33,9 @@
             umask 022
             cd {{ folder }}
             tar -xf wheels/all.tar -C wheels
-            python3 -m venv --without-pip .
+            python3 -m venv --without-pip --system-site-packages .
             pip=$(ls wheels/pip-*.whl)
-            bin/python "$pip/pip" --isolated install --quiet --no-index --no-deps --no-compile wheels/*.whl
+            bin/python "$pip/pip" --isolated install --quiet --no-index --no-deps --no-compile --ignore-installed wheels/*.whl
             bin/python -c 'import byzobs.cli, sensor_node.commands, sensor_node.doctor, sensor_node.runtime.start'
             rm -r wheels
             sync --file-system .

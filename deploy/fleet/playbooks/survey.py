@@ -10,9 +10,10 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 
-def output(*command: str) -> str:
+def output(*command: str, folder: str = "/") -> str:
     try:
-        return subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=90).stdout
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace", timeout=90)
+        return done.stdout
     except (OSError, subprocess.TimeoutExpired):
         return ""
 
@@ -29,13 +30,13 @@ def service(name: str) -> "dict[str, object]":
     bundle, unit = f"/etc/byzobs/{name}", f"byzobs-{name}.service"
     state = output("systemctl", "is-active", unit).strip()
     examined = sys.argv[1] == "doctor" and name not in ("plant", "coordinator")
+    state_folder = f"/var/lib/byzobs/{name}"  # the service's working directory, which a driver may write to
+    doctor = ["runuser", "-u", "byzobs", "--", "/usr/local/bin/byzobs", "doctor", bundle, "--json"]
     return {
         "unit": content(f"/etc/systemd/system/{unit}").decode(errors="replace"),
         "files": {os.path.basename(f): hashlib.sha256(content(f)).hexdigest() for f in glob.glob(f"{bundle}/*")},
         "state": state,
-        "doctor": output("runuser", "-u", "byzobs", "--", "/usr/local/bin/byzobs", "doctor", bundle, "--json")
-        if examined
-        else "",
+        "doctor": output(*doctor, folder=state_folder if os.path.isdir(state_folder) else "/") if examined else "",
     }
 
 

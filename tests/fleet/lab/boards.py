@@ -7,7 +7,7 @@ outside it, so the boards have no internet, and this machine's own network is no
 import os
 import secrets
 import subprocess
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import psutil
@@ -145,17 +145,34 @@ class Lab(ExitStack):
 
     def fleet(self, *arguments):
         """`byzobs fleet`, as the operator."""
-        command = [*BYZOBS, "fleet", *map(str, arguments), "--user", "pi"]
         done = subprocess.run(
-            ["ip", "netns", "exec", self.hub, *command, "--", f"--ssh-common-args=-F {self.folder}/ssh_config"],
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            env=os.environ | {"ANSIBLE_HOME": str(self.folder / "ansible"), "ANSIBLE_TIMEOUT": "60"},
-            timeout=900,
+            **self._operator(arguments), stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=900
         )
         assert "Traceback" not in done.stderr, done.stderr
         return done
+
+    def fleet_at_a_terminal(self, password, *arguments):
+        """Types the password when asked. Returns the exit code, and all that the terminal showed."""
+        terminal, its_end = os.openpty()
+        streams = dict.fromkeys(["stdin", "stdout", "stderr"], its_end)
+        with subprocess.Popen(**self._operator(arguments), **streams, start_new_session=True) as process:
+            os.close(its_end)
+            shown = b""
+            with suppress(OSError):  # which is how a terminal ends
+                while chunk := os.read(terminal, 4096):
+                    shown += chunk
+                    if shown.rstrip().endswith(b"Password for sudo:") and chunk.strip():
+                        os.write(terminal, password.encode() + b"\n")
+            os.close(terminal)
+        return process.returncode, shown.decode(errors="replace")
+
+    def _operator(self, arguments):
+        command = [*BYZOBS, "fleet", *map(str, arguments), "--user", "pi"]
+        ssh = f"--ssh-common-args=-F {self.folder}/ssh_config"
+        return {
+            "args": ["ip", "netns", "exec", self.hub, *command, "--", ssh],
+            "env": os.environ | {"ANSIBLE_HOME": str(self.folder / "ansible"), "ANSIBLE_TIMEOUT": "60"},
+        }
 
     def _make_login(self):
         sh("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", self.folder / "key")
