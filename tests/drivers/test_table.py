@@ -1,7 +1,13 @@
+import pkgutil
+
 import pytest
 
 from byzobs import InputError, load_scenario, make_scenario
+from byzobs.scenario.tables.driver import DRIVER_KINDS
 from byzobs.scenario.write import write_scenario
+from sensor_node.drivers.bank import open_driver
+from sensor_node.drivers.driver import Driver
+from tests.support import ROOT
 
 
 def scenario(driver, rows=1, **settings):
@@ -61,3 +67,14 @@ def test_drivers_and_hosts_survive_being_written(tmp_path):
 def test_a_bad_driver_is_refused_by_place(driver, message):
     with pytest.raises(InputError, match=rf"sensor 1 \(node 1\): driver: .*{message}"):
         scenario(driver)
+
+
+@pytest.mark.parametrize("name", DRIVER_KINDS)
+def test_every_kind_has_a_driver_and_is_in_the_manual(name):
+    assert issubclass(pkgutil.resolve_name(f"sensor_node.drivers.{DRIVER_KINDS[name].implementation}"), Driver)
+    assert f"| `{name}` |" in (ROOT / "docs/drivers.md").read_text()
+
+
+def test_a_bundle_with_an_unknown_kind_is_refused():
+    with pytest.raises(InputError, match="no driver kind 'canbus'"):
+        open_driver({"kind": "canbus", "scale": [1.0], "offset": [0.0]}, in_order=False)
