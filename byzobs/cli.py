@@ -44,7 +44,7 @@ _GROUPS = {
     },
     "Read the results": {
         "report": _Command("byzobs.report.commands:report", "Write a run as one offline page."),
-        "live": _Command("byzobs.report.commands:live", "Serve a page that follows a run."),
+        "live": _Command("byzobs.report.live.commands:live", "Serve a page that follows a run."),
         "export": _Command("byzobs.runlog.commands:export", "Print a run as CSV."),
     },
     "Deploy": {

@@ -9,11 +9,10 @@ from time import monotonic
 
 import msgspec
 
-from byzobs.wire.transport.unix import socket_address
+from byzobs.wire.transport.unix import listen
 from sensor_node.estimator.node import Node
 from sensor_node.outputs.records import ESTIMATES_SOCKET, HEALTH_SOCKET
 from sensor_node.outputs.vitals import Vitals
-from sensor_node.outputs.vitals import driver_health as driver_health
 
 MAX_READERS = 32
 _ANSWER_EVERY_S = 0.2
@@ -28,7 +27,8 @@ class EstimateServer:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             for name in (ESTIMATES_SOCKET, HEALTH_SOCKET):
-                self._listeners[folder / name] = _listen(folder / name)
+                self._listeners[folder / name] = listener = listen(folder / name, 0o666)  # for any local user
+                listener.setblocking(False)
         except OSError as error:
             logging.getLogger("byzobs").warning(
                 "%s cannot hold a socket (%s), so `byzobs watch` will not work. Give --state a writable folder.",
@@ -87,23 +87,6 @@ class EstimateServer:
         """An idle node sends nothing, and so would not notice them. True if there is room now."""
         self._send(b"")
         return len(self._readers) < MAX_READERS
-
-
-def _listen(path: Path) -> socket.socket:
-    """Whoever can reach the folder may read."""
-    if path.is_socket():  # left by a node that was killed
-        path.unlink()
-    listener = socket.socket(socket.AF_UNIX)
-    try:
-        with socket_address(path) as address:
-            listener.bind(address)
-        path.chmod(0o666)
-    except OSError:
-        listener.close()
-        raise
-    listener.listen(MAX_READERS)
-    listener.setblocking(False)
-    return listener
 
 
 def _callers(listener: socket.socket) -> Iterator[socket.socket]:

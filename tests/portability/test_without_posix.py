@@ -18,8 +18,9 @@ SITE = Path(__file__).with_name("site")
 
 def without_posix(folder, *command):
     path = os.pathsep.join(filter(None, [str(SITE), os.environ.get("PYTHONPATH")]))
+    environment = os.environ | {"PYTHONPATH": path}
     done = subprocess.run(
-        list(map(str, command)), cwd=folder, env=os.environ | {"PYTHONPATH": path}, capture_output=True, text=True
+        list(map(str, command)), cwd=folder, env=environment, capture_output=True, text=True, timeout=150
     )
     assert "Traceback" not in done.stderr, done.stderr
     return done
