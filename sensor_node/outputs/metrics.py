@@ -69,6 +69,8 @@ def _families(health: Health) -> Iterator[tuple[str, str, str, str, Mapping[str,
     yield "rejected_frames", "counter", "Frames that broke the protocol", "neighbour", health.rejected_frames
     missing = {str(number): driver.missing for number, driver in enumerate(health.drivers, 1)}
     yield "missing_readings", "counter", "Readings that failed", "driver", missing
+    publishing = {place: not trouble for place, trouble in health.publishing.items()}
+    yield "publishing", "gauge", "1 while the broker of a [[publish]] table is connected", "to", publishing
     if latest := health.latest:
         yield "step", "gauge", "The step of the estimate", "", {"": latest.step}
         statuses = {name: name == latest.status for name in STATUS_NAMES[: Status.DOWN]}

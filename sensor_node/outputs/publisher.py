@@ -50,6 +50,7 @@ class Publisher:
         # With the same id as before, a new connection ends the old one, whose will then cannot come after it.
         client_id = f"byzobs{hashlib.sha256(spec.topic.encode()).hexdigest()[:16]}"
         self._connection = BrokerConnection(spec, client_id, greeting=greeting, will=(availability, b"offline"))
+        vitals.publishing[f"{spec.topic} at {spec.broker}"] = lambda: self._connection.trouble
 
     def publish(self, node: Node) -> None:
         self._connection.send(self._topic, msgspec.json.encode(self._vitals.estimate(node)))

@@ -44,3 +44,4 @@ class Health(msgspec.Struct, frozen=True):
     links_up: dict[str, bool]
     rejected_frames: dict[str, int]
     drivers: list[DriverHealth]
+    publishing: dict[str, str] = {}  # "topic at broker": why that fails, or empty

@@ -1,7 +1,7 @@
 """A running node as the records that every output shows. Nothing is worked out until someone asks."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from time import monotonic
 
 from byzobs.bundle.format import Bundle
@@ -19,6 +19,7 @@ class Vitals:
         self, bundle: Bundle, pollers: Sequence[Poller], follower: Follower, neighbours: Sequence[Peer]
     ) -> None:
         self._bundle, self._pollers, self._follower, self._neighbours = bundle, pollers, follower, neighbours
+        self.publishing: dict[str, Callable[[], str]] = {}  # each gives its present trouble
         self._node: Node | None = None
         self._stepped_s = monotonic()
 
@@ -54,6 +55,7 @@ class Vitals:
             links_up={peer.name: peer.link.up for peer in self._neighbours},
             rejected_frames={peer.name: peer.rejected for peer in self._neighbours},
             drivers=[driver_health(poller) for poller in self._pollers],
+            publishing={place: trouble() for place, trouble in self.publishing.items()},
         )
 
 

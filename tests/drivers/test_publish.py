@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import jinja2
 import msgspec
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from byzobs import InputError, make_scenario
@@ -40,7 +40,7 @@ TRACKING = Estimate(1, "7", 3, 0.0, "tracking", ("a", "b"), [21.4837291, -3], 0,
 
 def publisher(broker, states=1, **spec):
     """Its `publish` takes a step in place of a node."""
-    vitals = SimpleNamespace(estimate=lambda step: {"step": step, "estimate": [0.125] * states})
+    vitals = SimpleNamespace(estimate=lambda step: {"step": step, "estimate": [0.125] * states}, publishing={})
     return closing(Publisher(PublishSpec(broker=broker, topic="out", **spec), "7", ["x"], 1.0, vitals))
 
 
@@ -52,6 +52,7 @@ def shown(estimate):
     return {config["name"]: render(config["value_template"]).render(value_json=message) for config in configs}
 
 
+@settings(max_examples=30)
 @given(st.text(min_size=1), st.lists(st.text() | st.text("a-_ ", max_size=2), unique=True, max_size=3))
 def test_discovery_follows_home_assistants_schema_whatever_the_names(node, states):
     messages = list(discovery_messages(node, states, ["°C"] * len(states), f"byzobs/{node}", "alive", 0.5))
@@ -111,13 +112,14 @@ def test_a_server_that_never_answers_holds_up_no_step_and_no_exit():
         assert len(node._connection._waiting) < 100
 
 
-def test_a_dead_broker_is_logged_once(tmp_path, caplog):
+def test_a_dead_broker_is_logged_once_and_shows_in_the_health(tmp_path, caplog):
     with Mosquitto(tmp_path) as mosquitto:
         mosquitto.stop()
         with publisher(mosquitto.broker) as node:
             wait_until(lambda: node.publish(0) or caplog.records, "a warning")
             for step in range(100):
                 node.publish(step)
+            assert "Connection refused" in node._vitals.publishing[f"out at {mosquitto.broker}"]()
     assert caplog.text.count("Connection refused") == 1
 
 

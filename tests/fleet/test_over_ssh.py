@@ -211,6 +211,7 @@ def test_a_driver_finds_what_apt_installed_and_may_write_to_its_working_director
     text += '[[publish]]\nnodes = [4]\nbroker = "127.0.0.1"\nusername = "pi"\npassword = "secret"\n'
     (fleet.lab.folder / "fleet.toml").write_text(text)
     fleet.provision()
+    fleet.set_temperature(35)
     fleet.command("install", "--only", "4")
 
     def sensor():

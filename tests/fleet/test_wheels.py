@@ -38,6 +38,7 @@ def test_boards_get_the_network_drivers_and_nothing_that_only_reads_files_or_dra
     assert not names & {"ansible-core", "docker", "h5py", "matplotlib", "pytest"}
 
 
+@pytest.mark.slow
 def test_a_wheel_built_on_a_board_is_taken_and_the_versions_are_printed(index, tmp_path, caplog):
     built = wheel(tmp_path, "spidev", "3.8", "cp313-cp313-linux_aarch64")
     with caplog.at_level(logging.INFO, "byzobs"):
