@@ -127,6 +127,9 @@ def _sensors(bundle: Bundle, health: Health | None) -> Iterator[Finding]:
         else:
             values = ", ".join(f"{value:g}" for value in driver.latest if value is not None)
             yield Finding(subject, True, f"reads {values}; missing readings so far: {driver.missing}")
+    for place, trouble in health.publishing.items() if health else ():
+        cure = "Check the broker, and [[publish]] in the scenario." if trouble else ""
+        yield Finding(f"publishing to {place}", not trouble, trouble or "is connected", cure)
 
 
 class _Probe:
