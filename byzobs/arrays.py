@@ -25,3 +25,12 @@ def relative_errors(estimates: Floats, truth: Floats) -> Floats:
     """‖x̂ − x‖ / max(1, ‖x‖) for each row of `estimates`."""
     with np.errstate(all="ignore"):
         return norms(estimates - truth) / np.maximum(1.0, norms(truth))
+
+
+def square_root(covariance: Floats) -> Floats:
+    """S with S Sᵀ = covariance, also when that is singular or its variances span many decades."""
+    deviations = np.sqrt(np.abs(np.diag(covariance)))
+    scale = np.where(deviations > 0, deviations, 1.0)
+    variances, axes = np.linalg.eigh(covariance / scale / scale[:, None])
+    root: Floats = deviations[:, None] * ((axes * np.sqrt(np.maximum(variances, 0))) @ axes.T)
+    return root

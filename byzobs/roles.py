@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from byzobs.arrays import Floats
+from byzobs.arrays import square_root
 from byzobs.bundle.specs import NodeSpec, PlantSensor, PlantSpec, Settings, SharedModel
 from byzobs.errors import InputError
+from byzobs.expected import worst_source_covariance
 from byzobs.faults import LINK_FAULTS, Fault
 from byzobs.fusion.plan import fusion_spec
 from byzobs.limits import MAX_RUN_IN_DEGREE, MAX_RUN_NODES
 from byzobs.scenario.model import Scenario
-from byzobs.scenario.soundness import noise_floor
 
 
 def require_runnable(scenario: Scenario) -> None:
@@ -42,10 +42,11 @@ def shared_model(scenario: Scenario) -> SharedModel:
         seed=scenario.run.seed,
         initial_estimate=scenario.run.initial_estimate,
         healing=scenario.healing,
+        exact_readings=scenario.has_truth and not scenario.noisy,
     )
     G = None if plant.B is None else basis.T_inv @ plant.B
     fusion = fusion_spec(scenario) if scenario.fusion else None
-    return SharedModel(settings, basis, noise_floor(scenario), plant.Q, G, plant.inputs, fusion)
+    return SharedModel(settings, basis, worst_source_covariance(scenario), plant.Q, G, plant.inputs, fusion)
 
 
 def node_specs(
@@ -90,7 +91,7 @@ def plant_spec(scenario: Scenario) -> PlantSpec:
         channels = len(sensor.C)
         feeds += [PlantSensor(node, row, channels) for node in sensor.nodes]
         if sensor.R is not None:
-            R_root[row : row + channels, :channels] = _square_root(sensor.R)
+            R_root[row : row + channels, :channels] = square_root(sensor.R)
         if sensor.offset is not None:
             offset[row : row + channels] = sensor.offset
         if sensor.D is not None and plant.inputs:
@@ -103,19 +104,10 @@ def plant_spec(scenario: Scenario) -> PlantSpec:
         C=C,
         R_root=R_root if R_root.any() else None,
         seed=scenario.run.seed,
-        Q_root=None if plant.Q is None else _square_root(plant.Q),
+        Q_root=None if plant.Q is None else square_root(plant.Q),
         B=plant.B,
         inputs=plant.inputs,
         recording=plant.recording,
         offset=offset if offset.any() else None,
         D=D if D.any() else None,
     )
-
-
-def _square_root(covariance: Floats) -> Floats:
-    """S with S Sᵀ = covariance, also when that is singular or its variances span many decades."""
-    deviations = np.sqrt(np.diag(covariance))
-    scale = np.where(deviations > 0, deviations, 1.0)
-    variances, axes = np.linalg.eigh(covariance / scale / scale[:, None])
-    root: Floats = deviations[:, None] * ((axes * np.sqrt(np.maximum(variances, 0))) @ axes.T)
-    return root

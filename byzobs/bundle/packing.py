@@ -1,10 +1,12 @@
 """Specs into the parts of a bundle, and back."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from byzobs.arrays import Floats
 from byzobs.attack_api import IN_MEMORY
@@ -49,7 +51,7 @@ def pack_node(spec: NodeSpec) -> Parts:
     faults = tuple(_with_script_copied(fault, scripts) for fault in spec.faults)
     fields = _NodeFields(model.settings, spec.in_neighbours, spec.out_neighbours, faults)
     arrays = _present(
-        T=basis.T, T_inv=basis.T_inv, M=basis.M, balance=basis.balance, noise_floor=model.noise_floor
+        T=basis.T, T_inv=basis.T_inv, M=basis.M, balance=basis.balance, worst_source=model.worst_source
     )
     arrays |= _present(Q=model.Q, G=model.G, C=spec.C, R=spec.R, gain=spec.gain)
     arrays |= _present(offset=spec.offset, D=spec.D, range=spec.range)
@@ -83,7 +85,7 @@ def unpack_node(bundle: Bundle) -> NodeSpec:
         if fields.relay:
             fusion = FusionSpec.from_arrays(fields.relay, arrays)
         model = SharedModel(
-            fields.settings, basis, arrays["noise_floor"], arrays.get("Q"), arrays.get("G"), inputs, fusion
+            fields.settings, basis, _worst_source(arrays), arrays.get("Q"), arrays.get("G"), inputs, fusion
         )
         if model.fingerprint != bundle.fingerprint:
             raise ValueError("its model does not match its fingerprint")
@@ -106,6 +108,13 @@ def unpack_node(bundle: Bundle) -> NodeSpec:
         D=arrays.get("D"),
         range=arrays.get("range"),
     )
+
+
+def _worst_source(arrays: Mapping[str, Floats]) -> Floats | None:
+    """A bundle of version 1 has only the standard deviations, and zeros if there is no noise."""
+    if "noise_floor" not in arrays:
+        return arrays.get("worst_source")
+    return np.diag(arrays["noise_floor"] ** 2) if arrays["noise_floor"].any() or "Q" in arrays else None
 
 
 def pack_plant(spec: PlantSpec) -> Parts:

@@ -10,6 +10,7 @@ import numpy as np
 from byzobs.arrays import Floats
 from byzobs.faults import Fault
 from byzobs.fusion.spec import FusionSpec
+from byzobs.numerics.error_growth import ErrorGrowth
 from byzobs.numerics.modes import ModalBasis, Mode
 from byzobs.series import Series
 from byzobs.wire.messages import MessageShape
@@ -26,6 +27,7 @@ class Settings(msgspec.Struct, frozen=True):
     seed: int
     initial_estimate: str | tuple[float, ...]
     healing: bool = False  # absent from a bundle of version 1, whose wire carries no ages
+    exact_readings: bool = False  # they come from the model with no noise, so any difference is a fault
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class SharedModel:
 
     settings: Settings
     basis: ModalBasis
-    noise_floor: Floats  # for each component of z, the standard deviation at its noisiest source
+    worst_source: Floats | None  # the covariance of the error in z at the noisiest sources; None with no noise
     Q: Floats | None = None
     G: Floats | None = None
     inputs: Series | None = None
@@ -55,6 +57,10 @@ class SharedModel:
     def message_shape(self) -> MessageShape:
         relay_bytes = self.fusion.layout.size_bytes if self.fusion else 0
         return MessageShape(len(self.basis.modes), self.basis.states, relay_bytes)
+
+    @cached_property
+    def error_growth(self) -> ErrorGrowth:
+        return ErrorGrowth(self.basis, self.Q, self.worst_source, self.settings.exact_readings)
 
     def drive(self, step: int) -> Floats | None:
         """G u[step], or None for a plant with no input."""

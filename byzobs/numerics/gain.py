@@ -14,13 +14,14 @@ from byzobs.numerics.modes import UNIT_CIRCLE_TOLERANCE, ModalBasis
 from byzobs.numerics.observability import Observability, observability, spectral_radius
 
 _BRISK_RADIUS = 0.85  # an error that decays this fast needs no better design
-_UNDRIVEN_SHARE = 0.01  # of the largest process noise
+_EXACT_CHANNEL = 1e-12  # stands in for a variance of zero, as a share of the largest noise
+_UNDRIVEN_SHARES = (1e-10, 1e-6, 1e-2)  # likewise for a marginal mode that no noise drives
 _STABLE_RADIUS = 1 - 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Riccati:
-    """The weights of a Riccati design, and its steady prediction covariance."""
+    """The weights of the Riccati recursion, and the prediction covariance of the steady gain."""
 
     Q: Floats
     R: Floats
@@ -35,7 +36,8 @@ class ObserverDesign:
     F: Floats
     H: Floats
     L: Floats
-    riccati: Riccati | None  # None for a gain that the user gave
+    riccati: Riccati | None  # None if the user's gain is the only stable one that was found
+    optimal: bool = False  # the weights are the true Q and R, so the recursion is the Kalman filter
 
     @cached_property
     def closed_loop(self) -> Floats:
@@ -59,49 +61,60 @@ def design_observer(
     F, H, from_plant = K.T @ basis.M @ K, C @ basis.T @ K, K.T @ basis.T_inv
     if not len(F):
         return ObserverDesign(view, F, H, H.T, None)
+    channel_lengths = np.linalg.norm(C * basis.balance, axis=1)
+    channel_scale = np.diag(np.where(channel_lengths > 0, channel_lengths, 1.0) ** 2)
+    found = None
+    if Q is not None and R is not None and (Q.any() or R.any()):
+        found = _kalman_design(view, F, H, from_plant @ Q @ from_plant.T, R, channel_scale)
+    found = found or _nominal_design(view, F, H, from_plant, channel_scale)
     if gain is not None:
-        design = ObserverDesign(view, F, H, from_plant @ gain, None)
+        # The weights of the other design still serve while readings are missing.
+        design = ObserverDesign(view, F, H, from_plant @ gain, found.riccati if found else None)
         if design.radius >= _STABLE_RADIUS:
             raise InputError(
                 f"gain does not stabilise the observer: A − L C keeps an eigenvalue of size "
                 f"{design.radius:.6g} among those that the sensor sees. Change gain, or leave it out."
             )
         return design
-
-    channel_lengths = np.linalg.norm(C * basis.balance, axis=1)
-    channel_scale = np.diag(np.where(channel_lengths > 0, channel_lengths, 1.0) ** 2)
-    if Q is not None and R is not None:
-        for weights in _noise_weights(from_plant @ Q @ from_plant.T, R, channel_scale):
-            kalman = _riccati_design(view, F, H, *weights)
-            if kalman and kalman.radius < 1 - UNIT_CIRCLE_TOLERANCE:
-                return kalman
-    best: ObserverDesign | None = None
-    for weights in _unit_weights(from_plant, H, channel_scale):
-        found = _riccati_design(view, F, H, *weights)
-        if found and (best is None or 1 - found.radius > 1.2 * (1 - best.radius)):
-            best = found
-        if best and best.radius < _BRISK_RADIUS:
-            break
-    if best is None:
+    if found is None:
         raise InputError(
             "no stable observer was found, because the sensor sees some mode very weakly. "
             "Raise rank_tolerance under [estimator] so that it counts as unseen, or give a gain."
         )
-    return best
+    return found
 
 
-def _noise_weights(Q: Floats, R: Floats, channel_scale: Floats) -> Iterator[tuple[Floats, Floats]]:
-    """The true covariances, and then with floors.
+def _kalman_design(
+    view: Observability, F: Floats, H: Floats, Q: Floats, R: Floats, channel_scale: Floats
+) -> ObserverDesign | None:
+    """A channel with no noise makes the equation singular, so R gets a floor.
 
-    A channel with no noise makes the equation singular. A marginal mode that no noise drives gets no
-    gain, and would keep its starting error for ever.
+    The gain of a marginal mode that no noise drives falls for ever. Q gets a floor too, to give it an end.
     """
-    yield Q, R
-    R = R + np.diag(
-        1e-9 * np.diag(R) + 1e-12 * (np.diag(R) / np.diag(channel_scale)).max() * np.diag(channel_scale)
-    )
-    yield Q, R
-    yield Q + _UNDRIVEN_SHARE * np.abs(Q).max() * np.eye(len(Q)), R
+    largest = max(float(np.abs(Q).max()), float((np.diag(R) / np.diag(channel_scale)).max()))
+    floored = R + np.diag(1e-9 * np.diag(R)) + _EXACT_CHANNEL * largest * channel_scale
+    regular = np.linalg.eigvalsh(R / np.sqrt(np.outer(*2 * [np.diag(floored)])))[0] > 1e-9
+    R = R if regular else floored
+    for share in (0.0, *_UNDRIVEN_SHARES):
+        if solved := kalman_gain(F, H, Q + share * largest * np.eye(len(Q)), R):
+            design = ObserverDesign(view, F, H, solved[0], Riccati(Q, R, solved[1]), optimal=True)
+            if design.radius < 1 - UNIT_CIRCLE_TOLERANCE:
+                return design
+    return None
+
+
+def _nominal_design(
+    view: Observability, F: Floats, H: Floats, from_plant: Floats, channel_scale: Floats
+) -> ObserverDesign | None:
+    best: ObserverDesign | None = None
+    for Q, R in _unit_weights(from_plant, H, channel_scale):
+        if solved := kalman_gain(F, H, Q, R):
+            found = ObserverDesign(view, F, H, solved[0], Riccati(Q, R, solved[1]))
+            if best is None or 1 - found.radius > 1.2 * (1 - best.radius):
+                best = found
+        if best and best.radius < _BRISK_RADIUS:
+            break
+    return best
 
 
 def _unit_weights(from_plant: Floats, H: Floats, channel_scale: Floats) -> Iterator[tuple[Floats, Floats]]:
@@ -110,11 +123,6 @@ def _unit_weights(from_plant: Floats, H: Floats, channel_scale: Floats) -> Itera
     yield np.eye(len(from_plant)), channel_scale
     visibility = ((H**2) / np.diag(channel_scale)[:, None]).sum(axis=0)
     yield np.diag(1 / np.where(visibility > 1e-20, visibility, 1.0)), channel_scale
-
-
-def _riccati_design(view: Observability, F: Floats, H: Floats, Q: Floats, R: Floats) -> ObserverDesign | None:
-    solved = kalman_gain(F, H, Q, R)
-    return None if solved is None else ObserverDesign(view, F, H, solved[0], Riccati(Q, R, solved[1]))
 
 
 def kalman_gain(F: Floats, H: Floats, Q: Floats, R: Floats) -> tuple[Floats, Floats] | None:

@@ -1,5 +1,7 @@
 """How old, and how uncertain, the estimate in a message is. Each has one number per mode."""
 
+from functools import cache
+
 import numpy as np
 
 from byzobs.arrays import Ints
@@ -18,8 +20,14 @@ def pack_freshness(ages: Ints, widenings: Ints) -> bytes:
     return ages.astype("<u2").tobytes() + widenings.astype("u1").tobytes()
 
 
-def unpack_freshness(packed: bytes) -> tuple[Ints, Ints]:
-    """The ages and the widenings."""
-    modes = len(packed) // FRESHNESS_BYTES_PER_MODE
-    ages, widenings = np.frombuffer(packed, "<u2", modes), np.frombuffer(packed, "u1", modes, 2 * modes)
-    return ages.astype(np.int64), widenings.astype(np.int64)
+def unpack_freshness(packed: bytes, modes: int = 0) -> tuple[Ints, Ints]:
+    """The ages and the widenings. With `modes`, those of several messages joined, with one row per message."""
+    size = modes or len(packed) // FRESHNESS_BYTES_PER_MODE
+    table = np.frombuffer(packed, _layout(size))
+    rows = table if modes else table[0]
+    return rows["ages"].astype(np.int64), rows["widenings"].astype(np.int64)
+
+
+@cache
+def _layout(modes: int) -> np.dtype[np.void]:
+    return np.dtype([("ages", "<u2", (modes,)), ("widenings", "u1", (modes,))])

@@ -1,16 +1,27 @@
-"""The filter of LFRE, Local-Filtering based Resilient Estimation.
+"""The LFRE rule: Local-Filtering based Resilient Estimation.
 
-For each component of a mode: sort the parents' estimates, drop the f highest and the f lowest, and
-average the rest. The node then applies the mode's block: ẑ[k+1] = M z̄[k] + G u[k].
+For each component of a mode, a node sorts the estimates of the neighbours that it listens to, drops the
+f highest and the f lowest, and averages the rest to z̄[k]. Then ẑ[k+1] = M z̄[k] + G u[k].
 """
 
 import numpy as np
 
 from byzobs.arrays import Bools, Floats
+from byzobs.bundle.specs import SharedModel
 from byzobs.errors import InputError
 from byzobs.limits import MAX_VALUE
 
 _BEYOND = 2 * MAX_VALUE
+
+
+def lfre_update(
+    model: SharedModel, step: int, z: Floats, heard: Floats, mean: "TrimmedMean"
+) -> tuple[Floats, Floats]:
+    """From ẑ[k] and the neighbours' estimates of step k, to z̄[k] and ẑ[k+1]."""
+    z_bar = mean(heard)
+    if mean.unheard is not None:  # a mode with nobody to listen to keeps the node's own estimate
+        z_bar = np.where(mean.unheard, z, z_bar)
+    return z_bar, model.predict(z_bar, step)
 
 
 def trimmed_per_side(filter_name: str, f: int) -> int:
@@ -24,20 +35,21 @@ def trimmed_per_side(filter_name: str, f: int) -> int:
 
 
 class TrimmedMean:
-    """All components in one sort. With f = 0 it is the paper's non-resilient baseline."""
+    """Drops f values at each end, and averages the rest. One sort serves all the components."""
 
-    def __init__(self, parents: Bools, f: int) -> None:
-        """parents[neighbour, component]. A component has no parents, or at least 2f+1."""
-        count = parents.sum(axis=0)
-        # Others are lifted past every real value, so they sort to the end, where the weights are zero.
-        self._floor = None if parents.all() else np.where(parents, -_BEYOND, _BEYOND)
-        rank = np.arange(len(parents))[:, None]
+    def __init__(self, used: Bools, f: int) -> None:
+        """used[neighbour, component]. A component uses no neighbour, or at least 2f+1."""
+        count = used.sum(axis=0)
+        self.unheard: Bools | None = None if count.all() else count == 0
+        # The others are lifted past every real value, so they sort to the end, where the weights are zero.
+        self._floor = None if used.all() else np.where(used, -_BEYOND, _BEYOND)
+        rank = np.arange(len(used))[:, None]
         kept = (rank >= f) & (rank < count - f)
         self._weights = (kept / np.maximum(count - 2 * f, 1)).T
 
-    def __call__(self, slots: Floats) -> Floats:
-        """z̄, from finite slots with a row a neighbour. A component with no parents gives 0."""
-        ranked = slots.copy() if self._floor is None else np.maximum(slots, self._floor)
+    def __call__(self, heard: Floats) -> Floats:
+        """z̄, from finite estimates with one row per neighbour. A component that uses nobody gives 0."""
+        ranked = heard.copy() if self._floor is None else np.maximum(heard, self._floor)
         ranked.sort(axis=0)
         mean: Floats = np.vecdot(ranked.T, self._weights)
         return mean

@@ -1,0 +1,244 @@
+"""A node's own sensor: runs the observer on whatever readings come, and tells how good its estimate is."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from byzobs.arrays import Bools, Floats, Ints, norms
+from byzobs.bundle.specs import NodeSpec, SharedModel
+from byzobs.limits import MAX_VALUE
+from byzobs.numerics.error_growth import SETTLED_SHARE, SHARES
+from byzobs.numerics.gain import ObserverDesign
+from byzobs.numerics.observability import observability
+from byzobs.wire.freshness import MAX_AGE, UNSETTLED
+from sensor_node.estimator.covariance import STEADY, ErrorState, Recursion
+from sensor_node.estimator.gaps import Gaps
+from sensor_node.estimator.luenberger import Luenberger
+from sensor_node.estimator.model_fit import SURPRISE_DEVIATIONS, ModelFit
+
+_NEARLY_STEADY = 16.0  # a variance within this factor of its steady value has settled
+_HELD_UNTIL = 0.8  # a variance that falls is passed on only once it is this share of the last one
+_LARGEST_START = 1e5  # how much larger than its first innovations a start-up error is taken to be, at most
+_MISSING_AFTER_STEPS = 3
+_SURPRISE_STEPS = 4  # for how long an estimate is in doubt after a reading that does not fit
+
+
+@dataclass(frozen=True, eq=False)
+class OwnFreshness:
+    """One entry per mode. Only those that the observer covers mean anything."""
+
+    ages: Ints
+    widenings: Ints
+
+
+class OwnSensor:
+    """`freshness` and `root` describe the estimate that is held. Each is replaced only when it changes."""
+
+    def __init__(self, spec: NodeSpec, design: ObserverDesign, initial: Floats, step: int) -> None:
+        self._spec, self._design, self._growth = spec, design, spec.model.error_growth
+        self._recursion = _shared_recursion(design, spec.model, None if spec.R is None else spec.R.tobytes())
+        self._observer = Luenberger(design, initial)
+        self._K = design.observability.coordinates
+        self.modes: Bools = self._growth.per_mode(np.add, np.abs(self._K).sum(axis=1)) > 0  # all that it sees
+        self.fit = ModelFit(design.optimal)
+        self.surprised_until = -1  # the step up to which a reading that did not fit leaves the estimate in doubt
+        self.gaps = [Gaps(step) for _ in design.H]
+        self.missing = False  # some channel is overdue
+        self.root: Floats | None = None  # of the covariance of the error in z; None before the first reading
+        self.steady = False  # it has just read in full, and uses its steady gain
+        self._used_at = step - 1
+        self._state: ErrorState | None = None if self._growth.noisy else self._recursion.start(None)
+        self._unfaded_steps = 0
+        self._settled = np.zeros(len(self.modes), dtype=bool)
+        # A component has also settled once it adds less than the steady error of the whole estimate.
+        steady, T = self._K @ self._recursion.steady @ self._K.T, spec.model.basis.T
+        whole = np.sum(T @ steady * T) / (T**2).sum(axis=0)
+        self._settled_below = np.maximum(_NEARLY_STEADY * np.diag(steady), whole)
+        self._variances = np.full(len(self._K), np.inf)
+        self._whole = np.ones(len(design.H), dtype=bool)
+        self._output_sizes = np.abs(design.H).sum(axis=1)
+        self._size = 1.0
+        self._share = self._first_error = 1.0
+        self._early_readings = 2 * len(design.F) + 4  # those still to come that tell the start-up error's size
+        self._scales: Floats | None = None
+        self._revealed = lru_cache(16)(self._find_revealed)
+        self._interned = lru_cache(256)(
+            lambda packed: OwnFreshness(*np.frombuffer(packed, np.int64).reshape(2, -1))
+        )
+        self.freshness = OwnFreshness(
+            np.full(len(self.modes), UNSETTLED), np.zeros(len(self.modes), dtype=np.int64)
+        )
+
+    @property
+    def settled(self) -> bool:
+        return bool(self._settled[self._design.observability.source].all())
+
+    def unused_steps(self, step: int) -> int:
+        return step - self._used_at - 1
+
+    def set_size(self, size: float) -> None:
+        """The size of z, which rounding and the start-up error scale with."""
+        self._size, self._scales = size, None
+
+    def expects(self, reading: Floats) -> Floats | None:
+        """The innovation in deviations, if the reading is whole and no surprise. Otherwise None."""
+        if self._scales is None:
+            self._scales = self._find_scales()
+        scaled = self._observer.innovation(reading) * self._scales
+        return scaled if scaled.dot(scaled) <= self._surprise else None
+
+    def update_steadily(self, step: int, reading: Floats, scaled: Floats, drive: Floats | None) -> Floats:
+        """The usual case in few instructions: `steady` holds, and `expects` has returned `scaled`."""
+        self._used_at = step
+        if self._state is not STEADY:
+            self._unfaded_steps += 1
+            if self._unfaded_steps == self._recursion.stride_steps:
+                self._fade()
+                self._publish(step)
+        if self._growth.noisy:
+            self._note_fit(step, scaled)
+        return self._observer.advance_steadily(reading, drive)
+
+    def update(self, step: int, reading: Floats | None, used: bool, drive: Floats | None) -> Floats:
+        """Returns ẑ[step + 1]. NaN is a missing channel. A reading that is not `used` only counts as received."""
+        self._fade()
+        present = ~self._whole if reading is None else np.abs(reading) < MAX_VALUE
+        self._note_arrivals(step, present)
+        if reading is None or not used or not present.any():
+            if self._state is not None:
+                self._state = self._recursion.update(self._state, ~self._whole).following
+            estimate = self._observer.advance(None, drive)
+        else:
+            estimate = self._correct(step, reading, present, drive)
+        self._publish(step)
+        self.steady = (
+            self._used_at == step > self.surprised_until
+            and self._state is not None
+            and self._state.riccati is None
+            and (self._growth.noisy or not self._early_readings)
+        )
+        return estimate
+
+    def take_over(self, z: Floats, variances: Floats) -> None:
+        """Start again from the neighbours' estimate, if that is better than the observer's own."""
+        self._fade()
+        seen = self._K.any(axis=1)
+        if (
+            self._state is not None
+            and self._settled[self.modes].all()
+            and (variances > self._variances)[seen].any()
+        ):
+            return
+        self._observer = Luenberger(self._design, z)
+        self._state = self._recursion.from_covariance(self._K.T * np.where(seen, variances, 0.0) @ self._K)
+        self._settled[:], self._scales, self._first_error = True, None, self._size
+
+    def _correct(self, step: int, reading: Floats, present: Bools, drive: Floats | None) -> Floats:
+        innovation = np.where(present, self._observer.innovation(reading), np.nan)
+        if self._state is None:
+            self._state = self._recursion.start(innovation)
+            prior = self._K @ self._recursion.full_root(self._state)
+            self._settled_below = np.maximum(self._settled_below, (SETTLED_SHARE * norms(prior)) ** 2)
+        if self._early_readings and not self._growth.noisy:
+            self._early_readings -= 1
+            sizes = np.abs(innovation) / np.maximum(self._output_sizes, 1e-300)
+            self._first_error = float(np.nanmax(sizes, initial=self._first_error))
+        scaled = np.where(present, innovation * self._find_scales(), 0.0)
+        if not scaled.dot(scaled) <= self._surprise:
+            self.surprised_until = step + _SURPRISE_STEPS
+        if self._growth.noisy:
+            self._note_fit(step, scaled)
+        update = self._recursion.update(self._state, present)
+        self._state, self._used_at = update.following, step
+        if update.gain is None:
+            return self._observer.advance_steadily(reading, drive)
+        return self._observer.advance(update.gain @ innovation[present], drive)
+
+    def _note_fit(self, step: int, scaled: Floats) -> None:
+        fit = self.fit
+        fit.innovations.append(scaled)
+        # After a surprise, the bound must have caught up by the time that the doubt ends.
+        if len(fit.innovations) >= fit.due or step == self.surprised_until:
+            ratio = fit.noise_ratio
+            if fit.review(self._state_shares):
+                self._variances = np.full(len(self._K), np.inf)
+                self._publish(step)
+            if fit.noise_ratio != ratio:
+                self._scales = None
+
+    def _note_arrivals(self, step: int, present: Bools) -> None:
+        for gaps, arrived in zip(self.gaps, present.tolist(), strict=True):
+            if self.steady:
+                gaps.news_at = step - 1
+            if arrived:
+                gaps.note_news(step)
+        self._overdue = tuple(gaps.overdue(step, _MISSING_AFTER_STEPS) for gaps in self.gaps)
+        self.missing = any(self._overdue)
+
+    def _fade(self) -> None:
+        if self._state is not None:
+            self._state, self._unfaded_steps = self._recursion.fade(self._state, self._unfaded_steps), 0
+
+    def _find_scales(self) -> Floats:
+        """One over the deviation of each channel's innovation."""
+        growth, channels = self._growth, len(self._whole)
+        self._surprise = (SURPRISE_DEVIATIONS**2 + 2 * (channels - 1)) * self.fit.noise_ratio
+        slack = (growth.resolution + (0.0 if growth.noisy else 10 * self._share)) * self._size * self._output_sizes
+        variances = (slack / SURPRISE_DEVIATIONS) ** 2
+        if growth.noisy and self._state is not None:
+            outputs = self._design.H @ self._recursion.full_root(self._state)
+            from_state = np.einsum("ij,ij->i", outputs, outputs)
+            variances = variances + from_state + np.diag(self._recursion.R) + 1e-300
+            self._state_shares = from_state / variances
+        scales: Floats = np.maximum(1 / np.sqrt(variances + 1e-300), 1e-280)
+        return scales
+
+    def _publish(self, step: int) -> None:
+        """Bring `freshness` and `root` up to date."""
+        growth, self._scales = self._growth, None
+        if self._state is None:
+            return
+        root = self._K @ self._recursion.full_root(self._state)
+        variances = np.einsum("ij,ij->i", root, root)
+        ages = self._ages(step)
+        if growth.noisy:
+            if not self._settled.all():
+                self._settled |= growth.per_mode(np.maximum, variances - self._settled_below) <= 0
+            held = self._variances
+            if self._state is STEADY or not ((variances <= held) & (variances >= _HELD_UNTIL * held)).all():
+                self._variances, self.root = variances, root * math.sqrt(self.fit.inflation)
+            widenings = growth.widenings(self._variances * self.fit.inflation, ages)
+        else:
+            self._variances = variances
+            shares = np.sqrt(growth.per_mode(np.add, variances * growth.share_weights))
+            # Errors count relative to the state, so an unstable plant can also outgrow a start-up error.
+            shares *= min(1.0, _LARGEST_START * self._first_error / self._size)
+            self._share = float(shares.max())
+            widenings = np.searchsorted(SHARES, shares)
+            self._settled = widenings < len(SHARES)
+        sound = self._settled & (step >= self.surprised_until)
+        self.freshness = self._interned(np.where(sound, ages, UNSETTLED).tobytes() + widenings.tobytes())
+
+    def _ages(self, step: int) -> Ints:
+        """A mode is as fresh as the last reading, unless only a channel that has stopped reveals it."""
+        age = min(step - self._used_at, MAX_AGE)
+        if not self.missing or all(self._overdue):
+            return np.full(len(self.modes), age)
+        stopped = step - max(
+            gaps.news_at for gaps, overdue in zip(self.gaps, self._overdue, strict=True) if overdue
+        )
+        return np.where(self._revealed(self._overdue), age, min(max(age, stopped), MAX_AGE))
+
+    def _find_revealed(self, overdue: tuple[bool, ...]) -> Bools:
+        model, C = self._spec.model, self._spec.C
+        assert C is not None
+        source = observability(model.basis, C[~np.array(overdue)], model.settings.rank_tolerance).source
+        return source | ~self._design.observability.source
+
+
+@lru_cache(maxsize=16)
+def _shared_recursion(design: ObserverDesign, model: SharedModel, packed_R: bytes | None) -> Recursion:
+    R = None if packed_R is None else np.frombuffer(packed_R).reshape(len(design.H), -1)
+    return Recursion(design, model.basis, model.error_growth, model.Q, R)

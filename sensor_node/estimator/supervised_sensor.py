@@ -1,0 +1,140 @@
+"""A node's own sensor under its neighbours' eyes: each reading is judged, and then used or withheld."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from byzobs.arrays import Floats
+from byzobs.bundle.specs import NodeSpec
+from byzobs.health import Reason, SensorState
+from byzobs.limits import MAX_VALUE
+from byzobs.numerics.gain import ObserverDesign
+from sensor_node.estimator.findings import Findings
+from sensor_node.estimator.healing import Choice
+from sensor_node.estimator.lfre import TrimmedMean, trimmed_per_side
+from sensor_node.estimator.neighbourhood import Pattern
+from sensor_node.estimator.own_sensor import OwnSensor
+from sensor_node.estimator.probe import Prediction, Probe
+
+_DEAD_AFTER_STEPS = 20
+_TAKE_OVER_AFTER_STEPS = 16  # after a shorter gap, the observer's own estimate is good enough to go on from
+
+
+class SupervisedSensor(OwnSensor):
+    def __init__(
+        self, spec: NodeSpec, design: ObserverDesign, initial: Floats, step: int, findings: Findings
+    ) -> None:
+        super().__init__(spec, design, initial, step)
+        assert spec.C is not None
+        self._model, self._findings = spec.model, findings
+        self._outputs = spec.C @ spec.model.basis.T
+        self._probe = Probe(spec.name, np.zeros(len(spec.C)) if spec.R is None else np.diag(spec.R), findings)
+        self._trimmed = trimmed_per_side("lfre", spec.model.settings.f)
+        self._may_be_judged = len(spec.in_neighbours) > 2 * self._trimmed
+        self._prediction_variance = lru_cache(64)(self._find_prediction_variance)
+        self._dead = False
+        self.withholding = False  # its readings are not used, and the node listens
+        self.doubted = False  # nothing that rests on this sensor can be promised
+        self.state = SensorState.OK
+        self.calm = False  # the last step changed nothing but the estimate
+
+    def advance_steadily(self, step: int, reading: Floats | None) -> Floats | None:
+        """The usual case in few instructions. After None, `advance` does the rest."""
+        if reading is None or not self.steady or self._probe.busy or (scaled := self.expects(reading)) is None:
+            return None
+        freshness, root = self.freshness, self.root
+        estimate = self.update_steadily(step, reading, scaled, self._model.drive(step))
+        self.calm = freshness is self.freshness and root is self.root
+        return estimate
+
+    def advance(
+        self, step: int, reading: Floats | None, neighbours: Callable[[], tuple[Pattern, Floats]], asleep: bool
+    ) -> Floats:
+        """Returns the observer's ẑ[step + 1]. `neighbours` gives their ages and their estimates of this step."""
+        probe, healing = self._probe, self._model.settings.healing
+        if reading is not None and not (np.abs(reading) < MAX_VALUE).all():
+            reading = np.where(np.abs(reading) < MAX_VALUE, reading, np.nan)
+            reading = None if np.isnan(reading).all() else reading
+        if reading is not None and self._may_be_judged:
+            pattern, heard = neighbours()
+            probe.judge(step, reading, self._predict(step, pattern, heard), self.fit.noise_ratio)
+            self.withholding = healing and probe.disputed and probe.judged
+            self.doubted = probe.disputed and not (probe.confirmed and self.withholding)
+            if (
+                healing
+                and not self.withholding
+                and (not self.settled or self.unused_steps(step) > _TAKE_OVER_AFTER_STEPS)
+            ):
+                self._take_over_from(pattern.choice, heard)
+        if (
+            estimate := None if self.withholding else self.advance_steadily(step, reading)
+        ) is not None and not self._changed():
+            return estimate
+        if estimate is None:
+            estimate = self.update(step, reading, not self.withholding, self._model.drive(step))
+        if (self.missing and not asleep) or self._dead:
+            self._note_death(step)
+        self.state = (
+            SensorState.MISSING if self.missing else SensorState.OVERRULED if self.withholding else SensorState.OK
+        )
+        self.calm = False
+        return estimate
+
+    def trouble(self, step: int) -> Reason:
+        """Why what rests on this sensor is in doubt, if it is for more than settling."""
+        if self.doubted:
+            return Reason.DISAGREEMENT
+        return (
+            Reason.NO_READINGS
+            if self.missing
+            else Reason.UNEXPECTED_READINGS
+            if step < self.surprised_until
+            else Reason.NONE
+        )
+
+    def _changed(self) -> bool:
+        return self.doubted or self.state != SensorState.OK
+
+    def _predict(self, step: int, pattern: Pattern, heard: Floats) -> Prediction | None:
+        witnesses, cutoff = pattern.witnesses(self.modes)
+        if not witnesses.by_age[0]:
+            return None
+        f = self._trimmed
+        # Trimmed as readings, not as components of z, so that errors that cancel in C x still do.
+        predicted = heard[witnesses.used.any(axis=1)].dot(self._outputs.T)
+        predicted.sort(axis=0)
+        kept = predicted[f : len(predicted) - f]
+        freshness = np.array([witnesses.ages, witnesses.widenings]) * self.modes
+        variance = self._prediction_variance(freshness.tobytes(), self._size)
+        return Prediction(kept[0], kept.sum(axis=0) / len(kept), kept[-1], variance, step - 1 - cutoff)
+
+    def _find_prediction_variance(self, freshness: bytes, size: float) -> Floats:
+        growth, outputs = self._model.error_growth, self._outputs
+        ages, widenings = np.frombuffer(freshness, np.int64).reshape(2, -1)
+        variance: Floats = (
+            np.abs(outputs)
+            @ (growth.slack(ages, widenings, size) * self.modes[self._model.basis.mode_of_component])
+        ) ** 2
+        if growth.noisy:
+            variance += np.abs(
+                np.einsum("ij,ij->i", outputs @ growth.covariance(ages, widenings, self.modes), outputs)
+            )
+        return variance
+
+    def _take_over_from(self, choice: Choice, heard: Floats) -> None:
+        """A sensor that restarts, or comes back after long, need not settle by itself."""
+        if choice.by_age[self.modes].all():
+            used = (choice.used & self.modes)[:, self._model.basis.mode_of_component]
+            variances = self._model.error_growth.handed_over(
+                choice.ages * self.modes, choice.widenings * self.modes
+            )
+            self.take_over(TrimmedMean(used, self._trimmed)(heard), variances)
+
+    def _note_death(self, step: int) -> None:
+        stopped = [gaps.news_at for gaps in self.gaps if gaps.overdue(step, _DEAD_AFTER_STEPS)]
+        if stopped:
+            self._findings.note(self._spec.name, "dead", min(stopped) + 1, step)
+        elif self._dead:
+            self._findings.close(self._spec.name, "dead")
+        self._dead = bool(stopped)
