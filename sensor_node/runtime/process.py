@@ -103,13 +103,13 @@ class NodeProcess:
             omniscient = any(fault.kind in OMNISCIENT and fault.active(step) for fault in actor.spec.faults)
             speech = actor.speak(inbox.truth(omniscient))
             self._publish(speech)
-        claim, bound, condition = actor.claim(speech), node.bound(), node.condition
+        # A report describes the estimate that the node holds, so it is made before the node hears this step.
+        if reporter.is_due(tick, node.status, node.condition):
+            reporter.add(step, node.status, node.condition, actor.claim(speech), node.bound())
         reading, messages = self.read_sensor(), inbox.messages()
         if not step % _OFFENCES_EVERY_STEPS:
             node.note_malformed(inbox.offenders())
         actor.hear(reading, messages)
-        if reporter.is_due(tick, node.status, condition):
-            reporter.add(step, node.status, condition, claim, bound)
         if self._speaks_ahead:
             self._send(self._seal(EVERYONE, _ESTIMATE, node.step, actor.honest_message().body(self._version)))
             self._spoken = node.step, self.follower.roll_calls
