@@ -67,6 +67,7 @@ class Simulation:
                     broadcast[number] = speech
 
         # These describe the estimate that a node holds, so they are taken before it hears this step.
+        status = bytes([node.status if node else _DOWN for node in nodes])
         conditions = [node.condition if node else _NO_CONDITION for node in nodes]
         if conditions != self._conditions:
             self._conditions, self._packed_conditions = conditions, b"".join(map(bytes, conditions))
@@ -80,7 +81,6 @@ class Simulation:
                     name = actor.spec.name
                     inbox = [addressed[s][name] if s in addressed else broadcast[s] for s in senders]
                 actor.hear(readings[span] if span else None, inbox)
-        status = bytes([node.status if node else _DOWN for node in nodes])
         packed_truth = b"" if truth is None else truth.tobytes()
         return Row(
             step,

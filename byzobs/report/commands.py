@@ -1,7 +1,5 @@
-"""`byzobs report` and `byzobs live`."""
+"""`byzobs report`."""
 
-import ipaddress
-import logging
 import os
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,7 +10,6 @@ import click
 from byzobs.errors import InputError
 from byzobs.options import PATH
 from byzobs.report.pages.model import Page
-from byzobs.signals import until_terminated
 from byzobs.terminal import plain
 
 _SQLITE_HEAD = b"SQLite format 3\0"
@@ -55,26 +52,6 @@ def report(
         click.echo(plain(f"Figures: {len(saved)} in {figures}"))
     save_page(page, out)
     click.echo(plain(f"Report: {out}"))
-
-
-@click.command(context_settings={"show_default": True})
-@click.argument("run", type=PATH)
-@click.option("--host", default="127.0.0.1", help="The address to listen on. The page has no password.")
-@click.option("--port", type=click.IntRange(0, 65535), default=8050, help="0 takes a free one.")
-@click.option("--allow-host", "names", multiple=True, help="A host name under which browsers may ask for it.")
-def live(run: Path, host: str, port: int, names: tuple[str, ...]) -> None:
-    """Serve a read-only page that follows the run log RUN, or the newest *.db in the folder RUN.
-
-    The log need not exist yet.
-    """
-    with until_terminated():
-        from byzobs.report.live.server import LiveServer
-
-        with LiveServer(run, host, port, names) as server:
-            if not ipaddress.ip_address(server.socket.getsockname()[0]).is_loopback:
-                logging.getLogger("byzobs").warning("anyone who can reach this port can watch the run.")
-            click.echo(f"Live page: {server.url}")
-            server.serve_forever()
 
 
 def _page(run: Path, other_run: Path | None, states: Sequence[str], readings: bool) -> Page:

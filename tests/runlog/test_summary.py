@@ -20,6 +20,7 @@ from byzobs.runlog.recorder import Recorder
 from byzobs.runlog.show import show_summary
 from byzobs.runlog.stretches import Stretches
 from byzobs.wire.messages import Status
+from byzobs_lab.simulation import Simulation
 from tests.report.logs import made_up_info, row, write_log
 
 INFO = made_up_info()
@@ -128,3 +129,14 @@ def test_a_thinned_log_that_was_cut_short_shows_each_nodes_latest_report(tmp_pat
         summary = log.summary()
     assert summary.verdict == "tracking" and summary.gaps == [(31, 59)]
     assert [(node.step, *node.estimate) for node in summary.nodes.values()][:2] == [(98, 98), (85, 85)]
+
+
+def test_a_row_pairs_each_estimate_with_the_bound_and_health_that_the_node_held():
+    simulation = Simulation(probes())
+    node, rows = simulation.actors[6].node, simulation.rows()
+    for _ in range(30):
+        held = node.estimate(), node.bound(), node.condition, node.status
+        each = next(rows)
+        np.testing.assert_equal(
+            (each.estimate_rows()[6], each.bound_rows()[6], each.condition(6), each.status[6]), held
+        )
