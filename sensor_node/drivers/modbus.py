@@ -88,16 +88,16 @@ class Modbus(Driver):
                     # A server may have restarted, or closed a connection that was idle. That costs no reading.
                     with suppress(ConnectionException, ConnectionError):
                         return self._read_registers()
-                    client.close()
+                    self.close()
                 if not client.connect():
                     raise Missing("cannot connect" if self.spec.host else "cannot open the port")
                 return self._read_registers()
             except (ModbusException, OSError):
-                client.close()  # or a late answer could be taken for that of the next request
+                self.close()  # or a late answer could be taken for that of the next request
                 raise Missing("gave no valid answer; check the unit, and the settings of the line") from None
 
     def close(self) -> None:
-        self._bus.client.close()
+        self._bus.client.close()  # type: ignore[no-untyped-call]
 
     def _read_registers(self) -> list[float]:
         spec, client = self.spec, self._bus.client
