@@ -1,12 +1,18 @@
 import json
+import multiprocessing
+import os
+import signal
+import subprocess
 from dataclasses import replace
 
 import networkx as nx
+import psutil
 import pytest
 from click.testing import CliRunner
 
 from benchmarks import campaigns as benchmark
 from byzobs import InputError, load_scenario, make_scenario, simulate
+from byzobs.errors import RunError
 from byzobs.faults import KINDS, Fault
 from byzobs.feasibility.wear import counted_against_f, wear_of, within_f
 from byzobs.runlog.campaigns import read_chaos_result
@@ -15,8 +21,9 @@ from byzobs_lab.chaos.baseline import survey
 from byzobs_lab.chaos.campaigns import CampaignSeries, judged_campaign
 from byzobs_lab.chaos.commands import chaos
 from byzobs_lab.chaos.judge import judge
+from byzobs_lab.chaos.workers import results_in_order
 from tests.plants import ring
-from tests.support import CASES, ROOT, byzobs_json
+from tests.support import BYZOBS, CASES, ROOT, byzobs_json, wait_until
 
 
 def small(**settings):
@@ -64,6 +71,36 @@ def test_campaigns_within_f_hold_and_the_table_shows_averaging_break(scenario, t
 def test_worker_processes_give_the_results_of_one_process(scenario):
     options = (scenario, "--campaigns", 4, "--no-table")
     assert byzobs_json("chaos", *options, "--jobs", 2, "--out", "two") == chaos_json(*options, "--out", "one")
+
+
+def test_a_worker_that_dies_is_an_error_and_leaves_no_process():
+    with pytest.raises(RunError, match="A worker process died"):
+        list(results_in_order("jobs", os._exit, 50, workers=2))
+    assert multiprocessing.active_children() == []
+
+
+def test_workers_give_more_results_than_are_queued_at_once_in_order():
+    assert list(results_in_order("jobs", str, 100, workers=2)) == list(map(str, range(100)))
+
+
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@pytest.mark.slow
+def test_ctrl_c_keeps_the_campaigns_that_are_done_and_leaves_no_worker(scenario, tmp_path):
+    command = [*BYZOBS, "chaos", scenario, "--campaigns", "100000", "--jobs", "2", "--out", "out"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+        assert process.stderr.readline().startswith("campaigns: ")
+        children = psutil.Process(process.pid).children()
+        os.killpg(process.pid, signal.SIGINT)
+        assert all(line.startswith("campaigns: ") for line in process.stderr)
+    assert process.returncode == 130
+    assert read_chaos_result(tmp_path / "out" / "result.json").campaigns
+    wait_until(lambda: not any(map(is_alive, children)), "the workers to end")
 
 
 def test_without_trimming_the_judge_reports_violations_and_a_saved_failure_replays(scenario):
