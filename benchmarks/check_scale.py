@@ -1,4 +1,4 @@
-"""How `check` scales: 100,000 nodes and a million links, against networkx and against a tenth of the size.
+"""How `check` scales: 100,000 nodes and a million links, with noise, against networkx and a tenth of the size.
 
 Run as `python -m benchmarks.check_scale`. Exits with 1 if a ratio misses its target.
 """
@@ -26,11 +26,13 @@ SCENARIO = f"""
 f = 1
 [plant]
 A = [[1.01]]
+Q = 0.01
 [network]
 edges = "links.txt"
 [[sensor]]
 nodes = {list(range(SOURCES))}
 C = [[1.0]]
+R = 0.1
 """
 
 

@@ -1,5 +1,6 @@
 """Does this network tolerate f liars?"""
 
+import math
 import os
 from dataclasses import replace
 from itertools import pairwise
@@ -8,6 +9,7 @@ import numpy as np
 
 from byzobs.arrays import Ints
 from byzobs.errors import InputError
+from byzobs.expected import expected_errors
 from byzobs.feasibility.facts import LargestF, ModeCheck, Verdict
 from byzobs.feasibility.impossible.budget import DEFAULT_BUDGET_S, Budget
 from byzobs.feasibility.impossible.search import Limits, find_limits
@@ -79,8 +81,16 @@ def check(scenario: Scenario | str | os.PathLike[str], *, budget_s: float = DEFA
         spare_nodes=spare,
         uninformed=uninformed,
         fusion_would_inform=fusion_would_inform,
+        expected_error=_expected_error(scenario),
         warnings=(*numerical_warnings(scenario), *shared_server_warnings(scenario)),
     )
+
+
+def _expected_error(scenario: Scenario) -> dict[str, float | None] | None:
+    if not scenario.noisy:
+        return None
+    errors = expected_errors(scenario)
+    return {node: error if math.isfinite(error) else None for node, error in errors.items()}
 
 
 def _lesser_verdict(robustness: int, f: int, limits: Limits) -> Verdict:

@@ -37,14 +37,6 @@ def require_stable_gains(scenario: Scenario) -> None:
             scenario.design_for(index)
 
 
-def noise_floor(scenario: Scenario) -> Floats:
-    """For each component of z, the largest standard deviation that noise leaves at any of its sources."""
-    floor = np.zeros(scenario.basis.states)
-    for index in range(len(scenario.sensors)) if scenario.noisy else ():
-        floor = np.maximum(floor, _source_deviations(scenario, index))
-    return floor
-
-
 def slowest_decay(scenario: Scenario) -> float:
     """The share of its error that the slowest observer, or a stable mode with no source, keeps per step."""
     modes = zip(scenario.basis.modes, scenario.sources, strict=True)

@@ -13,6 +13,7 @@ from byzobs.faults import Fault
 from byzobs.feasibility.check import check
 from byzobs.feasibility.impossible import solver
 from byzobs.feasibility.warnings import guarantee_warnings
+from byzobs.report.pages.check_page import check_page
 from byzobs.scenario.build import make_scenario
 from byzobs.scenario.load import load_scenario
 from tests.support import CASES, byzobs, byzobs_json, shared
@@ -70,6 +71,32 @@ def test_the_cost_of_fusion_is_told_only_where_it_is_on():
     fused = check(replace(scenario, fusion=True))
     assert fused.to_json()["fusion"]["sensors"] == ["0", "1", "2", "3"]
     assert fused.fusion["text"] in fused.sentences()
+
+
+def test_the_expected_error_of_each_node_is_in_the_json_the_words_and_the_page():
+    graph = nx.complete_graph(6, nx.DiGraph)
+    graph.add_edge(0, 6)
+    scenario = make_scenario([[1.0]], graph, [{"nodes": [0, 1, 2, 3], "C": [[1.0]], "R": 2.0}], f=1, Q=1.0)
+    result = check(scenario)
+    errors = result.to_json()["expected_error"]
+    # The steady Riccati equation P = P R / (P + R) + Q has the root P = 2.
+    assert errors["0"] == pytest.approx(2**0.5) and errors["5"] > errors["0"] and errors["6"] is None
+    assert "from 1.41 at node 0" in " ".join(result.sentences()) and errors == result.expected_error
+    rows = check_page(scenario, result, [], "noisy.toml").sections[-1].tables[0].rows
+    assert (rows[0], rows[-1]) == (("6", "no bound"), ("3", "1.41"))
+    assert check(case("seven-nodes")).to_json()["expected_error"] is None
+
+
+def test_sources_that_share_a_broker_get_a_warning():
+    def on_brokers(*hosts):
+        drivers = ({"kind": "mqtt", "broker": f"{host}.example:1883", "topic": "t"} for host in hosts)
+        sensors = {node: {"C": [[1.0]], "driver": driver} for node, driver in enumerate(drivers)}
+        return make_scenario([[1.0]], nx.complete_graph(5), sensors, f=1, period=1)
+
+    result = check(on_brokers(*"aabc"))
+    assert result.verdict == "guaranteed" and "a.example" in result.to_json()["warnings"][0]
+    assert guarantee_warnings(on_brokers(*"aabc")) == list(result.warnings)
+    assert not check(on_brokers(*"abcd")).warnings
 
 
 def test_a_stable_plant_needs_no_sharing():
