@@ -66,10 +66,11 @@ class Probe:
             return bool((residuals > np.sqrt(limit[0] * variances + limit[1] * prediction.variance)).any())
 
         residuals = reading - prediction.mean
+        # Real probes differ a little, so only what lies outside the kept range counts against one.
+        outside = np.maximum(reading - prediction.high, prediction.low - reading)
+        suspect = beyond(outside, _SUSPECT)
         if not self.disputed:
-            # Real probes differ a little, so only what lies outside the kept range counts.
-            outside = np.maximum(reading - prediction.high, prediction.low - reading)
-            self._suspect_readings = self._suspect_readings + 1 if beyond(outside, _SUSPECT) else 0
+            self._suspect_readings = self._suspect_readings + 1 if suspect else 0
             if not self._suspect_readings or (
                 self._suspect_readings < _SUSPECT_READINGS and not beyond(outside, _WRONG)
             ):
@@ -79,7 +80,7 @@ class Probe:
             self._fault = self._fault or _Fault(step - self._wrong_readings)
             self._suspect_readings = 0
         assert self._fault is not None
-        if step == self._since or beyond(np.abs(residuals), _CLEAR):
+        if suspect or (beyond(np.abs(residuals), _CLEAR) and self._fault.goes_on(residuals)):
             self._wrong_readings, self._clear_readings = self._wrong_readings + 1, 0
             self._fault.add(step, reading, residuals, np.sqrt(variances + prediction.variance))
         else:
@@ -113,6 +114,10 @@ class _Fault:
         self._total = 0.0
         self._earliest: list[float] = []
         self._latest: deque[tuple[float, float]] = deque(maxlen=_SAMPLE_READINGS)
+
+    def goes_on(self, residuals: Floats) -> bool:
+        """Whether these are still a fair share of the last wrong one. Between two spikes they are not."""
+        return bool(abs(residuals[self._channel]) > abs(self._latest[-1][1]) / 4)
 
     def add(self, step: int, reading: Floats, residuals: Floats, deviations: Floats) -> None:
         if self._channel < 0 or np.isnan(residuals[self._channel]):

@@ -17,7 +17,7 @@ from sensor_node.estimator.neighbourhood import Pattern
 from sensor_node.estimator.own_sensor import OwnSensor
 from sensor_node.estimator.probe import Prediction, Probe
 
-_DEAD_AFTER_STEPS = 20
+_DEAD_AFTER_STEPS, _DEAD_AFTER_ONE_READING_STEPS = 20, 256
 _TAKE_OVER_AFTER_STEPS = 16  # after a shorter gap, the observer's own estimate is good enough to go on from
 
 
@@ -132,7 +132,11 @@ class SupervisedSensor(OwnSensor):
             self.take_over(TrimmedMean(used, self._trimmed)(heard), variances)
 
     def _note_death(self, step: int) -> None:
-        stopped = [gaps.news_at for gaps in self.gaps if gaps.overdue(step, _DEAD_AFTER_STEPS)]
+        stopped = [
+            gaps.news_at
+            for gaps in self.gaps
+            if gaps.overdue(step, _DEAD_AFTER_ONE_READING_STEPS if gaps.rhythm_unknown else _DEAD_AFTER_STEPS)
+        ]
         if stopped:
             self._findings.note(self._spec.name, "dead", min(stopped) + 1, step)
         elif self._dead:
