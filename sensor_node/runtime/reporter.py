@@ -30,7 +30,7 @@ class Reporter:
         self._next_step = -1
         self._health: tuple[int, Condition] | None = None  # as last reported
         self._bound: Floats | None = None
-        self._packed_bound = b""
+        self._packed_bound = self._packed_condition = b""
         self._revision: object = None
         self._next_news_s = 0.0
         self._detail: Detail | None = None  # as last sent
@@ -54,8 +54,9 @@ class Reporter:
     def add(self, step: int, status: int, condition: Condition, estimate: Floats, bound: Floats | None) -> None:
         if bound is not self._bound:
             self._bound, self._packed_bound = bound, b"" if bound is None else bound.tobytes()
-        self._health = status, condition
-        self._reports.append((step, status, bytes(condition), estimate.tobytes(), self._packed_bound))
+        if (status, condition) != self._health:
+            self._health, self._packed_condition = (status, condition), bytes(condition)
+        self._reports.append((step, status, self._packed_condition, estimate.tobytes(), self._packed_bound))
 
     def flush(self, tick: Tick, revision: object) -> None:
         """Call it at each step in real time, and at the end of each window in lock-step, where it always sends.
