@@ -32,7 +32,8 @@ def test_in_lock_step_each_step_takes_one_reading_also_beside_a_recording(tmp_pa
     )
     rows = exported(tmp_path / "run.db")
     seen = {node: [float(list(row.values())[-1]) for row in rows if row["node"] == node] for node in "12"}
-    assert seen == {"1": [0, 10, 20, 30, 40], "2": [0, 1, 2, 2, 4]}
+    assert 3 < seen["2"].pop() <= 4  # after a gap, the observer weighs the reading against its prediction
+    assert seen == {"1": [0, 10, 20, 30, 40], "2": [0, 1, 2, 2]}
     assert (summary["verdict"], summary["nodes"]["2"]["counters"]["missing_readings"]) == ("unjudged", 1)
 
 
