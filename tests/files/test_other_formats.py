@@ -43,6 +43,12 @@ def test_each_kind_of_table_may_be_a_sheet(tmp_path, caplog):
             read_matrix(spec, tmp_path)
 
 
+def test_the_one_sheet_with_numbers_is_read_with_a_warning(tmp_path, caplog):
+    workbook(tmp_path / "book.xlsx", notes=[["Read me"]], model=A)
+    assert read_matrix("book.xlsx", tmp_path).tolist() == A
+    assert "book.xlsx:model" in caplog.text
+
+
 def test_a_formula_gives_its_saved_value_and_never_passes_for_an_empty_cell(tmp_path):
     path = workbook(tmp_path / "fresh.xlsx", log=[["a"], [1], ["=A2+1"]])
     with pytest.raises(InputError, match="row 3, column 1: the formula has no saved value"):

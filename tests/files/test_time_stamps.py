@@ -211,6 +211,7 @@ def test_a_reading_that_is_marked_or_out_of_range_leaves_its_step_to_another(sav
     [
         (["time,a\n0,1\n1,2\n2,3\n"], {"step": 2}, "1 in all are left out. Readings usually come every 1 s"),
         (["time,a\n0,1\n,2\n1,3\n"], {}, "line 3 has no time"),
+        (["time,a\n0,\n1,NaN\n"], {}, "no reading at all in 'a'"),
         (["a,b\n1,1\n2,2\n"], {}, "no column of times was found"),
         (["time,a\n23:59,1\n00:00,2\n"], {}, "line 3, column 1: the times have no date"),
         (["time,a\n0,1\n1000,2\n2000,3\n3000,4\n"], {"step": 1}, "3,001 steps of 1 s, but only 4 rows"),

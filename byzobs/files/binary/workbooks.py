@@ -12,7 +12,7 @@ import openpyxl
 
 from byzobs.errors import InputError, listed
 from byzobs.files.sizes import MAX_SHEET_BYTES, MAX_WORKBOOK_PART_BYTES
-from byzobs.files.text import nearest, open_regular, shown
+from byzobs.files.text import nearest, open_regular, shown, warn
 
 _SHEET_ROWS = 1 << 20  # all that a spreadsheet program can hold
 
@@ -22,7 +22,7 @@ def sheet_rows(path: Path, name: str | None, max_bytes: int) -> Iterator[list[st
     with open_regular(path, max_bytes) as file, warnings.catch_warnings(action="ignore"):
         try:
             _check_parts(file, min(8 * max_bytes, MAX_SHEET_BYTES))
-            yield from _rows(file, name)
+            yield from _rows(file, path, name)
         except InputError:
             raise
         except Exception as error:  # on a damaged file, the library raises nearly any type
@@ -43,8 +43,8 @@ def _check_parts(file: BinaryIO, max_sheet_bytes: int) -> None:
                 )
 
 
-def _rows(file: BinaryIO, name: str | None) -> Iterator[list[str]]:
-    sheet = _choose(openpyxl.load_workbook(file, read_only=True, keep_links=False), name)
+def _rows(file: BinaryIO, path: Path, name: str | None) -> Iterator[list[str]]:
+    sheet = _choose(openpyxl.load_workbook(file, read_only=True, keep_links=False), path, name)
     saved, saved_row = None, 0
     for number, row in enumerate(_all_rows(sheet), 1):
         if number > _SHEET_ROWS:
@@ -68,23 +68,26 @@ def _all_rows(sheet: Any) -> Iterator[Any]:
     yield from sheet.iter_rows()
 
 
-def _choose(book: Any, name: str | None) -> Any:
+def _choose(book: Any, path: Path, name: str | None) -> Any:
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if name is not None:
         if name not in sheets:
             raise InputError(f"there is no sheet {shown(name)}. {nearest(name, sheets)}")
         return sheets[name]
-    filled = [
-        sheet
-        for sheet in sheets.values()
-        if any(cell.value is not None for row in islice(_all_rows(sheet), 1000) for cell in row)
-    ]
-    if len(filled) > 1:
-        raise InputError(
-            f"the workbook has the sheets {listed(shown(sheet.title) for sheet in filled)}. "
-            f"Name one after a colon, as in book.xlsx:{shown(filled[0].title)[1:-1]}."
-        )
-    return (filled or book.worksheets)[0]
+    kinds = {title: _kinds_of_cell(sheet) for title, sheet in sheets.items()}
+    filled = [title for title in sheets if kinds[title]] or list(sheets)[:1]
+    if len(filled) == 1:
+        return sheets[filled[0]]
+    with_numbers = [title for title in filled if kinds[title] - {str}]
+    cure = f"Name one after a colon, as in {path.name}:{shown((with_numbers or filled)[0])[1:-1]}."
+    if len(with_numbers) != 1:
+        raise InputError(f"the workbook has the sheets {listed(map(shown, filled))}. {cure}")
+    warn(path, f"of several sheets, {shown(with_numbers[0])} is read, as the only one with numbers. {cure}")
+    return sheets[with_numbers[0]]
+
+
+def _kinds_of_cell(sheet: Any) -> set[type]:
+    return {type(cell.value) for row in islice(_all_rows(sheet), 1000) for cell in row if cell.value is not None}
 
 
 def _saved_value(cell: Any, place: str) -> object:

@@ -14,8 +14,8 @@ from zoneinfo import ZoneInfo
 
 from byzobs.errors import InputError, located, suggestion
 from byzobs.files.binary.stored import split_variable
+from byzobs.files.odd_readings import warn_of_odd_readings
 from byzobs.files.recordings import open_table, read_recording, source_name
-from byzobs.files.sentinels import warn_of_sentinels
 from byzobs.files.sizes import MAX_RECORDING_FILES
 from byzobs.files.tables.cells import to_number
 from byzobs.files.tables.long_format import long_format_columns, refuse_long_format
@@ -46,7 +46,7 @@ def with_plant_recording(plant: Plant, given: Any, base: Path, by_node: Mapping[
     source = base / given if is_file else given
     columns = [channel.column for channel in channels]
     readings = read_recording(source, columns, dt=plant.dt, spec=str(given) if is_file else None)
-    warn_of_sentinels(source_name(source), readings, channels)
+    warn_of_odd_readings(source_name(source), readings, channels)
     origin = RecordingSource({"files": os.path.abspath(source)}, _columns(by_node), True) if is_file else None
     return replace(plant, recording=readings, recording_source=origin)
 
@@ -126,7 +126,7 @@ def _read(table: TomlTable, channels: list[Channel], step_s: float | None) -> Re
                 "no column of times was found, so each row is one step. Under [recording], name the column "
                 "with time, or write time = false to confirm that there is none.",
             )
-    warn_of_sentinels(source_name(sources[0]), recording.readings, channels)
+    warn_of_odd_readings(source_name(sources[0]), recording.readings, channels)
     return recording
 
 

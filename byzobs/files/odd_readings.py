@@ -1,9 +1,10 @@
-"""Numbers such as -9999, which loggers write where they have no reading."""
+"""Checks on the readings of a recording: columns with none, and numbers such as -9999 that stand for none."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from byzobs.errors import listed
 from byzobs.files.tables.readings import Channel
 from byzobs.files.text import shown, warn
 from byzobs.series import Series
@@ -16,7 +17,23 @@ _SENTINELS = np.array(
 _HUGE = 1e30  # NetCDF and SCPI instruments write about 1e37
 
 
-def warn_of_sentinels(name: object, readings: Series, channels: Sequence[Channel]) -> None:
+def warn_of_odd_readings(name: object, readings: Series, channels: Sequence[Channel]) -> None:
+    _warn_of_empty_columns(name, readings, channels)
+    _warn_of_sentinels(name, readings, channels)
+
+
+def _warn_of_empty_columns(name: object, readings: Series, channels: Sequence[Channel]) -> None:
+    lows, highs = np.array([(channel.low, channel.high) for channel in channels]).T
+    empty = np.ones(len(channels), bool)
+    for block in readings.blocks():
+        empty &= ~((lows <= block) & (block <= highs)).any(axis=0)
+        if not empty.any():
+            return
+    columns = dict.fromkeys(shown(str(channels[at].column)) for at in np.flatnonzero(empty))
+    warn(name, f"there is no reading at all in {listed(columns)}. Check the column, and its sensor's range.")
+
+
+def _warn_of_sentinels(name: object, readings: Series, channels: Sequence[Channel]) -> None:
     """Warn of the first such number that its sensor would believe, and that lies far from the other readings."""
     lows, highs = np.array([(channel.low, channel.high) for channel in channels]).T
     first_step = 0
