@@ -174,7 +174,8 @@ class TextTable:
             text += newline
             if len(held) > MAX_LINE_CHARS:
                 raise InputError(
-                    f"line {line} is longer than the limit of {MAX_LINE_CHARS:,} characters. Write one row per line."
+                    f"line {line} is longer than the limit of {MAX_LINE_CHARS:,} characters. "
+                    "Write one row per line."
                 )
             if "\0" in text:
                 text = self._without_damage(text, line)
