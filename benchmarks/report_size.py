@@ -48,6 +48,7 @@ def repeat_log(short: Path, long: Path) -> None:
             writer.add(msgspec.structs.replace(row, step=step))
         for node, detail in log.details().items():
             writer.set_detail(node, detail)
+        writer.set_review(log.review())
         writer.close("finished", Timing())
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from msgspec.structs import replace
 
-from byzobs.health import PROBE_FAULTS, Finding
+from byzobs.health import PROBE_FAULTS, Finding, SensorState
 from byzobs.runlog.records import Row, RunInfo
 from byzobs.wire.messages import Status
 
@@ -57,14 +57,20 @@ class FindingStore:
         changed, self._changed = self._changed, set()
         return {pair: self._of(*pair) for pair in changed}
 
-    def as_of(self, step: int) -> Iterator[tuple[str, Finding]]:
-        """Each finding with its witness. An open one lasts until `step`, or until its witness went down."""
+    def as_of(self, row: Row) -> Iterator[tuple[str, Finding]]:
+        """Each finding with its witness. An open one lasts until this row, or until its witness went down."""
+        step = row.step
+        conditions = {node: row.condition(index) for index, node in enumerate(self._nodes)}
         for witness, by_node in self._by_witness.items():
-            gone = self._down_since(witness) is not None
-            for findings in by_node.values():
+            gone, condition = self._down_since(witness) is not None, conditions.get(witness)
+            for node, findings in by_node.items():
+                # A node that believes its probe again keeps the finding open for a while, in case of a relapse.
+                mended = node == witness and condition and condition.sensor == SensorState.OK
                 for finding in findings:
-                    if finding.open:
-                        finding = self._ended(witness, finding) if gone else replace(finding, last=step)
+                    if finding.open and gone:
+                        finding = self._ended(witness, finding)
+                    elif finding.open:
+                        finding = replace(finding, open=False) if mended else replace(finding, last=step)
                     if finding.first <= step:
                         yield witness, finding if finding.last <= step else replace(finding, last=step)
 

@@ -113,8 +113,8 @@ class RunLog:
 
     def incidents(self) -> list[Incident]:
         """As in the summary, up to the last logged step. A log of version 1 has none."""
-        findings, span = self.findings(), self.span()
-        return most_important(merge_findings(self.info, findings.as_of(span[1]))) if span else []
+        last = self.last_row()
+        return most_important(merge_findings(self.info, self.findings().as_of(last))) if last else []
 
     def review(self) -> Review:
         """What the recorder noted of the whole run. Where it noted nothing, as in version 1, the rows tell."""

@@ -4,7 +4,6 @@ import sys
 from typing import NoReturn
 
 from byzobs.errors import listed
-from byzobs.runlog.findings import RECORDER
 from byzobs.runlog.incidents import most_important
 from byzobs.runlog.sentences import incident_sentence, run_notes, score_rows, scores_lead
 from byzobs.runlog.summary import NodeSummary, Summary, widest_bound
@@ -95,7 +94,12 @@ def _notes(summary: Summary, hidden_nodes: int) -> list[str]:
     if more := len(summary.incidents) + summary.incidents_left_out - len(incidents):
         notes.append(f"There were {more:,} more incidents. --json and `byzobs report` list the longest.")
     # The incidents have already named the nodes that accuse themselves, and those that are plainly down.
-    accused = [each for each in summary.suspects if not {each.node, RECORDER} & set(each.accusers)]
+    accused = [
+        each
+        for each in summary.suspects
+        if each.node not in each.accusers
+        and not (each.reason == "silent" and summary.nodes[each.node].status == "down")
+    ]
     notes += [f"Suspect: node {each.node} {each.charge}, say {listed(each.accusers, 8)}." for each in accused[:10]]
     notes += run_notes(summary)
     if late := [f"{name} ({node.missed_ticks})" for name, node in summary.nodes.items() if node.missed_ticks]:

@@ -12,6 +12,7 @@ from byzobs.runlog.batch import Batch, LatestReports
 from byzobs.wire.messages import STATUS_NAMES, Status
 
 _LEVELS_PER_OCTAVE = 8
+SETTLING_STEPS = 10  # a node that has just begun to track still has a wide bound, and an error to match
 _TINY, _HUGE = 1e-300, 1e300
 
 
@@ -37,14 +38,14 @@ class Lapse(msgspec.Struct):
 
 
 class Stretches(msgspec.Struct):
-    """A node counts from the step at which it first says `tracking`, so that start-up hides nothing.
+    """A node counts once it has said `tracking` for SETTLING_STEPS, so that start-up hides nothing.
 
     The log stores all of this, so that a resumed run goes on from it.
     """
 
     worst: Stretch | None = None
     longest_lapse: Lapse | None = None
-    started: set[int] = set()  # the nodes that count, by index
+    tracked: list[int] = []  # for each node, its steps of tracking so far, up to the first that counts
     lapses: dict[int, Lapse] = {}  # those that still go on
     # For finding where a new peak's stretch began: (level, step) of each step whose level is lower than that
     # of all later steps. The levels rise strictly, so there are no more entries than levels.
@@ -55,11 +56,9 @@ class Stretches(msgspec.Struct):
     def add(self, batch: Batch, latest: LatestReports) -> None:
         """`latest` has not seen this batch yet."""
         regular = _regular(batch)
-        started = batch.status == Status.TRACKING
-        started[0, list(self.started)] = True
-        started = np.logical_or.accumulate(started)
-        self.started = set(np.flatnonzero(started[-1]).tolist())
-        counted = regular & started
+        tracked = np.cumsum(batch.status == Status.TRACKING, axis=0) + np.array(self.tracked or 0)
+        self.tracked = np.minimum(tracked[-1], SETTLING_STEPS + 1).tolist()
+        counted = regular & (tracked > SETTLING_STEPS)
         self._follow_errors(batch, np.where(counted, latest.errors_in(batch, regular), np.nan))
         self._follow_lapses(batch, counted & (batch.status != Status.TRACKING) & (batch.status != Status.DOWN))
 

@@ -95,7 +95,7 @@ def summarise(
     verdict, message = (
         _judge(info, last.step, nodes, details) if latest.last else ("unjudged", "No step was logged.")
     )
-    incidents = merge_findings(info, findings.as_of(last.step))
+    incidents = merge_findings(info, findings.as_of(last))
     shown = most_important(incidents)
     if ended == "overflow":
         message += " The run ended there, because the unstable plant's state was about to overflow float64."

@@ -8,11 +8,13 @@ from contextlib import closing
 from pathlib import Path
 
 import msgspec
+import numpy as np
 import pytest
 
 from byzobs import InputError
 from byzobs.bundle.format import read_bundle
 from byzobs.bundle.packing import unpack_node, unpack_plant
+from byzobs.health import SensorState
 from byzobs.report.run_view import read_run
 from byzobs.runlog.campaigns import read_chaos_result
 from byzobs.runlog.export import Extras, write_csv
@@ -36,6 +38,21 @@ def v1(tmp_path):
     return folder
 
 
+def test_a_run_log_of_version_2(tmp_path):
+    """Five recorded probes of a level of 20. Probe e reads 10 too high for a while, and node d is killed."""
+    with RunLog(shutil.copy(Path(__file__).with_name("v2") / "run.db", tmp_path)) as log:
+        rows, summary = list(log.rows()), log.summary()
+    assert [(each.node, each.kind, each.first, each.last, each.open) for each in summary.incidents] == [
+        ("e", "offset", 20, 39, False),
+        ("d", "down", 50, 60, True),
+    ]
+    assert summary.incidents[0].first_time == "2024-03-01T14:20:00+01:00"
+    assert (summary.scores.median, summary.scores.kalman) == pytest.approx((0.0873, 1.12), rel=0.01)
+    assert (summary.nodes["a"].bound, summary.worst_stretch.node) == ([pytest.approx(0.273, rel=0.01)], "d")
+    assert len(rows) == 61 and rows[30].condition(4).sensor == SensorState.OVERRULED
+    assert np.frombuffer(rows[30].readings + rows[30].reference).round().tolist() == [20, 20, 20, 20, 30, 20]
+
+
 def test_a_run_log(v1):
     with RunLog(v1 / "run.db") as log:
         rows, summary = list(log.rows()), log.summary()
@@ -49,7 +66,11 @@ def test_a_run_log_of_version_1_gives_the_new_outputs_that_it_can(v1):
     with RunLog(v1 / "run.db") as log:
         summary = log.summary()
     assert summary.suspects[0].accusers == ["2", "4", "5", "6"] and summary.incidents == []
-    assert (summary.nodes["7"].bound, summary.nodes["7"].sensor, summary.worst_stretch.error) == (None, None, 1.0)
+    assert (summary.nodes["7"].bound, summary.nodes["7"].sensor, summary.worst_stretch.error) == (
+        None,
+        None,
+        2**-18,
+    )
     write_csv(v1 / "run.db", printed := io.StringIO(), Extras(bounds=True, health=True))
     assert printed.getvalue().endswith("\n40,7,tracking,0.0,549755813888.0,,,,\n")
     assert read_run(v1 / "run.db").history.last == 40

@@ -1,5 +1,6 @@
 """Bounds and incidents in the plots."""
 
+import shutil
 from xml.etree import ElementTree
 
 import numpy as np
@@ -19,6 +20,8 @@ from byzobs.runlog.writer import LogWriter
 from byzobs.wire.messages import Status
 from tests.report.logs import detail, made_up_info, row, write_log
 from tests.report.test_report import charts_of, drawn
+from tests.support import EXAMPLES
+from tests.test_docs import follow
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
@@ -66,3 +69,11 @@ def test_a_name_that_a_png_cannot_draw_gets_a_warning(tmp_path, caplog, file_for
     chart = Chart("state-1", "温度 é", 1.0, lambda axes: None)
     save_figures(Page("Run", "", [], [Section("", charts=[chart])], ""), tmp_path, file_format)
     assert ("cannot draw the letters 度, 温," in caplog.text) == warned
+
+
+@pytest.mark.slow
+def test_the_page_on_reports(tmp_path):
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    (tmp_path / "docs" / "images").mkdir(parents=True)
+    follow("docs/reports.md", tmp_path, ("sh",))
+    assert all((tmp_path / name).is_file() for name in ("run.html", "figures/error.svg", "docs/images/demo.png"))

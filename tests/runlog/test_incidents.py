@@ -1,13 +1,14 @@
 """Findings become incidents, whatever up to f witnesses make up."""
 
 import math
+import re
 
 import msgspec
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from byzobs.health import Finding
+from byzobs.health import Condition, Finding, SensorState
 from byzobs.runlog.findings import MOST_PER_PAIR, FindingStore
 from byzobs.runlog.incidents import BRIEF_STEPS, MAX_INCIDENTS, Incident
 from byzobs.runlog.reader import RunLog
@@ -15,7 +16,10 @@ from byzobs.runlog.recorder import Recorder
 from byzobs.runlog.sentences import incident_sentence
 from byzobs.runlog.times import Clock
 from byzobs.runlog.writer import LogWriter
+from byzobs.wire.messages import Status
 from tests.report.logs import detail, made_up_info, row
+from tests.support import ROOT
+from tests.test_docs import follow
 
 NODES = "1234567"
 # Nodes 1 to 6 hear each other. Node 7 hears them all, and only node 1 hears node 7.
@@ -96,7 +100,7 @@ def test_a_flood_of_findings_is_bounded_and_crowds_out_no_other_node():
     summary = recorder.close()
     assert len(summary.incidents) == MAX_INCIDENTS and summary.incidents_left_out > 0
     assert ("5", "spikes", 3, 3, 1.0) in brief(summary)
-    kept = [finding.first for _, finding in store.as_of(10**6)]
+    kept = [finding.first for _, finding in store.as_of(row(INFO, 10**6))]
     assert len(kept) == MOST_PER_PAIR and {5000, 99_500} <= set(kept)  # the longest, and the latest
 
 
@@ -157,6 +161,14 @@ def test_an_open_finding_lasts_until_its_witness_dies_and_survives_its_restart()
     ]
 
 
+@pytest.mark.parametrize(("sensor", "end"), [(SensorState.OVERRULED, (60, True)), (SensorState.OK, (39, False))])
+def test_a_probes_incident_ends_once_its_node_believes_it_again(sensor, end):
+    recorder = Recorder(INFO, None, 0.0)
+    recorder.set_detail("6", detail(Finding("6", "offset", 20, 39, 10.0, open=True)))
+    recorder.add(row(INFO, 60, health={5: (Status.TRACKING, Condition(sensor=sensor))}))
+    assert [(each.last, each.open) for each in recorder.close().incidents] == [end]
+
+
 def test_findings_outlive_the_details_that_told_them_and_a_restart_of_the_recorder(tmp_path):
     path = tmp_path / "run.db"
     recorder = Recorder(INFO, LogWriter.create(path, INFO), 0.0)
@@ -184,3 +196,11 @@ def test_findings_outlive_the_details_that_told_them_and_a_restart_of_the_record
 )
 def test_an_incident_in_words(clock, when):
     assert incident_sentence(clock, Incident("6", "offset", 2, 261, 10.41)) == f"probe 6 read 10.4 too high {when}"
+
+
+@pytest.mark.slow
+def test_the_page_on_results(tmp_path):
+    simulated, exported, replayed = follow("docs/results.md", tmp_path, ("sh",))
+    [shown] = re.findall(r"```text\n(.*?)```", (ROOT / "docs" / "results.md").read_text(), re.DOTALL)
+    assert shown in simulated and shown in replayed
+    assert exported.startswith("step,node,status,error,temperature,temperature_bound\n1000,plant,")

@@ -18,7 +18,7 @@ from byzobs.runlog.header import run_info
 from byzobs.runlog.reader import RunLog
 from byzobs.runlog.recorder import Recorder
 from byzobs.runlog.show import show_summary
-from byzobs.runlog.stretches import Stretches
+from byzobs.runlog.stretches import SETTLING_STEPS, Stretches
 from byzobs.wire.messages import Status
 from byzobs_lab.simulation import Simulation
 from tests.report.logs import made_up_info, row, write_log
@@ -43,7 +43,7 @@ def probes(count=6, **settings):
 def test_the_worst_stretch_is_that_of_a_plain_search_however_the_rows_arrive(octaves, size):
     errors = 2.0 ** np.array(octaves)
     rows = [row(INFO, step, truth=0.0, estimates={3: error}) for step, error in enumerate(errors)]
-    stretches, latest = Stretches(), LatestReports(INFO)
+    stretches, latest = Stretches(tracked=[SETTLING_STEPS] * 7), LatestReports(INFO)
     for start in range(0, len(rows), size):
         stretches.add(Batch(INFO, rows[start : start + size]), latest)
         stretches = msgspec.json.decode(msgspec.json.encode(stretches), type=Stretches)
@@ -62,7 +62,10 @@ def test_start_up_and_liars_are_not_the_worst_stretch_but_a_relapse_is(capsys):
 
     def at(step):
         lapsed = step < 10 or 50 <= step < 60
-        estimates = {0: 1e6 if step >= 5 else 1.0, 3: 100.0 if step < 10 else 3.0 if lapsed else 1.0}
+        estimates = {
+            0: 1e6 if step >= 5 else 1.0,
+            3: 100.0 if step < 10 + SETTLING_STEPS else 3.0 if lapsed else 1.0,
+        }
         health = {3: (Status.DEGRADED, Condition(Reason.STALE))} if lapsed else {}
         return row(info, step, estimates=estimates, health=health)
 

@@ -20,8 +20,10 @@ class SparseLabels(Artist):
 
     zorder = 10
 
-    def __init__(self, axes: Axes, transform: Transform) -> None:
+    def __init__(self, axes: Axes, transform: Transform, inside_axes: bool = False) -> None:
+        """`inside_axes` keeps the labels off the axes' own."""
         super().__init__()
+        self._frame = axes.bbox if inside_axes else axes.figure.bbox
         self._anchor = transform
         self._texts: list[tuple[Text, Sequence[Place]]] = []
         self._obstacles: list[tuple[float, float, float]] = []
@@ -48,7 +50,7 @@ class SparseLabels(Artist):
                 shifted = offset_copy(self._anchor, figure, right_pt, up_pt, units="points")
                 text.set(transform=shifted, horizontalalignment=across, verticalalignment=along)
                 box = text.get_window_extent(renderer)
-                if figure.bbox.count_contains(box.corners()) == 4 and not box.count_overlaps(taken):
+                if self._frame.count_contains(box.corners()) == 4 and not box.count_overlaps(taken):
                     text.draw(renderer)
                     taken.append(box.padded(1))
                     break

@@ -149,7 +149,7 @@ def _draw_errors(info: RunInfo, history: History, scale: Scale, axes: Axes) -> N
     if _holds(history.error_bounds):
         bounds = scale.positions(history.error_bounds.high)
         axes.plot(history.centres, bounds, color=INK, linewidth=0.9, dashes=(3.5, 2.5), zorder=5)
-    labels = SparseLabels(axes, axes.transData)
+    labels = SparseLabels(axes, axes.transData, inside_axes=True)
     mark_incidents(axes, history, scale, history.errors.high, labels)
     if tolerance := _tolerance(info):
         axes.axhline(scale.positions(np.array(tolerance)).item(), color=MUTED, linestyle=":", linewidth=1)
@@ -161,7 +161,13 @@ def _draw_errors(info: RunInfo, history: History, scale: Scale, axes: Axes) -> N
 
 def _draw_state(info: RunInfo, history: History, slot: int, scale: Scale, axes: Axes) -> None:
     _draw_lanes(axes, info, history, scale, history.estimates.low[..., slot], history.estimates.high[..., slot])
-    mark_incidents(axes, history, scale, history.estimates.high[..., slot], SparseLabels(axes, axes.transData))
+    mark_incidents(
+        axes,
+        history,
+        scale,
+        history.estimates.high[..., slot],
+        SparseLabels(axes, axes.transData, inside_axes=True),
+    )
     for band, key in ((history.unpromised, _UNPROMISED_KEY), (history.promised, _PROMISED_KEY)):
         _draw_behind(axes, history, scale, band.low[:, slot], band.high[:, slot], key.colour, 0)
     probes = _probes_of(history, slot)
