@@ -14,6 +14,7 @@ from byzobs.runlog.campaigns import Violation
 from byzobs.runlog.records import Row
 from byzobs.scenario.model import Scenario
 from byzobs.wire.messages import Status
+from byzobs_lab.chaos.bound_rule import BoundRule
 from byzobs_lab.chaos.range_rule import RangeRule
 from byzobs_lab.simulation import Simulation
 
@@ -36,6 +37,7 @@ def judge(scenario: Scenario, over_sockets: bool = False) -> Judgement:
     regular = ~marked(scenario.network, liars | wear_of(scenario).dead_nodes)
     unbroken = [
         RangeRule(scenario, simulation.actors, liars).check,
+        BoundRule(scenario, simulation.actors, regular).check,
     ]
     if heard is not None:
         unbroken.append(lambda row: mismatch(scenario, row, heard.get(row.step), regular))

@@ -8,12 +8,12 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from byzobs.arrays import Bools, Floats
+from byzobs.arrays import FLOAT, Floats
 from byzobs.limits import MAX_AGE_STEPS
 from byzobs.runlog.campaigns import Violation
 from byzobs.runlog.records import Row
 from byzobs.scenario.model import Scenario
-from byzobs.wire.messages import Status
+from byzobs.wire.messages import NO_LEVEL, Status
 from sensor_node.actor import Actor
 
 _ROUNDING = 1e-11  # of the mode's largest honest value: means and predictions are off by a few ulps
@@ -36,8 +36,11 @@ class RangeRule:
         self._firsts = np.cumsum([0, *self._degrees])[:-1]
         self._honest = [name not in liars for actor in self._actors for name in actor.spec.in_neighbours]
         self._honest_rows = np.array(self._honest, dtype=bool)[:, None]
-        self._sent: Floats = np.zeros((len(self._honest), scenario.basis.states))  # 0 until heard, as in the paper
+        # The newest estimate on each link, and the newest that no withdrawn parent sent. 0 until heard.
+        self._sent: Floats = np.zeros((2, len(self._honest), scenario.basis.states))
         self._sent_at = [_NEVER] * len(self._honest)
+        self._no_levels = NO_LEVEL.to_bytes(2) * len(scenario.basis.modes)
+        self._levels = [self._no_levels] * len(self._honest)
         self._same_mode = scenario.basis.mode_of_component == scenario.basis.mode_of_component[:, None]
 
     def check(self, row: Row) -> Violation | None:
@@ -48,12 +51,14 @@ class RangeRule:
         trims = [actor.node.last_trim() for actor in self._actors]
         used, kept = np.concatenate([trim.used for trim in trims]), np.array([trim.z_bar for trim in trims])
         self._carry_forward(row.step)
-        self._record_deliveries(row.step, up, used)
+        self._record_deliveries(row.step, up)
+        self._hold_withdrawn()
 
-        trusted = used & self._honest_rows
-        low = np.minimum.reduceat(np.where(trusted, self._sent, np.inf), self._firsts)
-        high = np.maximum.reduceat(np.where(trusted, self._sent, -np.inf), self._firsts)
-        sizes = np.abs(self._sent).max(axis=0, where=trusted, initial=0)
+        # By age a node uses the newest estimates. It may also fall back to the paper's parents.
+        sent, trusted = self._sent if self._scenario.healing else self._sent[1:], used & self._honest_rows
+        low = np.minimum.reduceat(np.where(trusted, sent.min(axis=0), np.inf), self._firsts)
+        high = np.maximum.reduceat(np.where(trusted, sent.max(axis=0), -np.inf), self._firsts)
+        sizes = np.abs(sent).max(axis=(0, 1), where=trusted, initial=0)
         slack = _ROUNDING * (self._same_mode * sizes).max(axis=1)
         count = np.add.reduceat(used, self._firsts, dtype=int)
         inside = (low - slack <= kept) & (kept <= high + slack)
@@ -86,29 +91,28 @@ class RangeRule:
             following += basis.T_inv @ plant.B @ plant.inputs.row(min(step, plant.inputs.rows - 1))
         return following
 
-    def _record_deliveries(self, step: int, up: list[bool], used: Bools) -> None:
+    def _record_deliveries(self, step: int, up: list[bool]) -> None:
         """The newest message on each honest link replaces what was held."""
-        links, messages, too_old = [], [], step - MAX_AGE_STEPS - 1
+        too_old = step - MAX_AGE_STEPS - 1
         for listener, (actor, first) in enumerate(zip(self._actors, self._firsts.tolist(), strict=True)):
             if actor.node is not self._nodes[listener]:  # it was restarted, and has forgotten what it heard
-                self._nodes[listener], degree = actor.node, self._degrees[listener]
-                self._sent[first : first + degree], self._sent_at[first : first + degree] = 0.0, [_NEVER] * degree
+                self._nodes[listener] = actor.node
+                for link in range(first, first + self._degrees[listener]):
+                    self._sent[:, link], self._sent_at[link], self._levels[link] = 0.0, _NEVER, self._no_levels
             for link, message in enumerate(actor.delivered if up[listener] else (), first):
-                if message and self._honest[link] and message.step > max(self._sent_at[link], too_old):
-                    self._sent_at[link] = message.step
-                    links.append(link)
-                    messages.append(message)
-        if not links:
-            return
-        values = np.frombuffer(b"".join([message.values for message in messages]), "<f8").reshape(len(links), -1)
-        values = values.copy()
-        for number, message in enumerate(messages):
-            for past in range(message.step, step):
-                values[number] = self._following(values[number], past)
-        if not self._scenario.healing:
-            # The paper's parents: an estimate counts only if the level sent with it is below the listener's.
-            said = np.frombuffer(b"".join([message.levels for message in messages]), "<u2").reshape(len(links), -1)
-            own = np.repeat([actor.node.levels for actor in self._actors], self._degrees, axis=0)[links]
-            withdrawn = used[links] & (said >= own)[:, self._scenario.basis.mode_of_component]
-            values = np.where(withdrawn, self._sent[links], values)
-        self._sent[links] = values
+                if message is None or not self._honest[link]:
+                    continue
+                self._levels[link] = message.levels
+                if message.step > max(self._sent_at[link], too_old):
+                    z = np.frombuffer(message.values, FLOAT)
+                    for past in range(message.step, step):
+                        z = self._following(z, past)
+                    self._sent[0, link], self._sent_at[link] = z, message.step
+
+    def _hold_withdrawn(self) -> None:
+        """A parent's estimate counts only while the level that it sends is below the listener's."""
+        said = np.frombuffer(b"".join(self._levels), "<u2").reshape(len(self._levels), -1)
+        own = np.repeat([node.levels for node in self._nodes], self._degrees, axis=0)
+        lowest = np.concatenate([node.remembered_levels for node in self._nodes])
+        withdrawn = ((lowest < own) & (own <= said) & (own != NO_LEVEL))[:, self._scenario.basis.mode_of_component]
+        self._sent[1] = np.where(withdrawn, self._sent[1], self._sent[0])

@@ -10,6 +10,7 @@ from byzobs.bundle.specs import NodeSpec
 from byzobs.faults import Fault, unhandled_kind
 from byzobs.wire.freshness import MAX_AGE, MAX_WIDENING, UNSETTLED, pack_freshness
 from byzobs.wire.messages import NO_LEVEL, Message
+from sensor_node.estimator.healing import SLACK_STEPS
 from sensor_node.estimator.node import Node, seeded
 from sensor_node.faults.custom import CustomAttack, announced
 from sensor_node.fusion.forgery import Forger, Forgery
@@ -18,7 +19,7 @@ from sensor_node.fusion.forgery import Forger, Forgery
 Speech = Message | dict[str, Message] | None
 
 _INSIDE_THE_EDGE = 0.99
-_NEAR_STEPS = 5  # a false age this close to the true one probes the slack around a listener's cutoff
+_NEAR_STEPS = SLACK_STEPS + 1  # false ages up to this far above the true one lie on both sides of the slack
 
 
 class Liar:
@@ -119,6 +120,6 @@ def _with_random_freshness(message: Message, rng: np.random.Generator) -> Messag
     old = (MAX_AGE ** rng.random(modes)).astype(np.int64)
     false_ages = np.choose(rng.integers(6, size=modes), [0, 0, near, near, old, UNSETTLED])
     widenings = np.choose(
-        rng.integers(4, size=modes), [0, 0, MAX_WIDENING, rng.integers(MAX_WIDENING, size=modes)]
+        rng.integers(4, size=modes), [0, 0, MAX_WIDENING, (MAX_WIDENING ** rng.random(modes)).astype(np.int64)]
     )
     return replace(message, freshness=pack_freshness(false_ages, widenings))

@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 
 from byzobs import make_scenario
+from byzobs.runlog.campaigns import Violation
 from byzobs.runlog.records import Row
 from byzobs.wire.messages import Status
 from byzobs_lab.chaos import judge as judging
+from byzobs_lab.chaos.bound_rule import BoundRule
 from byzobs_lab.chaos.judge import convergence, judge
 from byzobs_lab.simulation import Simulation
 from sensor_node.actor import Actor
@@ -228,3 +230,63 @@ def test_the_sockets_rule_sees_real_processes_that_differ_from_the_simulation(mo
     # Only this process is patched, and so only the simulation.
     monkeypatch.setattr(Actor, "hear", lambda actor, y, inbox: hear(actor, None if y is None else y + 1e-9, inbox))
     assert broken(star(), "sockets", over_sockets=True).startswith("at step 1, nodes 1, 2, 3, 4")
+
+
+def bound_rule(scenario, regular=(2, 3, 4, 5)):
+    actors = Simulation(scenario).actors
+    return BoundRule(scenario, actors, np.isin(range(1, 6), regular)), actors
+
+
+@pytest.mark.parametrize(
+    ("status", "estimate", "bound", "holds"),
+    [
+        (Status.TRACKING, 2.5, 0.5, True),
+        (Status.TRACKING, 2.51, 0.5, False),
+        (Status.TRACKING, -0.51, 0.5, False),
+        (Status.TRACKING, np.nan, 0.5, False),
+        (Status.TRACKING, 1.0, np.nan, False),
+        (Status.TRACKING, 1 + 1e-10, 0.0, True),
+        (Status.TRACKING, 1 + 1e-8, 0.0, False),
+        (Status.DEGRADED, 100.0, 0.5, True),
+    ],
+)
+def test_the_bound_rule_fails_a_node_that_says_tracking_beyond_three_bounds(status, estimate, bound, holds):
+    rule, _ = bound_rule(star(A=np.eye(2), Q=0.1, states=["level", "flow"]))
+    estimates, bounds = [9, 9, *[0.0, 1.0] * 3, 0.0, estimate], [0.5] * 9 + [bound]
+    violation = rule.check(row([Status.TRACKING] * 4 + [status], estimates, (0.0, 1.0), bounds))
+    wrong = f"flow was off by {abs(estimate - 1):.3g}, with a bound of {bound:.3g}"
+    assert violation == (None if holds else Violation("bound", f"at step 7, node 5 said tracking while {wrong}"))
+
+
+def test_the_bound_rule_allows_for_rounding_in_a_large_state():
+    rule, _ = bound_rule(star(Q=0.1))
+    assert rule.check(row([Status.TRACKING] * 5, [1e15 + 1e5] * 5, (1e15,), [0.1] * 5)) is None
+    assert rule.check(row([Status.TRACKING] * 5, [1e15 + 1e7] * 5, (1e15,), [0.1] * 5))
+    assert rule.check(row([Status.TRACKING] * 5, [1e15 + 1e7] * 5, (), [0.1] * 5)) is None
+
+
+def test_the_bound_rule_without_noise_asks_that_the_largest_start_up_error_has_shrunk():
+    rule, actors = bound_rule(star(tolerance=1e-4))
+
+    def says_tracking(error):
+        return rule.check(row([Status.TRACKING] * 5, [1e9, 100, 100, 100, 100 + error], (100.0,)))
+
+    actors[0].lying = "constant"
+    starting = [Status.DEGRADED] * 5
+    assert rule.check(row(starting, [1e9, 99.0, 90.0, 99.0, 99.0], (100.0,))) is None
+    assert rule.check(row(starting, [1e9, 1e9, 90.0, 99.0, 99.0], (100.0,))) is None  # this is no start
+    assert says_tracking(0.039) is None
+    expected = "at step 7, node 5 said tracking while it was off by 0.041, after a start-up error of 10"
+    assert says_tracking(-0.041) == Violation("bound", expected)
+
+    actors[1].node = Simulation(star()).actors[1].node
+    assert rule.check(row([2, Status.DOWN, 2, 2, 2], [1e9, np.nan, 100, 100, 100], (100.0,))) is None
+    assert rule.check(row(starting, [1e9, 0.0, 100, 100, 100], (100.0,))) is None
+    assert (says_tracking(0.309), bool(says_tracking(0.311))) == (None, True)
+
+
+@pytest.mark.parametrize("noise", [None, 1e-4])
+def test_the_bound_rule_catches_a_node_that_goes_on_saying_tracking_while_it_is_misled(noise):
+    liars = [{"nodes": [node], "kind": "constant", "value": 50, "start": 10} for node in (1, 2, 3, 4)]
+    assert broken(star(liars[0], Q=noise), "bound") is None
+    assert broken(star(*liars, Q=noise), "bound").startswith("at step 11, node 5 said tracking while")
