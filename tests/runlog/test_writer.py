@@ -1,10 +1,9 @@
 """One writer per log, and a disk that fills up."""
 
-import resource
 import sqlite3
 import subprocess
 import sys
-from contextlib import closing, contextmanager
+from contextlib import closing
 
 import pytest
 
@@ -13,6 +12,7 @@ from byzobs.runlog.reader import RunLog
 from byzobs.runlog.records import Timing
 from byzobs.runlog.writer import LogWriter
 from byzobs_lab.simulation import simulate_scenario
+from tests.files.test_full_disk import room_for
 from tests.report.logs import made_up_info, row, write_log
 from tests.runlog.test_summary import probes
 
@@ -48,27 +48,17 @@ def test_the_lock_needs_no_fcntl_leaves_the_log_itself_unlocked_and_dies_with_it
     LogWriter.resume(log, INFO).close("finished", Timing())
 
 
-@contextmanager
-def files_of_at_most(size):
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-
-
 @pytest.mark.parametrize("size", [0, 5000, 40_000])
 def test_a_disk_with_no_room_for_a_step_leaves_nothing_to_block_the_retry(tmp_path, size):
     scenario, out = probes(steps=3), tmp_path / "run.db"
-    with pytest.raises((RunError, InputError), match="cannot be written"), files_of_at_most(size):
+    with pytest.raises((RunError, InputError), match="cannot be written"), room_for(size):
         simulate_scenario(scenario, out)
     assert list(tmp_path.iterdir()) == []
     assert simulate_scenario(scenario, out).steps == 3
 
 
 def test_a_disk_that_fills_later_keeps_the_steps_so_far(tmp_path):
-    with pytest.raises(RunError, match="free space"), files_of_at_most(150_000):
+    with pytest.raises(RunError, match="free space"), room_for(150_000):
         simulate_scenario(probes(steps=5000), tmp_path / "run.db")
     with RunLog(tmp_path / "run.db") as log:
         assert log.span()[0] == 0 and log.summary().steps < 5000
