@@ -1,7 +1,10 @@
-"""LFRE, fusion and a central Kalman filter side by side, under each kind of fault.
+"""LFRE, fusion and two central Kalman filters side by side, under each kind of fault.
 
-Run as `python -m benchmarks.fusion [SCENARIO ...]`. With no scenario it takes two plants of its own, and
-the two-area grid if the reference folder is beside the checkout. The scenario's faults are replaced.
+Run as `python -m benchmarks.fusion [SCENARIO ...]`. With no scenario it takes three plants of its own, and
+the two-area grid if its data is beside the checkout. The scenario's faults are replaced.
+
+"Central" has every honest reading at once. "Limit" gets each reading as late as the fewest hops to a node make it,
+so no network can do better.
 """
 
 from collections.abc import Iterator
@@ -16,7 +19,7 @@ import numpy as np
 import scipy.linalg
 from threadpoolctl import threadpool_limits
 
-from byzobs.arrays import Floats
+from byzobs.arrays import Bools, Floats, Ints
 from byzobs.attack_api import Attack, AttackView, Lie, register_attack
 from byzobs.faults import LIES, SENSOR_FAULTS, Fault
 from byzobs.roles import plant_spec
@@ -27,6 +30,7 @@ from byzobs.terminal import print_table, progress
 from byzobs_lab.simulation import Simulation
 from plant_sim.plant import Plant
 
+RANGING = Path(__file__).resolve().parents[1] / "examples" / "ranging.toml"
 GRID = Path(__file__).resolve().parents[2] / "shared" / "cases" / "two-area-grid.toml"
 SETTLED_STEP = 500
 
@@ -99,17 +103,26 @@ def fault_table(scenario: Scenario) -> Iterator[tuple[str, tuple[Fault, ...]]]:
 
 @dataclass(frozen=True)
 class Errors:
-    """RMS of ‖x̂ − x‖ once settled, for each regular node, and for the central filter."""
+    """RMS of ‖x̂ − x‖ once settled: for each regular node, but `central` is the same for all."""
 
     lfre: Floats
     fused: Floats
     central: float
+    limit: Floats
     fallback_share: float
 
     @property
     def ratio(self) -> float:
         """The worst node's error over the central filter's."""
         return float(self.fused.max() / self.central)
+
+    @property
+    def over_limit(self) -> float:
+        return overall(self.fused) / overall(self.limit)
+
+
+def overall(errors: Floats) -> float:
+    return float(np.sqrt(np.mean(errors**2)))
 
 
 @threadpool_limits.wrap(limits=1)
@@ -126,26 +139,57 @@ def measure(scenario: Scenario, steps: int, settled: int = SETTLED_STEP) -> Erro
         states = np.array([[scenario.basis.T.dot(node.z) for node in nodes], [node.estimate() for node in nodes]])
     count = steps + 1 - settled
     lfre, fused = np.sqrt(squares / count)
-    return Errors(lfre, fused, central_error(scenario, steps, settled), fallbacks / count / len(regular))
+    central = CentralFilter(scenario, steps)
+    limit = np.array([central.error(settled, actor.spec.name) for actor in regular])
+    return Errors(lfre, fused, central.error(settled), limit, fallbacks / count / len(regular))
 
 
-def central_error(scenario: Scenario, steps: int, settled: int) -> float:
+class CentralFilter:
     """One steady-state Kalman predictor with every honest sensor, on the same noise, made with SciPy alone."""
-    model, plant = scenario.plant, Plant(plant_spec(scenario))
-    honest = [node for node in scenario.sensor_index if node not in scenario.faulty]
-    sensors = [scenario.sensors[scenario.sensor_index[node]] for node in honest]
-    channels = np.r_[tuple(plant.spans[node] for node in honest)]
-    A, C, R = model.A, np.vstack([s.C for s in sensors]), scipy.linalg.block_diag(*(s.R for s in sensors))
-    P = scipy.linalg.solve_discrete_are(A.T, C.T, model.Q, R)
-    L = A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + R)
-    estimate, squares = np.zeros(len(A)), []
-    for step in range(steps + 1):
-        truth, readings = plant.at(step)
-        squares.append(np.sum((estimate - truth) ** 2))
-        estimate = A @ estimate + L @ (readings[channels] - C @ estimate)
+
+    def __init__(self, scenario: Scenario, steps: int) -> None:
+        model, plant = scenario.plant, Plant(plant_spec(scenario))
+        honest = [node for node in scenario.sensor_index if node not in scenario.faulty]
+        sensors = [scenario.sensors[scenario.sensor_index[node]] for node in honest]
+        self._origins = np.repeat(honest, [len(sensor.C) for sensor in sensors])
+        self._graph = nx.DiGraph(scenario.network.edges())
+        self._steps_per_hop = 1 + max((f.steps or 0 for f in scenario.faults if f.kind == "delay"), default=0)
+        self._A, self._Q = model.A, model.Q
+        self._C, self._R = np.vstack([s.C for s in sensors]), scipy.linalg.block_diag(*(s.R for s in sensors))
+        self._P = scipy.linalg.solve_discrete_are(self._A.T, self._C.T, self._Q, self._R)
+        # Errors are followed in place of estimates, so that a known input drops out.
+        channels = np.r_[tuple(plant.spans[node] for node in honest)]
+        rows = [np.concatenate([truth, readings[channels]]) for truth, readings in map(plant.at, range(steps + 1))]
+        states, readings = np.hsplit(np.array(rows), [len(self._A)])
+        self._v, self._w = readings - states @ self._C.T, states[1:] - states[:-1] @ self._A.T
         if model.inputs is not None:
-            estimate += model.B @ model.inputs.row(min(step, model.inputs.rows - 1))
-    return float(np.sqrt(np.mean(squares[settled:])))
+            self._w -= [model.B @ model.inputs.row(min(step, model.inputs.rows - 1)) for step in range(steps)]
+        self._errors = states.copy()
+        K = self._gain(self._P, np.ones(len(self._C), dtype=bool))
+        for step in range(steps):
+            self._errors[step + 1] = self._next(self._errors[step], K, step)
+
+    def error(self, settled: int, node: str | None = None) -> float:
+        """The RMS of ‖x̂ − x‖. With a node, each reading arrives as late as it would there."""
+        delays = np.zeros(len(self._origins), dtype=int)
+        if node is not None:
+            hops = nx.shortest_path_length(self._graph, target=node)
+            delays += [self._steps_per_hop * hops.get(origin, 0) for origin in self._origins]
+        steps = np.arange(settled, len(self._errors)) - delays.max()
+        errors, P = self._errors[steps], self._P
+        for age in reversed(range(delays.max())):
+            K = self._gain(P, delays <= age)
+            errors, P = self._next(errors, K, steps), self._A @ (P - K @ self._C @ P) @ self._A.T + self._Q
+            steps = steps + 1
+        return overall(np.linalg.norm(errors, axis=1))
+
+    def _gain(self, P: Floats, there: Bools) -> Floats:
+        C, K = self._C[there], np.zeros_like(self._C.T)
+        K[:, there] = P @ C.T @ np.linalg.inv(C @ P @ C.T + self._R[np.ix_(there, there)])
+        return K
+
+    def _next(self, errors: Floats, K: Floats, step: int | Ints) -> Floats:
+        return (errors - (errors @ self._C.T + self._v[step]) @ K.T) @ self._A.T + self._w[step]
 
 
 @threadpool_limits.wrap(limits=1)
@@ -164,21 +208,26 @@ def time_ratio(scenario: Scenario, steps: int = 500) -> float:
 @click.command()
 @click.argument("files", nargs=-1, type=click.Path(exists=True, path_type=Path))
 @click.option("--steps", default=1000, show_default=True, type=click.IntRange(min=SETTLED_STEP + 1))
-def main(files: tuple[Path, ...], steps: int) -> None:
+@click.option("--fault", "only", multiple=True, help="Run only the rows whose label contains this text.")
+def main(files: tuple[Path, ...], steps: int, only: tuple[str, ...]) -> None:
+    if not files and not GRID.exists():
+        print(f"The two-area grid is left out, because its data is absent: there is no {GRID}.")
     scenarios = [load_scenario(file) for file in files or [GRID] * GRID.exists()]
-    for scenario in scenarios if files else [*scenarios, planar_target(), mass_chain()]:
+    for scenario in scenarios if files else [*scenarios, planar_target(), mass_chain(), load_scenario(RANGING)]:
         name, faults, rows = scenario.name or Path(scenario.origin).stem, list(fault_table(scenario)), []
+        faults = [row for row in faults if any(text in row[0] for text in only or [""])]
         with progress(name, len(faults)) as advance:
             for label, acted in faults:
                 errors = measure(scenario.varied(faults=acted), steps)
-                lfre, fused = (np.sqrt(np.mean(rms**2)) for rms in (errors.lfre, errors.fused))
-                sizes = [f"{value:.3g}" for value in (lfre, fused, errors.central)]
-                ratios = [f"{value:.2f}" for value in (fused / errors.central, errors.ratio)]
-                rows.append([label, *sizes, *ratios, f"{errors.fallback_share:.1%}"])
+                sizes = [overall(errors.lfre), overall(errors.fused), errors.central, overall(errors.limit)]
+                ratios = [f"{value:.2f}" for value in (errors.over_limit, (errors.fused / errors.limit).max())]
+                rows.append([label, *(f"{size:.3g}" for size in sizes), *ratios, f"{errors.fallback_share:.1%}"])
                 advance(len(rows))
             slowdown = time_ratio(scenario)
         print(f"\n{name}: RMS error over steps {SETTLED_STEP} to {steps}. A step takes {slowdown:.1f} × LFRE's.")
-        print_table(["fault", "LFRE", "fusion", "central", "fusion / central", "worst node", "fell back"], rows)
+        print_table(
+            ["fault", "LFRE", "fusion", "central", "limit", "fusion / limit", "worst node", "fell back"], rows
+        )
 
 
 if __name__ == "__main__":

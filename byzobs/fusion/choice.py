@@ -6,10 +6,10 @@ import numpy as np
 
 from byzobs.scenario.model import Scenario
 
-MAX_FUSED_STATES = 200
+MAX_FUSED_STATES = 400
 MAX_FUSED_CHANNELS = 128
 MAX_FILTERS = 256
-MAX_BANK_ENTRIES = 2_000_000  # filters × (states + channels)², which memory and work a step both follow
+MAX_BANK_ENTRIES = 3_000_000  # filters × (states + channels)², which sets the memory
 _GOLDEN = (5**0.5 - 1) / 2
 
 

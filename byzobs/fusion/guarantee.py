@@ -12,11 +12,10 @@ import numpy as np
 
 from byzobs.arrays import Bools
 from byzobs.errors import InputError, listed
-from byzobs.fusion.plan import FusionPlan, make_plan
+from byzobs.fusion.plan import FusionPlan, make_plan, needs_of_nodes
 from byzobs.fusion.reach import NEVER, Reach
 from byzobs.fusion.redundancy import Redundancy, Weakness
 from byzobs.scenario.model import Scenario
-from byzobs.scenario.percolation import medag_levels
 
 Obstacle = Literal["", "limits", "too-few-sensors", "out-of-reach", "too-many-liars"]
 
@@ -59,7 +58,7 @@ def fusion_guarantee(scenario: Scenario, stable_modes: Collection[int] = ()) -> 
     >>> fusion_guarantee(make_scenario(np.eye(2), nx.complete_graph(4), sensors, f=1)).holds
     True
     """
-    needs = _needs(scenario, stable_modes)
+    needs = needs_of_nodes(scenario, stable_modes)
     modes, f = tuple(np.flatnonzero(needs.any(axis=0)).tolist()), scenario.f
     if not modes:
         return FusionGuarantee("", "LFRE guarantees every mode, so none depends on fusion.", modes)
@@ -103,18 +102,6 @@ def fusion_guarantee(scenario: Scenario, stable_modes: Collection[int] = ()) -> 
         f"sensors may lie, and {spare or 'no'} more may die."
     )
     return FusionGuarantee("", text, modes, origins, spare)
-
-
-def _needs(scenario: Scenario, stable_modes: Collection[int]) -> Bools:
-    """[node, mode]: where the mode matters, and LFRE is not sure to bring it."""
-    needs = np.zeros(scenario.sources.shape[::-1], dtype=bool)
-    blocked: dict[bytes, Bools] = {}
-    for index, (mode, sources) in enumerate(zip(scenario.basis.modes, scenario.sources, strict=True)):
-        if mode.unstable or index in stable_modes:
-            if sources.tobytes() not in blocked:
-                blocked[sources.tobytes()] = medag_levels(scenario.network, sources, 3 * scenario.f + 1) < 0
-            needs[:, index] = blocked[sources.tobytes()]
-    return needs
 
 
 def _starved(

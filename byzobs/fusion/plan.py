@@ -1,5 +1,6 @@
 """From a scenario to the nodes' FusionSpec, and to what `check` says of its cost."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from math import comb
 from typing import Any
@@ -7,19 +8,19 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from byzobs.arrays import Floats, Ints
+from byzobs.arrays import Bools, Ints
 from byzobs.errors import InputError, listed
-from byzobs.fusion.bound import guard_bound, lfre_covariance
+from byzobs.expected import expected_errors
 from byzobs.fusion.choice import MAX_FILTERS, MAX_FUSED_CHANNELS, MAX_FUSED_STATES, choose_origins
 from byzobs.fusion.reach import NEVER, Reach
-from byzobs.fusion.spec import FusionSpec, RelayLayout
-from byzobs.numerics.gain import error_covariance
+from byzobs.fusion.spec import GUARD_DEVIATIONS, FusionSpec, RelayLayout
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.percolation import medag_levels
-from byzobs.wire.messages import NO_LEVEL, MessageShape
+from byzobs.wire.messages import MessageShape
 
-MAX_LAG_STEPS = 12
+MAX_LAG_STEPS = 25
 MAX_RELAY_VALUES = 768  # lag × channels
+_STEPS_PER_HOP = 2  # so that every link may be one step late
 _SPARE_STEPS = 1  # lets a reading that was lost once still arrive in time
 
 
@@ -27,7 +28,7 @@ _SPARE_STEPS = 1  # lets a reading that was lost once still arrive in time
 class FusionPlan:
     layout: RelayLayout
     hops: int  # the most that a reading takes, where it arrives at all
-    heard: Ints  # for each node, how many of the fused sensors reach it
+    arrivals: Ints  # [node, origin]: the hops that a reading takes with no fault, or NEVER
 
 
 def make_plan(scenario: Scenario) -> FusionPlan | None:
@@ -50,10 +51,11 @@ def make_plan(scenario: Scenario) -> FusionPlan | None:
         )
     channels = tuple(len(scenario.sensors[scenario.sensor_index[origin]].C) for origin in origins)
     longest = min(MAX_LAG_STEPS, MAX_RELAY_VALUES // sum(channels))
-    hops = Reach(scenario.network, origins, f, longest).planned()
+    reach = Reach(scenario.network, origins, f, longest)
+    hops = reach.planned()
     most = int(hops[hops != NEVER].max())
-    layout = RelayLayout(tuple(origins), channels, min(most + _SPARE_STEPS, longest))
-    return FusionPlan(layout, most, (hops != NEVER).sum(axis=1))
+    layout = RelayLayout(tuple(origins), channels, min(_STEPS_PER_HOP * most + _SPARE_STEPS, longest))
+    return FusionPlan(layout, most, reach.despite())
 
 
 def fusion_spec(scenario: Scenario) -> FusionSpec | None:
@@ -63,21 +65,19 @@ def fusion_spec(scenario: Scenario) -> FusionSpec | None:
     sensors = [scenario.sensors[scenario.sensor_index[origin]] for origin in plan.layout.origins]
     noises = [np.zeros((len(sensor.C),) * 2) if sensor.R is None else sensor.R for sensor in sensors]
     C = np.vstack([sensor.C for sensor in sensors])
-    return FusionSpec(plan.layout, C, scipy.linalg.block_diag(*noises), _source_covariance(scenario))
+    return FusionSpec(plan.layout, C, scipy.linalg.block_diag(*noises))
 
 
-def _source_covariance(scenario: Scenario) -> Floats:
-    """Each component's variance at its noisiest source, with the sources' mean correlations."""
-    basis = scenario.basis
-    total, largest = np.zeros_like(basis.M), np.zeros(basis.states)
-    for sensor, design in zip(scenario.sensors, scenario.designs, strict=True):
-        source = design.observability.source[basis.mode_of_component]
-        covariance = error_covariance(design, basis, scenario.plant.Q, sensor.R) * np.outer(source, source)
-        total += covariance
-        largest = np.maximum(largest, np.diag(covariance))
-    scale = np.sqrt(largest / np.maximum(np.diag(total), np.maximum(largest, 1e-300)))
-    scaled: Floats = total * np.outer(scale, scale)
-    return scaled
+def needs_of_nodes(scenario: Scenario, stable_modes: Collection[int]) -> Bools:
+    """[node, mode]: where the mode matters, and LFRE is not sure to bring it."""
+    needs = np.zeros(scenario.sources.shape[::-1], dtype=bool)
+    blocked: dict[bytes, Bools] = {}
+    for index, (mode, sources) in enumerate(zip(scenario.basis.modes, scenario.sources, strict=True)):
+        if mode.unstable or index in stable_modes:
+            if sources.tobytes() not in blocked:
+                blocked[sources.tobytes()] = medag_levels(scenario.network, sources, 3 * scenario.f + 1) < 0
+            needs[:, index] = blocked[sources.tobytes()]
+    return needs
 
 
 def fusion_warnings(scenario: Scenario) -> list[str]:
@@ -92,12 +92,13 @@ def _shortfalls(scenario: Scenario, plan: FusionPlan | None) -> list[str]:
     found = []
     if len(plan.layout.origins) < sensors:
         found.append(f"the limits on size admit only the sensors of {listed(plan.layout.origins)} to fusion.")
-    if starved := [scenario.network.names[node] for node in np.flatnonzero(plan.heard < needed)]:
+    heard = (plan.arrivals != NEVER).sum(axis=1)
+    if starved := [scenario.network.names[node] for node in np.flatnonzero(heard < needed)]:
         found.append(
             f"fewer than {needed} fused sensors reach {'node' if len(starved) == 1 else 'nodes'} "
-            f"{listed(starved)}, where the estimate stays LFRE's."
+            f"{listed(starved)}, where fusion cannot outvote a liar."
         )
-    if not scenario.noisy:
+    if not scenario.noisy and not needs_of_nodes(scenario, range(len(scenario.basis.modes))).any():
         found.append("with no Q and no R, fusion has no noise to remove, and can only repeat LFRE's estimate.")
     return found
 
@@ -109,17 +110,18 @@ def fusion_summary(scenario: Scenario) -> dict[str, Any]:
     n, m = basis.states, sum(layout.channels)
     filters = comb(len(layout.origins), scenario.f) if plan else 0
     plain_bytes = MessageShape(len(basis.modes), n).max_body_bytes
-    work = filters * (n * n + 2 * n * m) + layout.lag * (n * n + 2 * n * m)
-    bound = _widest_bound(scenario) if plan else 0.0
+    work = filters * (2 * n * n + 3 * n * m + m * m) + (plan.hops if plan else 0) * (n * n + 2 * n * m)
+    bound = _widest_guard(scenario) if plan else 0.0
     sentences = [note[0].upper() + note[1:] for note in _shortfalls(scenario, plan)]
     if plan:
+        guarded = f" Where LFRE carries a mode, the estimate stays within {bound:.3g} of LFRE's." if bound else ""
         sentences.insert(
             0,
-            f"Fusion takes {len(layout.origins)} of {len(scenario.sensor_index)} sensors at a lag of {layout.lag} "
-            f"(a reading needs up to {plan.hops} {'hop' if plan.hops == 1 else 'hops'}), and assumes that at most "
-            f"{scenario.f} of them lie. A node runs a bank of up to {filters}, about {work:,} multiplications a "
-            f"step, and stays within {bound:.3g} of LFRE. A message grows from {plain_bytes:,} to "
-            f"{plain_bytes + layout.size_bytes:,} bytes.",
+            f"Fusion takes {len(layout.origins)} of {len(scenario.sensor_index)} sensors, and assumes that "
+            f"at most {scenario.f} of them lie. A reading needs up to {plan.hops} "
+            f"{'hop' if plan.hops == 1 else 'hops'}, and may be {layout.lag} steps late. "
+            f"A node runs a bank of {filters}, with about {work:,} multiplications per step. "
+            f"A message grows from {plain_bytes:,} to {plain_bytes + layout.size_bytes:,} bytes.{guarded}",
         )
     return {
         "sensors": list(layout.origins),
@@ -134,18 +136,9 @@ def fusion_summary(scenario: Scenario) -> dict[str, Any]:
     }
 
 
-def _widest_bound(scenario: Scenario) -> float:
-    """The largest guard of any node, at the levels that Algorithm 1 gives with no fault."""
-    network, basis, sources = scenario.network, scenario.basis, _source_covariance(scenario)
-    patterns, pattern_of_mode = np.unique(scenario.sources, axis=0, return_inverse=True)
-    levels = np.array([medag_levels(network, row, 2 * scenario.f + 1) for row in patterns]).T
-    sensor = [scenario.sensor_index.get(name, -1) for name in network.names]
-    # Of the nodes with one sensor and quorums for the same modes, the deepest stands for all.
-    groups, group_of_node = np.unique(np.c_[sensor, levels < 0], axis=0, return_inverse=True)
-    deepest = np.zeros((len(groups), len(patterns)), dtype=int)
-    np.maximum.at(deepest, group_of_node.ravel(), np.where(levels < 0, NO_LEVEL, levels))
-    bounds = []
-    for index, by_mode in zip(groups[:, 0].tolist(), deepest[:, pattern_of_mode.ravel()], strict=True):
-        design, R = (None, None) if index < 0 else (scenario.designs[index], scenario.sensors[index].R)
-        bounds.append(guard_bound(basis, lfre_covariance(basis, scenario.plant.Q, sources, design, R, by_mode)))
-    return max(bounds)
+def _widest_guard(scenario: Scenario) -> float:
+    """The largest guard of any node to which LFRE brings the whole state."""
+    errors = (
+        [error for error in expected_errors(scenario).values() if np.isfinite(error)] if scenario.noisy else []
+    )
+    return GUARD_DEVIATIONS * max(errors, default=0.0)

@@ -10,11 +10,13 @@ import numpy as np
 
 from byzobs.arrays import Floats, Ints
 
+GUARD_DEVIATIONS = 5.0  # a fused estimate stays within this many times LFRE's RMS error of LFRE's estimate
+
 
 class RelayLayout(msgspec.Struct, frozen=True):
-    """A relay is a table of little-endian float64: a row a step, oldest first, and a column a channel.
+    """A relay is a table of little-endian float64, with one row per step and one column per channel.
 
-    The message of step k holds steps k − lag to k − 1. NaN stands for a reading that the sender lacks.
+    The message of step k holds steps k − lag to k − 1, in order. NaN is a reading that the sender lacks.
     """
 
     origins: tuple[str, ...]  # the nodes whose sensors are fused
@@ -31,15 +33,14 @@ class FusionSpec:
     layout: RelayLayout
     C: Floats  # the fused sensors' matrices, stacked
     R: Floats  # block diagonal, and zero for a sensor with no noise
-    source_covariance: Floats  # of the error in z that the sources' estimates bring into LFRE
 
     def to_arrays(self) -> dict[str, Floats]:
         """Its part of a bundle's arrays."""
-        return {"fused_C": self.C, "fused_R": self.R, "source_covariance": self.source_covariance}
+        return {"fused_C": self.C, "fused_R": self.R}
 
     @classmethod
     def from_arrays(cls, layout: RelayLayout, arrays: Mapping[str, Floats]) -> Self:
-        return cls(layout, arrays["fused_C"], arrays["fused_R"], arrays["source_covariance"])
+        return cls(layout, arrays["fused_C"], arrays["fused_R"])
 
     @cached_property
     def spans(self) -> dict[str, slice]:

@@ -1,94 +1,113 @@
 """The bank: a Kalman filter for each way to leave out f sensors. At least one of them hears no liar."""
 
-from collections import deque
-from contextlib import suppress
-from itertools import combinations
-
 import numpy as np
 
 from byzobs.arrays import Bools, Floats
 from byzobs.bundle.specs import SharedModel
-from sensor_node.fusion.design import Designer, Filter
+from sensor_node.fusion.covariances import recursion_for
+from sensor_node.fusion.fit import ExactFit, Fit
 from sensor_node.fusion.scores import Scores
 
-_REVIEW_STEPS = 64
-_SHARES = np.array([0, 1 / 32, 1 / 8, 1 / 2, 1])  # coarse, so that chance seldom asks for new designs
-_SHARE_EDGES = [1e-9, 1 / 16, 1 / 4, 5 / 8]
+_AS_GOOD = 1.5  # where no filter fits, those within this factor of the least misfit remain candidates
+_CLEARLY_WORSE = 2.0
 
 
 class Bank:
-    """Arrays have a row a filter. Readings are in the Designer's units, and NaN where missing."""
+    """It holds each filter's ẑ[step]. Readings are in the FilterModel's units, and NaN where missing.
 
-    def __init__(self, model: SharedModel, designer: Designer, name: str) -> None:
-        assert model.fusion is not None
-        self._model, self._designer = model, designer
-        fusion, f = model.fusion, model.settings.f
-        # A regular node knows that its own sensor is honest.
-        others = [index for index, origin in enumerate(fusion.layout.origins) if origin != name]
-        self._allowed = np.array([~np.isin(fusion.sensor_of_channel, out) for out in combinations(others, f)])
-        count, channels = self._allowed.shape
-        self.states: Floats = np.zeros((count, model.basis.states))
-        self.filters: list[Filter | None] = [None] * count
-        self.best = 0
-        self._used = np.zeros_like(self._allowed)
-        self._gains = np.zeros((count, model.basis.states, channels))
-        self._precisions = np.tile(np.eye(channels), (count, 1, 1))
-        self._hidden: dict[int, Floats] = {}
-        self._scores = Scores(count, fusion.layout.channels, f)
-        self._shares = np.ones(channels)
-        self._arrivals, self._steps_counted = np.zeros(channels), 0
-        self._outdated: deque[int] = deque()
-        for index in range(count):
-            self._install(index)
+    `candidates` are the filters that may be the clean one, and `best` is the candidate to report.
+    """
 
-    def restart(self, z: Floats) -> None:
-        self.states[:] = z
-        self._scores.forget()
+    def __init__(
+        self, shared: SharedModel, step: int, z: Floats, narrowed: bool = True, trusted: int | None = None
+    ) -> None:
+        """`trusted` is a sensor that must not be left out."""
+        assert shared.fusion is not None
+        self._shared, self._recursion = shared, recursion_for(shared)
+        self.model, self.keeps, self.uses = self._recursion.model, self._recursion.keeps, self._recursion.uses
+        self.step = step
+        self.narrowed = narrowed and bool(self.model.slow.any())
+        self.covariances = self._recursion.start(self.narrowed)
+        self._held = 0  # steps for which the covariances have stayed the same
+        self.states: Floats = np.tile(z, (len(self.uses), 1))
+        self.fit = (ExactFit if self.model.exact else Fit)(*self.uses.shape)
+        self._scores = Scores(len(self.uses), shared.fusion.layout.channels, shared.settings.f)
+        self._barred = np.zeros(len(self.uses)) if trusted is None else np.where(self.keeps[:, trusted], 0, np.inf)
+        self._largest_gain = float(np.abs(self.model.H).max())
+        self._misfits, self._least_misfits = self._barred[None], np.zeros((1, 1))  # [test, filter]
+        self.candidates: Bools = self._barred == 0
+        self.best = int(self.candidates.argmax())
+        self._unit = self._find_unit()
+        self.least_misfit = 0.0
+        self.gross = False  # no filter comes near to fitting
+        self.readings_taken = 0  # counts steps with any
 
-    def advance(self, step: int, readings: Floats, lfre: Floats) -> None:
-        """From ẑ[step] to ẑ[step + 1]. `lfre` is LFRE's ẑ[step], which stands in for what a filter cannot see."""
-        states = self.states
-        for index, hidden in self._hidden.items():
-            states[index] += hidden @ (lfre - states[index])
-        missing = np.isnan(readings)
-        residuals = np.where(missing, 0.0, readings - states @ self._designer.H.T)
-        self.best = self._scores.choose(residuals, self._used)
-        if (gaps := missing & self._any_use).any():
-            self._fill_in(residuals, gaps)
-        states += (self._gains @ residuals[:, :, None])[:, :, 0]
-        self.states = self._model.predict(states, step)
-        self._review(missing)
+    @property
+    def sound(self) -> bool:
+        """Whether some filter fits."""
+        return self.least_misfit <= 1
 
-    def _fill_in(self, residuals: Floats, gaps: Bools) -> None:
-        """With each gap at its expected value given the rest, the full gain acts as the gain without the gaps."""
-        rows = self._precisions[:, gaps]
-        with suppress(np.linalg.LinAlgError):  # the gaps then stay at zero, which only wastes a little
-            residuals[:, gaps] = -np.linalg.solve(rows[:, :, gaps], rows @ residuals[:, :, None])[:, :, 0]
+    def surprise(self, readings: Floats) -> tuple[Floats, Floats]:
+        """The best filter's residuals for this step's readings, and their standard deviations."""
+        deviations = self.covariances.residual_deviations[self.best] * self._unit
+        return readings - self.model.H @ self.states[self.best], deviations
 
-    def _review(self, missing: Bools) -> None:
-        """Follow the channels that come and go, with one new design a step at most."""
-        self._arrivals += ~missing
-        self._steps_counted += 1
-        if self._steps_counted == _REVIEW_STEPS:
-            shares = _SHARES[np.digitize(self._arrivals / _REVIEW_STEPS, _SHARE_EDGES)]
-            touched = np.flatnonzero(self._allowed[:, shares != self._shares].any(axis=1)).tolist()
-            self._outdated += [index for index in touched if index not in self._outdated]
-            self._shares, self._steps_counted = shares, 0
-            self._arrivals[:] = 0
-        if self._outdated:
-            index = self.best if self.best in self._outdated else self._outdated[0]
-            self._outdated.remove(index)
-            self._install(index)
+    def advance(self, readings: Floats, counted: Bools, lfre: Floats) -> None:
+        """From ẑ[step] to ẑ[step + 1].
 
-    def _install(self, index: int) -> None:
-        self.filters[index] = found = self._designer.filter_for(self._shares * self._allowed[index])
-        self._hidden.pop(index, None)
-        if found is None:
-            self._used[index], self._gains[index] = False, 0.0
-            self._hidden[index] = np.eye(self.states.shape[1])
-        else:
-            self._used[index], self._gains[index], self._precisions[index] = found.used, found.K, found.precision
-            if found.hidden is not None:
-                self._hidden[index] = found.hidden
-        self._any_use = self._used.any(axis=0)
-        self._scores.enter(index, None if found is None else self._designer.residual_variances(found))
+        Only the `counted` channels decide which filters fit, so that a sensor's misdeeds end with the sensor.
+        `lfre` is LFRE's ẑ[step], which stands in for an unstable mode that a filter has lost.
+        """
+        before, states = self.covariances, self.states
+        present = ~np.isnan(readings)
+        self.covariances = after = self._recursion.after(before, present, self._held)
+        self._held = self._held + 1 if after is before else 0
+        if before.lost is not None:
+            states = np.where(before.lost, lfre, states)
+        # r = y − H z
+        residuals = np.where(present, readings - states @ self.model.H.T, 0.0)
+        scaled = residuals / self._unit
+        plain = scaled / before.residual_deviations * self.uses
+        unexplained = np.vecdot(after.whitening, (scaled * self.uses)[:, None, :])
+        self.fit.add(plain, unexplained, present)
+        self._choose(scaled / before.least_residual_deviations, counted)
+        # z' = M (z + K r) + G u
+        states = states + np.vecdot(after.K, residuals[:, None, :])
+        # A gross lie would spoil a filter for long after it ends, when that filter may be the only clean one.
+        sizes = np.abs(unexplained)
+        if not sizes.max() < self.fit.WILD and not self.gross and (self.sound or not self.model.exact):
+            states[~(sizes.max(axis=1) < self.fit.WILD)] = states[self.best]
+        self.states = self._shared.predict(states, self.step)
+        self._unit = self._find_unit()
+        self.step += 1
+        self.readings_taken += bool(present.any())
+
+    def left_out(self) -> Bools | None:
+        """For each sensor: does every filter that keeps it clearly fail to fit? None if that holds for none."""
+        if self.gross or self._misfits.max() <= self.fit.CONVINCING:
+            return None
+        sensors: Bools = ~self.keeps[self._within(self.fit.CONVINCING, _CLEARLY_WORSE)].any(axis=0)
+        return sensors if sensors.any() else None
+
+    def _within(self, misfit: float, factor: float) -> Bools:
+        """The filters that, in each test, are within this misfit or within this factor of the best fit."""
+        within: Bools = (self._misfits <= np.maximum(misfit, factor * self._least_misfits)).all(axis=0)
+        return within
+
+    def _choose(self, residuals: Floats, counted: Bools) -> None:
+        self._misfits = self.fit.misfits(counted) + self._barred
+        misfits = self._misfits.max(axis=0)
+        least = int(misfits.argmin())
+        self._least_misfits, self.least_misfit = self._misfits[:, least, None], float(misfits[least])
+        self.gross = self.least_misfit > 1 and bool(self._misfits[-1].min() > self.fit.GROSS)
+        self.candidates = self._within(1.0, _AS_GOOD)
+        scores = misfits if self.model.exact else self._scores.add(residuals)
+        eligible = self.candidates
+        if (count := self.covariances.unknown_counts) is not None:
+            eligible = eligible & (count == count[eligible].min())
+        self.best = int(np.where(eligible, scores, np.inf).argmin())
+
+    def _find_unit(self) -> float:
+        """One standard deviation, or more where the state is so large that rounding exceeds the noise."""
+        constant, share = self.fit.ROUNDING
+        return constant + share * self._largest_gain * float(np.abs(self.states[self.best]).max())

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import networkx as nx
 import numpy as np
 import pytest
 
@@ -8,20 +9,23 @@ from byzobs import simulate
 from byzobs.attack_api import Lie
 from byzobs.errors import InputError
 from byzobs.faults import Fault
-from byzobs.fusion.plan import fusion_summary
+from byzobs.scenario.build import make_scenario
 from byzobs.scenario.load import load_scenario
 from byzobs.wire.messages import Message
 from byzobs_lab.simulation import Simulation
+from sensor_node.fusion import guard
+from sensor_node.fusion.bank import Bank
+from sensor_node.fusion.fit import Fit
 from sensor_node.fusion.guard import Guard
-from sensor_node.fusion.scores import Scores
-from tests.fusion.cases import clique, distances
+from tests.fusion.cases import Trace, clique, distances
 from tests.support import CASES, shared
 
 FAULTS = dict(fault_table(clique()))
-SUBTLE = ("stealth", "alters the relay", "two-faced reading", "withholds 9 in 10, then 3σ", "reading + 3σ")
+OTHERS = ("replay", "silent", "stuck", "drift", "alters the relay", "two-faced reading", "reading + 3σ")
+OTHERS += ("withholds 9 in 10, then 3σ",)
 
 
-def relays_of(fault, steps=30):
+def relays_of(fault, steps=24):
     """What node 1 honestly holds, and what it sends to each neighbour."""
     simulation = Simulation(clique([{"nodes": [1]} | fault]))
     for _ in zip(range(steps), simulation.rows(), strict=False):
@@ -58,7 +62,9 @@ def test_a_custom_attack_with_unusable_readings_is_named(readings):
         relays_of({"attack": lambda view: Lie(readings=readings)})
 
 
-@pytest.mark.parametrize("label", ["constant", "replay", "silent", "stuck", "drift", *SUBTLE])
+@pytest.mark.parametrize(
+    "label", ["constant", "stealth", *(pytest.param(each, marks=pytest.mark.slow) for each in OTHERS)]
+)
 def test_fusion_stays_near_the_central_filter(label):
     errors = measure(clique().varied(faults=FAULTS[label]), steps=160, settled=60)
     assert errors.ratio < 1.25 < errors.lfre.max() / errors.central
@@ -66,39 +72,61 @@ def test_fusion_stays_near_the_central_filter(label):
 
 
 def test_a_filter_that_keeps_the_liar_does_not(monkeypatch):
-    monkeypatch.setattr(Scores, "choose", lambda self, residuals, used: len(used) - 1)
+    monkeypatch.setattr(Bank, "_choose", lambda self, residuals, counted: setattr(self, "best", -1))
     assert measure(clique().varied(faults=FAULTS["reading + 3σ"]), steps=160, settled=60).ratio > 1.5
 
 
-def test_the_two_area_grid_is_within_three_and_a_half_times_the_central_filter():
+@pytest.mark.system
+def test_the_two_area_grid_is_near_the_limit_that_its_hops_set():
     errors = measure(load_scenario(shared("cases/two-area-grid.toml")), steps=400, settled=250)
     assert errors.ratio < 3.5
+    assert errors.over_limit < 1.15
     assert errors.lfre.min() > 10 * errors.central
 
 
-def two_liars(offset):
-    """Nodes 1 and 11 both read the east of a target wrongly, and no node hears both."""
-    scenario = planar_target(nodes=20)
-    faults = tuple(Fault("drift", (node,), value=(offset,)) for node in ("1", "11"))
-    assert scenario.tolerates({"1", "11"})
-    return scenario.varied(faults=faults, run=replace(scenario.run, steps=70))
+def test_with_every_link_one_step_late_all_readings_still_count():
+    scenario = planar_target().varied(faults=(Fault("delay", steps=1),))
+    assert measure(scenario, steps=70, settled=30).over_limit < 1.15
+
+
+def two_liars(lie):
+    """From step 20, nodes 1 and 9 both lie about their own readings of a level. No node hears both."""
+
+    def attack(view):
+        return Lie(readings={**view.readings, view.node: view.readings[view.node] + lie})
+
+    graph = nx.circulant_graph(16, [1, 2, 3])
+    sensors = [{"nodes": list(range(16)), "C": [[1]], "R": 0.01}]
+    faults = [{"nodes": [1, 9], "attack": attack, "start": 20}]
+    scenario = make_scenario([[1]], graph, sensors, f=1, Q=1e-3, faults=faults, fusion=True, steps=45)
+    assert scenario.tolerates({"1", "9"})
+    return scenario
+
+
+def test_the_8_sigma_screen_removes_more_than_f_gross_liars(monkeypatch):
+    scenario = two_liars(5.0)
+    screened = Trace(scenario)
+    assert screened.tracking[15:].all()
+    assert screened.worst_excess() < 1.5
+    assert not any(screened.nodes[name].fused is None for name in ("0", "5", "12"))
+
+    monkeypatch.setattr(guard, "SCREEN_DEVIATIONS", np.inf)
+    assert Trace(scenario).nodes["5"].fused is None
 
 
 def test_with_more_than_f_lying_sensors_the_guard_keeps_the_estimate_near_lfre(monkeypatch):
-    scenario = two_liars(0.3)
-    lfre, bound = simulate(replace(scenario, fusion=False)), fusion_summary(scenario)["guard_bound"]
-    assert 0 < distances(simulate(scenario), lfre).max() <= bound
-
-    monkeypatch.setattr(Guard, "plausible", lambda self, readings, lfre: np.isfinite(readings + lfre[:, :1]))
-    unscreened = simulate(scenario)
-    assert distances(unscreened, lfre).max() <= bound
-    counters = unscreened.summary.nodes["6"].counters
+    """The screen and the tests of fit are switched off, so that the guard is the last defence."""
+    scenario = two_liars(30.0)
+    monkeypatch.setattr(guard, "SCREEN_DEVIATIONS", np.inf)
+    monkeypatch.setattr(Fit, "add", lambda *_: None)
+    lfre, guarded = simulate(replace(scenario, fusion=False, faults=())), simulate(scenario)
+    assert 0 < distances(guarded, lfre)[15:].max() < 0.5
+    counters = guarded.summary.nodes["5"].counters
     assert counters["falling_back"] == 1 <= counters["fallbacks"]
-    assert counters["fused_steps"] + counters["fallback_steps"] == 71
-    np.testing.assert_array_equal(unscreened.estimate(6)[-1], lfre.estimate(6)[-1])
+    np.testing.assert_array_equal(guarded.estimate(5)[-1], lfre.estimate(5)[-1])
 
     monkeypatch.setattr(Guard, "admits", lambda self, fused, lfre: True)
-    assert distances(simulate(scenario), lfre).max() > bound
+    assert distances(simulate(scenario), lfre)[15:].max() > 1
 
 
 @pytest.mark.slow

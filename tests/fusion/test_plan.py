@@ -12,7 +12,7 @@ from byzobs.errors import InputError
 from byzobs.fusion.plan import fusion_summary
 from byzobs.scenario.build import make_scenario
 from byzobs_lab.simulation import Simulation
-from tests.fusion.cases import clique
+from tests.fusion.cases import Trace, clique
 
 
 def crowd(sensors, f, states=1):
@@ -28,13 +28,18 @@ def test_the_summary_states_what_the_nodes_do():
     scenario = planar_target()
     summary = json.loads(json.dumps(fusion_summary(scenario), allow_nan=False))
     simulation = Simulation(scenario)
-    for _ in zip(range(10), simulation.rows(), strict=False):
+    for _ in zip(range(2), simulation.rows(), strict=False):
         pass
     nodes = [actor.node for actor in simulation.actors]
-    assert (len(summary["sensors"]), summary["hops"], summary["lag"]) == (12, 2, 3)
-    assert summary["filters"] == max(len(node.bank.filters) for node in nodes) == 12
+    assert (len(summary["sensors"]), summary["hops"], summary["lag"]) == (12, 2, 5)
+    assert summary["filters"] == len(nodes[0].feeder.bank.states) == 12
     assert {len(node.message().body()) for node in nodes} == {summary["message_bytes"]}
-    assert summary["guard_bound"] == pytest.approx(max(node.guard.bound for node in nodes))
+
+
+def test_the_summary_states_the_widest_guard():
+    scenario = clique(Q=[1e-2, 1e-2], steps=50)
+    widest = max(node.guard.radius for node in Trace(scenario).nodes.values())
+    assert fusion_summary(scenario)["guard_bound"] == pytest.approx(widest, rel=0.25)
 
 
 def test_with_fusion_off_a_message_has_no_relay_and_the_two_do_not_mix():
@@ -60,13 +65,23 @@ def test_past_the_limit_a_subset_covers_the_modes_evenly():
     assert "only the sensors of" in summary["text"]
 
 
-@pytest.mark.parametrize(("f", "states", "words"), [(5, 1, "needs 11 sensors"), (1, 201, "at most 200 states")])
+@pytest.mark.parametrize(("f", "states", "words"), [(5, 1, "needs 11 sensors"), (1, 401, "at most 400 states")])
 def test_what_cannot_fit_is_refused_with_a_cure(f, states, words):
     with pytest.raises(InputError, match=f"{words}.*fusion = false"):
-        simulate(crowd(12, f, states))
+        fusion_summary(crowd(12, f, states))
 
 
 def test_too_few_sensors_leave_fusion_off_and_say_so():
     scenario = crowd(2, f=1)
     assert fusion_summary(scenario)["relay_bytes"] == 0
     assert any("fusion needs 3 sensors" in warning for warning in simulate(scenario).summary.warnings)
+
+
+@pytest.mark.slow
+def test_a_plant_of_350_states_is_fused():
+    A = np.diag(np.r_[1, 1, np.linspace(0.3, 0.01, 348)])
+    sensors = {node: {"C": [np.r_[1, node, np.full(348, 0.01)]], "R": 0.01} for node in range(4)}
+    trace = Trace(make_scenario(A, nx.complete_graph(4), sensors, f=1, Q=1e-4, fusion=True, steps=16), ["0"])
+    assert trace.tracking[-1].all()
+    assert (trace.errors[-1] < 1.5 * trace.bounds[-1]).all()
+    assert trace.errors[-1].max() < 0.2

@@ -15,7 +15,7 @@ NAN = np.nan
 
 def spec(origins, lag):
     size = len(origins)
-    return FusionSpec(RelayLayout(tuple(origins), (1,) * size, lag), np.ones((size, 1)), np.eye(size), np.eye(1))
+    return FusionSpec(RelayLayout(tuple(origins), (1,) * size, lag), np.ones((size, 1)), np.eye(size))
 
 
 def saying(step, *rows):

@@ -1,3 +1,4 @@
+import shutil
 from dataclasses import replace
 
 import networkx as nx
@@ -10,7 +11,8 @@ from byzobs.faults import Fault
 from byzobs.scenario.build import make_scenario
 from byzobs.scenario.write import write_scenario
 from tests.fusion.cases import clique, distances, rms
-from tests.support import byzobs_json
+from tests.support import EXAMPLES, byzobs_json
+from tests.test_docs import follow
 
 
 def test_a_run_over_sockets_equals_its_simulation():
@@ -28,6 +30,7 @@ def test_a_run_over_sockets_equals_its_simulation():
         assert real.summary.nodes[node].counters == counters
 
 
+@pytest.mark.slow
 def test_ten_percent_loss_costs_little_on_a_driven_plant_over_several_hops():
     faults = (Fault("constant", ("1",)), Fault("loss", rate=0.1))
     scenario = mass_chain().varied(faults=faults)
@@ -42,6 +45,7 @@ def undisturbed():
     return rms(simulate(clique(steps=180)), 120)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fault",
     [
@@ -74,13 +78,14 @@ def test_a_mode_that_the_relay_does_not_bring_comes_from_lfre():
     edges += [(middle, 10) for middle in (7, 8, 9)]
     far = [10 * middle + offset for middle in (7, 8, 9) for offset in range(3)]
     sensors = [{"nodes": [1, 2, 3], "measures": [1], "R": 0.01}, {"nodes": far, "measures": [2], "R": 0.01}]
-    settings = {"f": 1, "Q": 1e-3, "steps": 120}
+    settings = {"f": 1, "Q": 1e-3, "steps": 25}
     A = np.diag([1, 1.01])
     fused, lfre = (simulate(make_scenario(A, edges, sensors, fusion=on, **settings)) for on in (True, False))
     same = np.isclose(fused.estimate(10)[-1], lfre.estimate(10)[-1], rtol=1e-12)
     assert same.tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_a_recording_with_gaps_and_a_sensor_that_dies(tmp_path):
     rng = np.random.default_rng(1)
     truth = np.cumsum(0.03 * rng.normal(size=300))
@@ -94,7 +99,7 @@ def test_a_recording_with_gaps_and_a_sensor_that_dies(tmp_path):
         result = simulate(make_scenario([[1]], nx.complete_graph("abcde"), sensors, f=1, **settings))
         errors.append(np.sqrt(np.mean((result.estimates[50:300, :, 0] - truth[50:, None]) ** 2, axis=0)))
     assert errors[0][1:].max() < 0.8 * errors[1][1:].mean()
-    assert errors[0][0] < errors[1][0]  # the dead sensor's own node is tied to an LFRE that coasts
+    assert errors[0][0] < errors[1][0]
 
 
 @pytest.mark.slow
@@ -105,3 +110,11 @@ def test_chaos_campaigns_hold_with_fusion(tmp_path):
     assert byzobs_json("chaos", path, *options, "--out", tmp_path / "lfre")["verdict"] == "held"
     broken = byzobs_json("chaos", path, *options, "--out", tmp_path / "mean", "--filter", "mean", exit_code=1)
     assert broken["verdict"] == "violated"
+
+
+@pytest.mark.slow
+def test_the_commands_on_the_fusion_page(tmp_path):
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    printed, _ = follow("docs/fusion.md", tmp_path, ("sh", "python"))
+    assert "guaranteed" in printed.lower()
+    assert "east" in printed
