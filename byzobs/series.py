@@ -1,6 +1,7 @@
 """A table with one row per step that stays on disk, so memory does not grow with a run's length."""
 
 import mmap
+import os
 import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Iterator
@@ -51,11 +52,15 @@ class Series:
         weakref.finalize(self, file.close)
 
     @classmethod
-    def from_blocks(cls, blocks: Iterable[Floats], width: int) -> Self:
-        """Spool blocks of rows, each `width` wide, to a nameless temporary file."""
+    def from_blocks(cls, blocks: Iterable[Floats], width: int, after: Self | None = None) -> Self:
+        """Spool blocks of rows, each `width` wide, to a nameless temporary file.
+
+        With `after`, the rows go behind those of that series, so that many series need only one open file.
+        The file is closed when any of them is dropped.
+        """
         with using_temporary_folder():
-            file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (the Series owns it)
-            series = cls(file, 0, 0, width)
+            file = after._file if after else tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (the Series owns it)
+            series = cls(file, file.seek(0, os.SEEK_END), 0, width)
             for block in blocks:
                 append_to(file, block)
                 series.rows += len(block)

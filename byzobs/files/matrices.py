@@ -14,7 +14,8 @@ from byzobs.files.sizes import MAX_MATRIX_BYTES
 from byzobs.files.sources import open_text
 from byzobs.files.tables.cells import Numbers, counts_up, folded, is_number, is_whole, is_word
 from byzobs.files.tables.layout import Layout, counts_as_labels, find_layout, is_index_name, warn_of_split_numbers
-from byzobs.files.tables.table import Row, TextTable, wrong_width
+from byzobs.files.tables.rows import Row, wrong_width
+from byzobs.files.tables.table import TextTable
 from byzobs.files.text import shown
 from byzobs.limits import MAX_STATES
 

@@ -6,7 +6,8 @@ from pathlib import Path
 from byzobs.errors import InputError, located
 from byzobs.files.binary.stored import is_stored, split_variable
 from byzobs.files.graphs.adjacency import find_grid, read_grid, read_stored_matrix
-from byzobs.files.graphs.edge_list import guess_columns, named_columns, read_edge_list
+from byzobs.files.graphs.edge_columns import guess_columns, named_columns
+from byzobs.files.graphs.edge_list import read_edge_list
 from byzobs.files.graphs.network_file import NetworkFile, check_size
 from byzobs.files.sizes import MAX_NETWORK_BYTES
 from byzobs.files.sources import open_text

@@ -17,7 +17,8 @@ from byzobs.files.tables.cells import folded, is_whole, is_word
 from byzobs.files.tables.columns import find_inputs, may_be_one_column
 from byzobs.files.tables.long_format import refuse_long_format, table_to_write
 from byzobs.files.tables.readings import Column, ReadingsTable, TableFormat, too_many_rows
-from byzobs.files.tables.table import Block, TextTable
+from byzobs.files.tables.rows import Block
+from byzobs.files.tables.table import TextTable
 from byzobs.files.text import shown, warn
 from byzobs.files.times.spacing import SpacingCheck
 from byzobs.files.times.time_column import find_time_columns

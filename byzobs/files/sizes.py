@@ -3,7 +3,7 @@
 MAX_MATRIX_BYTES = 64 * 2**20
 MAX_NETWORK_BYTES = 512 * 2**20
 MAX_RECORDING_BYTES = 2 * 2**30
-MAX_RECORDING_FILES = 500  # each keeps a temporary file open while they are joined
+MAX_RECORDING_FILES = 5000
 MAX_GRID_STEPS = 10_000_000  # between the earliest and the latest time stamp
 MAX_GRID_CELLS = 2**28  # those steps times the columns that are read
 MAX_SHEET_BYTES = 2**30  # unpacked

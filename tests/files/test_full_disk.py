@@ -54,6 +54,19 @@ def test_a_full_temporary_folder_is_named(save, room):
         recorded({"files": path, "step": 1})
 
 
+def test_many_files_need_few_descriptors(save, tmp_path):
+    for day in range(150):
+        save(f"time,a\n{2 * day},{day}\n{2 * day + 1},{day}\n", f"{day}.csv")
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with tempfile.TemporaryFile() as probe:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (probe.fileno() + 100, limits[1]))
+    try:
+        readings = recorded({"files": tmp_path / "*.csv"}).plant.recording.array()
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert readings.ravel().tolist() == np.arange(150).repeat(2).tolist()
+
+
 def test_a_temporary_folder_that_is_gone_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "gone"))
     with pytest.raises(InputError, match="gone cannot be written"):

@@ -113,6 +113,9 @@ def test_a_column_of_an_inventory_is_read_or_named(save, caplog, header, unused)
     [
         ("time,a\n10:00,1\n,\nMittelwert,1\nSpanne,0\n,\n", [1], "line 4: the row 'Mittelwert'"),
         ("n,a\n1,1\nSubtotal,1\n2,2\ncount,2\n25%,1\n", [1, 2], "line 3: the row 'Subtotal'"),
+        ("who,a\nAda,1\nMax,2\nMax,3\nAda,4\nMean,2\nStd,1\n", [1, 2, 3, 4], "line 6: the row 'Mean'"),
+        ("a,note\n1,\n3,\n2,Average\n", [1, 3], "line 4: the row 'Average'"),
+        ("time,a\nSum (24h),4\n10:00,1\n10:01,3\n", [1, 3], "line 2: the row 'Sum (24h)'"),
         ("a,b\nwarming,warming\n1,2\n3,4\n", [1, 3], "line 2 holds text"),
         ("time,a\n10:00,1\n10:01,2\n10:01,3\n", [1, 2, 3], "line 4 has the same time"),
         ("time,a\n0,1\n2,2\n1,3\n", [1, 2, 3], "line 4 goes back in time by 1 s"),

@@ -81,6 +81,8 @@ def since_start(unit_s):
         (log(since_start(1e-3), "millis,a"), {}, False),
         (log(since_start(60), "time,a\nmin,°C"), {}, False),
         (log(since_start(1e-3), "clock,a"), {"time": "clock", "time_unit": "ms"}, False),
+        (log(since_start(1), "ElapsedTimeUTC,a"), {}, False),
+        ("t,a\n300,5\n0,0\n120,2\n60,1", {}, False),
         (log(styled("%H:%M")), {}, False),
         (log(lambda moment: pd.Timedelta(moment - START)), {}, False),
         (log(styled("%d/%m/%Y,%H:%M:%S"), "Date,Time,a"), {}, True),

@@ -23,7 +23,8 @@ from byzobs.files.tables.cells import (
     to_number,
 )
 from byzobs.files.tables.layout import Layout, find_layout
-from byzobs.files.tables.table import Row, TextTable, wrong_width
+from byzobs.files.tables.rows import Row, wrong_width
+from byzobs.files.tables.table import TextTable
 from byzobs.files.text import shown, warn
 
 _TRUTH = {"True": "1", "TRUE": "1", "true": "1", "False": "0", "FALSE": "0", "false": "0"}

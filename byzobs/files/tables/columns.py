@@ -16,7 +16,8 @@ from byzobs.files.tables.cells import (
     is_word,
 )
 from byzobs.files.tables.layout import Layout, counts_as_labels, find_layout, is_index_name, rises
-from byzobs.files.tables.table import Row, TextTable
+from byzobs.files.tables.rows import Row
+from byzobs.files.tables.table import TextTable
 from byzobs.files.text import legacy_spellings, nearest, shown
 
 _TIME_NAME = re.compile(r"(?:t|k|n|time|timestamp|date|datetime|step|sample|zeit|temps|seconds)(?:[ _(\[/].*)?")

@@ -17,7 +17,8 @@ from byzobs.files.tables.cells import (
     is_word,
 )
 from byzobs.files.tables.dialect import SPACES
-from byzobs.files.tables.table import Row, TextTable
+from byzobs.files.tables.rows import Row
+from byzobs.files.tables.table import TextTable
 
 _JUDGED_COLUMNS = 64
 _CORNER_NAME = re.compile(r"(?:time|timestamp|date|step|index|id|node|state|name|from|sender)\b.*")

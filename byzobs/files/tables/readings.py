@@ -4,7 +4,8 @@ import math
 import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,17 +16,20 @@ from byzobs.files.tables.cells import MISSING, Numbers, folded, is_number, is_ti
 from byzobs.files.tables.columns import find_column, find_columns, readings_layout
 from byzobs.files.tables.dialect import SPACES
 from byzobs.files.tables.layout import Layout, is_row_of_units, rows_under_header, warn_of_split_numbers
-from byzobs.files.tables.table import Block, Row, TextTable, wrong_width
+from byzobs.files.tables.rows import Block, Row, wrong_width
+from byzobs.files.tables.table import TextTable
 from byzobs.files.text import shown
 from byzobs.limits import MAX_ROWS
 from byzobs.terminal import progress
 
+_KEPT_ROWS = 30
 _PROGRESS_BYTES = 30 * 2**20
-_LABEL = re.compile(r"^(?:[^\d\n]*[^\W\d][^\d\n]*|\d\d%)$", re.MULTILINE)  # letters without digits, or a quartile
 _STATISTIC = re.compile(
     r"(?:grand |sub)?(?:totals?|sum|summe|somme|gesamt|mean|average|avg|mittelwert|moyenne|median|min|minimum|max"
-    r"|maximum|count|sd|std|st\.? ?dev|std\.? ?dev|standard deviation|var|variance|\d\d%)\.?:?"
+    r"|maximum|count|sd|std|st\.? ?dev|std\.? ?dev|standard deviation|var|variance|\d\d%)\.?:?(?: ?\(.*\))?"
 )
+# Letters without digits, or one of the labels that have digits.
+_LABEL = re.compile(r"^(?:[^\d\n]*[^\W\d][^\d\n]*|\d\d%|[^\W\d]+ ?\(.*\))$", re.MULTILINE)
 _HOW_TO_MARK = ' If it stands for no reading, list it under [recording], as in missing = ["ERR"].'
 
 Column = str | int
@@ -73,7 +77,7 @@ class ReadingsTable:
         self._warned: set[str] = set()
         first_cells = self.layout.column(0)
         self._starts_with_time = any(map(is_time, first_cells[:3]))
-        self._starts_with_word = any(map(is_word, first_cells[:1]))
+        self._starts_with_word = not self._starts_with_time and any(map(is_word, first_cells[:1]))
 
     def find(self, entry: Column) -> int | None:
         return find_column(self.text, self.layout, entry)
@@ -84,6 +88,13 @@ class ReadingsTable:
     def name_of(self, index: int) -> Column:
         """How a scenario would name a column: by its heading, or else by its position."""
         return next((row.cells[index] for row in self.layout.headers if row.cells[index]), index + 1)
+
+    def shorten_sample(self) -> None:
+        """Once the columns are found, keep only a few rows, since thousands of files may be open."""
+        body = [row for row in self.layout.body if row.filled][:_KEPT_ROWS] or self.layout.body[:1]
+        self.layout = replace(self.layout, body=body)
+        self.text.head = [row for row in self.text.head if row.line <= body[0].line]
+        self.text.sample = []
 
     def warn_once(self, topic: str, message: str) -> None:
         if topic not in self._warned:
@@ -113,7 +124,7 @@ class ReadingsTable:
         blocks = text.blocks(layout.first_line, layout.width, lambda row: self._fit(row, used, stamped))
         long = text.source.size() > _PROGRESS_BYTES
         with progress(f"Reading the lines of {self.path.name}", None) if long else nullcontext() as advance:
-            for block in text.without_summary(self._without_labelled_rows(blocks)):
+            for block in self._without_labelled_rows(blocks):
                 yield block
                 if advance:
                     advance(block.lines[-1])
@@ -151,7 +162,7 @@ class ReadingsTable:
         """Whether a short row lacks more than a last column of occasional notes."""
         if max(used, default=0) >= cells:
             return True
-        rows = [row.cells[cells:] for row in self.layout.body[:50]]
+        rows = [row.cells[cells:] for row in self.layout.body[:_KEPT_ROWS]]
         return any(is_number(cell) for row in rows for cell in row) or 2 * sum(map(any, rows)) > len(rows)
 
     def _blank_line(self, line: int) -> list[str] | None:
@@ -167,13 +178,22 @@ class ReadingsTable:
         header = self.layout.headers[0].cells if self.layout.headers else []
         named = next((at for at, cell in enumerate(header) if is_word(cell)), None)
         after_label = False
-        for block in blocks:
+        for block, following in pairwise(chain(blocks, [None])):
+            assert block is not None
             drop = np.zeros(len(block.lines), bool)
             if named is not None and header[named] in (cells := block.column(named)):
                 drop[[at for at, cell in enumerate(cells) if cell == header[named]]] = True
                 drop[drop] = [self._repeats_header(block, at, header) for at in np.flatnonzero(drop).tolist()]
-            if not self._starts_with_word:
-                drop[self._labelled_rows(block, drop)] = True
+            labelled = {} if self._starts_with_word else self._labelled_rows(block, drop)
+            if following is None:
+                labelled = self._closing_rows(block) | labelled
+            if labelled:
+                drop[list(labelled)] = True
+                self.warn_once(
+                    "label",
+                    f"line {block.lines[min(labelled)]}: the row {shown(labelled[min(labelled)].strip())} is "
+                    "taken for a summary or a note. It is left out, as is any such row below.",
+                )
             if drop.any() or after_label:
                 empty = [not "".join(block.row(at, self.layout.width)).strip() for at in range(len(drop))]
                 for at in range(len(drop)):
@@ -193,18 +213,26 @@ class ReadingsTable:
             )
         return cells == header
 
-    def _labelled_rows(self, block: Block, known: Bools) -> list[int]:
+    def _labelled_rows(self, block: Block, known: Bools) -> dict[int, str]:
         cells = block.column(0)
         labels = {
             label
             for label in _LABEL.findall("\n".join(cells))
             if _STATISTIC.fullmatch(folded(label)) or (self._starts_with_time and folded(label) not in MISSING)
         }
-        rows = [at for at, cell in enumerate(cells) if cell in labels and not known[at]] if labels else []
-        if rows:
-            self.warn_once(
-                "label",
-                f"line {block.lines[rows[0]]}: the row {shown(cells[rows[0]].strip())} is taken for a summary or "
-                "a note. It is left out, as is any such row below.",
-            )
-        return rows
+        return {at: cell for at, cell in enumerate(cells) if cell in labels and not known[at]} if labels else {}
+
+    def _closing_rows(self, block: Block) -> dict[int, str]:
+        """The last rows, while they have no time and any cell names a statistic that the rows above do not."""
+        found = {}
+        for at in range(len(block.lines) - 1, -1, -1):
+            cells = [cell.strip() for cell in block.row(at, self.layout.width)]
+            label = next((n for n, cell in enumerate(cells) if _STATISTIC.fullmatch(folded(cell))), None)
+            if label is None and not any(cells):
+                continue
+            if label is None or any(map(is_time, cells)) or cells[label].endswith("%"):
+                break
+            if [cell.strip() for cell in block.column(label)].count(cells[label]) > 1:
+                break
+            found[at] = cells[label]
+        return found

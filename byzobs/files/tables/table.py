@@ -4,62 +4,23 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import chain, compress
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from itertools import chain
 
-from byzobs.arrays import Bools
 from byzobs.errors import InputError
 from byzobs.files.sizes import MAX_COLUMNS, MAX_LINE_CHARS
 from byzobs.files.tables import dialect
 from byzobs.files.tables.cells import is_bare_time
 from byzobs.files.tables.dialect import COMMENT, SPACES
+from byzobs.files.tables.rows import Block, Row, gather
 from byzobs.files.text import TextFile, warn
 
 _SAMPLE_LINES = 400
 _SAMPLE_CHARS = 1 << 15
 _MAX_PREAMBLE_LINES = 10_000
-_BLOCK_CELLS = 1 << 19
 _END = "\0"  # no NUL comes through `text`, so it can mark an end
 _BEFORE_NUL = re.compile(r"^.*\0", re.MULTILINE)
 _SUMMARY = re.compile(r"\s*(?:grand )?(?:totals?|sum|summe|mean|average):?\s*", re.IGNORECASE)
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    @property
-    def filled(self) -> int:
-        return sum(1 for cell in self.cells if cell)
-
-
-@dataclass(frozen=True)
-class Block:
-    """Rows of equal width. Cell j of row i is `cells[i * stride + j]`, with any padding left on."""
-
-    lines: Sequence[int]
-    cells: list[str]
-    stride: int
-
-    def column(self, index: int) -> list[str]:
-        return self.cells[index :: self.stride]
-
-    def row(self, index: int, width: int) -> list[str]:
-        return self.cells[index * self.stride : index * self.stride + width]
-
-    def select(self, keep: Bools) -> "Block":
-        if keep.all():
-            return self
-        cells = list(compress(self.cells, keep.repeat(self.stride).tolist()))
-        return Block(list(compress(self.lines, keep.tolist())), cells, self.stride)
-
-    def place(self, column: int) -> Callable[[int], str]:
-        return lambda row: f"line {self.lines[row]}, column {column + 1}"
-
-    def place_in_row(self, row: int, first_column: int) -> Callable[[int], str]:
-        return lambda at: f"line {self.lines[row]}, column {first_column + at + 1}"
 
 
 class TextTable:
@@ -122,7 +83,7 @@ class TextTable:
             if block is None:
                 records, held = self._records(text, line)
                 warned = warned or self._warn_of_commented_row(text, line, width)
-                yield from _gather(records, width, fit)
+                yield from gather(records, width, fit)
             else:
                 yield block
             line += text.count("\n") - held.count("\n")
@@ -287,32 +248,5 @@ class TextTable:
         return False
 
 
-def wrong_width(row: Row, width: int) -> InputError:
-    cells = "1 cell" if len(row.cells) == 1 else f"{len(row.cells):,} cells"
-    return InputError(
-        f"line {row.line} has {cells}, but other rows have {width:,}. "
-        "Give every row the same cells, and quote any cell that holds the delimiter."
-    )
-
-
 def _may_have_comment(text: str) -> bool:
     return "#" in text or "%" in text or "//" in text
-
-
-def _gather(
-    records: list[tuple[int, list[str]]], width: int, fit: Callable[[Row], list[str] | None]
-) -> Iterator[Block]:
-    lines: list[int] = []
-    cells: list[str] = []
-    for line, row in records:
-        if len(row) > width and any(cell.strip() for cell in row[width:]):
-            raise wrong_width(Row(line, row), width)
-        fitted = row if len(row) >= width else fit(Row(line, row))
-        if fitted is not None:
-            lines.append(line)
-            cells += fitted[:width]
-        if len(cells) > _BLOCK_CELLS:  # short rows swell when they are filled out
-            yield Block(lines, cells, width)
-            lines, cells = [], []
-    if lines:
-        yield Block(lines, cells, width)

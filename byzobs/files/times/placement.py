@@ -45,10 +45,10 @@ def format_time(seconds: float, utc_offset_s: int | None) -> str:
 
 
 def place_on_steps(
-    files: Sequence[StampedFile], channels: Sequence[Channel], spelling: Spelling, step_s: float | None
+    opened: Sequence[StampedFile], channels: Sequence[Channel], spelling: Spelling, step_s: float | None
 ) -> Recording:
     """One column per channel. The files were opened for the channels' distinct columns, in their order."""
-    files = _load(files, spelling, channels)
+    files = _load(opened, spelling, channels)
     first = min(files, key=lambda file: file.earliest)
     spacing_s = _spacing(files)
     if step_s is None and spacing_s is None:
@@ -80,7 +80,7 @@ def _load(files: Sequence[StampedFile], spelling: Spelling, channels: Sequence[C
     spelling = with_day_order(spelling, time_columns)
     for file in useful:
         with located(file.path):
-            file.load(spelling)
+            file.load(spelling, None if file is useful[0] else useful[0])
     for index, column in enumerate(columns):
         if not any(index in file.found for file in files):
             where = files[0].path if len(files) == 1 else f"{files[0].path} and the other files"

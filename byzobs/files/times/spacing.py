@@ -7,7 +7,7 @@ import numpy as np
 from byzobs.arrays import Floats
 from byzobs.errors import InputError
 from byzobs.files.tables.cells import Numbers
-from byzobs.files.tables.table import Block
+from byzobs.files.tables.rows import Block
 from byzobs.files.times.stamps import Spelling
 from byzobs.files.times.time_column import TimeColumn, with_day_order
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from byzobs.arrays import Floats, Ints
 from byzobs.errors import InputError, listed
 from byzobs.files.tables.cells import as_name, folded
 from byzobs.files.tables.readings import Column, ReadingsTable, TableFormat
-from byzobs.files.tables.table import Block, TextTable
+from byzobs.files.tables.rows import Block
+from byzobs.files.tables.table import TextTable
 from byzobs.files.text import shown
 from byzobs.files.times.spacing import gaps_between, usual_gaps
 from byzobs.files.times.stamps import Spelling
@@ -51,6 +52,7 @@ class StampedFile:
             self.time_columns = [TimeColumn(self.table, tuple(self.table.indexes(form.time)))]
         else:
             self.time_columns = find_time_columns(self.table, taken)
+        self.table.shorten_sample()
 
     @property
     def found(self) -> set[int]:
@@ -80,9 +82,11 @@ class StampedFile:
         example = f'"{names[0]}"' if names and isinstance(names[0], str) else names[0] if names else '"time"'
         raise InputError(f"{problem} times. Name the one to use under [recording], as in: time = {example}")
 
-    def load(self, spelling: Spelling) -> None:
+    def load(self, spelling: Spelling, after: Self | None) -> None:
+        """Read the rows. They share a temporary file with those of `after`."""
         self.stamps = self.time_column().reader(spelling, self.table.numbers, self.table.warn)
-        self._spool = Series.from_blocks(self._rows(), 3 if self._name_columns else 1 + len(self._columns))
+        width = 3 if self._name_columns else 1 + len(self._columns)
+        self._spool: Series = Series.from_blocks(self._rows(), width, after._spool if after else None)
 
     @property
     def rows(self) -> int:

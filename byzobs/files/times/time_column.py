@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from byzobs.errors import InputError, located
-from byzobs.files.tables.cells import Numbers, is_time, to_number
+from byzobs.files.tables.cells import Numbers, folded, is_time, to_number
 from byzobs.files.tables.readings import ReadingsTable
-from byzobs.files.tables.table import Block
+from byzobs.files.tables.rows import Block
 from byzobs.files.text import shown, warn
 from byzobs.files.times.spellings import date_parts, is_clock, is_date
 from byzobs.files.times.stamps import Spelling, StampReader, epoch_unit
@@ -65,7 +65,7 @@ def find_time_columns(table: ReadingsTable, taken: Collection[int | None]) -> li
         for at in range(min(table.layout.width, 200))
         if at not in taken
         and (cells := _with_digits(table.layout.column(at)))
-        and _holds_times(cells, table.layout.name(at) or "")
+        and _holds_times(cells, str(table.name_of(at)))
     }
     clocks = [at for at, cells in samples.items() if is_clock(cells[0])]
     days = [at for at, cells in samples.items() if all(map(_is_whole_day, cells[:3]))]
@@ -82,16 +82,18 @@ def _is_whole_day(cell: str) -> bool:
 
 
 def _holds_times(cells: list[str], heading: str) -> bool:
-    named = bool(_TIME_HEADING.fullmatch(heading[:100]) and not _NOT_SECONDS.fullmatch(heading[:100]))
+    words = folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading[:100]))
+    named = bool(_TIME_HEADING.fullmatch(words) and not _NOT_SECONDS.fullmatch(words))
     if 2 * sum(map(is_time, cells)) >= len(cells):
         return named or is_date(cells[0]) or is_clock(cells[0])
     counts = [count for cell in cells if (count := to_number(cell)) is not None]
     if 2 * len(counts) < len(cells):
         return named
     ordered = sorted(counts) in (counts, counts[::-1]) and len(set(counts)) > 1
-    if len(heading) == 1:  # "T" is more often a temperature
-        return named and ordered
-    return named or (ordered and all(map(epoch_unit, counts)))
+    if heading == "T":  # more often a temperature
+        return ordered
+    close_together = 0 < max(counts) - min(counts) < min(counts) / 100
+    return named or ((ordered or close_together) and all(map(epoch_unit, counts)))
 
 
 def with_day_order(spelling: Spelling, columns: Iterable[TimeColumn], *, may_guess: bool = False) -> Spelling:
