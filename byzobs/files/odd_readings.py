@@ -29,7 +29,7 @@ def _warn_of_empty_columns(name: object, readings: Series, channels: Sequence[Ch
         empty &= ~((lows <= block) & (block <= highs)).any(axis=0)
         if not empty.any():
             return
-    columns = dict.fromkeys(shown(str(channels[at].column)) for at in np.flatnonzero(empty))
+    columns = dict.fromkeys(shown(str(channels[at].column)) for at in np.flatnonzero(empty).tolist())
     warn(name, f"there is no reading at all in {listed(columns)}. Check the column, and its sensor's range.")
 
 
