@@ -28,16 +28,15 @@ def expected_errors(scenario: Scenario) -> dict[str, float]:
     """
     network, basis = scenario.network, scenario.basis
     growth = ErrorGrowth(basis, scenario.plant.Q, _typical_source_covariance(scenario), exact=False)
-    patterns, pattern_of_mode = np.unique(scenario.sources, axis=0, return_inverse=True)
-    levels = np.array([medag_levels(network, row, 2 * scenario.f + 1) for row in patterns]).T
+    patterns = {row.tobytes(): row for row in scenario.sources}
+    pattern_of_mode = np.array([list(patterns).index(row.tobytes()) for row in scenario.sources])
+    levels = np.array([medag_levels(network, row, 2 * scenario.f + 1) for row in patterns.values()]).T
     sensors = np.full(len(network), -1)
     sensors[[network.index[node] for node in scenario.sensor_index]] = list(scenario.sensor_index.values())
     # Nodes with one sensor and about the same levels have the same error.
     unit = 2 ** np.maximum(np.frexp(np.maximum(levels, 1))[1] - 4, 0)
     kinds, kind_of_node = np.unique(np.c_[sensors, -(-levels // unit) * unit], axis=0, return_inverse=True)
-    errors = np.array(
-        [_error(scenario, growth, int(kind[0]), kind[1:][pattern_of_mode.ravel()]) for kind in kinds]
-    )
+    errors = np.array([_error(scenario, growth, int(kind[0]), kind[1:][pattern_of_mode]) for kind in kinds])
     return dict(zip(network.names, errors[kind_of_node.ravel()].tolist(), strict=True))
 
 

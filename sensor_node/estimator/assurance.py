@@ -73,6 +73,7 @@ class Assurance:
         self.own_root: Floats | None = None  # of the observer's covariance
         self.extra: Floats | None = None  # variances of z that the model does not foresee
         self.unaided_shares: Floats | None = None  # of the start-up error, per mode; None once it is gone
+        self._reviewed: tuple[Information, float] | None = None
         self._gaps = Gaps(step)
         self._read_at = -UNSETTLED  # the step of the newest readings that all the modes have rested on
         self.forget()
@@ -134,6 +135,10 @@ class Assurance:
     def review(self, step: int, size: float, disagreement: Floats | None) -> None:
         """Allow for start-up errors that only fade, for rounding, and for a source's own disagreement."""
         growth, held, mode = self._model.error_growth, self.information, self._model.basis.mode_of_component
+        basis_of_review = held, size
+        if disagreement is None and self.unaided_shares is None and basis_of_review == self._reviewed:
+            return
+        self._reviewed = basis_of_review if disagreement is None else None
         shares = growth.unaided_shares(step - self._first_step) * held.unaided if held.unaided.any() else None
         self.unaided_shares = shares if shares is not None and shares.max() > 1e-12 else None
         if not growth.noisy:

@@ -20,7 +20,7 @@ class Gaps:
         """One piece of news does not tell when the next is due."""
         return self._count == 1
 
-    def overdue(self, step: int, least_steps: int) -> bool:
-        """Whether the steps with no news, up to and with `step`, pass `least_steps` and twice the usual gap."""
+    def overdue(self, step: int, least_steps: int, usual_gaps: int = 2) -> bool:
+        """Whether the steps with no news, up to and with `step`, pass `least_steps` and so many usual gaps."""
         usual = self._usual_steps if self.news_at <= self._usual_until else 0
-        return step - self.news_at > max(least_steps, 2 * usual)
+        return step - self.news_at > max(least_steps, usual_gaps * usual)

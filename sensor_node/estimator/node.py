@@ -145,19 +145,19 @@ class Node:
         calm = self._calm
 
         # Algorithm 1, and the neighbours' estimates of this step.
-        if (levels := slots.new_levels(inbox)) is not None:
-            self._medag.hear(levels)
-            self._rewire(levels)
-        if slots.fill(step, inbox, self._neighbourhood.withdrawn) or levels is not None:
+        if inbox and not slots.fill_as_before(step, inbox):
+            if (levels := slots.new_levels(inbox)) is not None:
+                self._medag.hear(levels)
+                self._rewire(levels)
+            slots.fill(step, inbox, self._neighbourhood.withdrawn)
             self._pattern, self._changed_step, calm = None, step, False
-        reviewing = step >= self._review_step and not self._asleep
-        if reviewing:
-            self._review(step)
+        if step >= self._review_step and not self._asleep:
+            calm &= self._review(step)
 
         # The local observer.
         local = self.z
         if sensor:
-            quick = None if reviewing else sensor.advance_steadily(step, reading)
+            quick = sensor.advance_steadily(step, reading)
             local = sensor.advance(step, reading, self._witnesses, self._asleep) if quick is None else quick
             calm &= sensor.calm
             reading = None if sensor.withholding else reading
@@ -182,7 +182,7 @@ class Node:
                 z[route.local_components] = local[route.local_components]
         self.z = z
 
-        if not calm or reviewing:
+        if not calm:
             self._assess(step, route)
         self.step = step + 1
 
@@ -230,8 +230,9 @@ class Node:
         alone = None if sensor.withholding else self._neighbourhood.route_alone(sensor.freshness)
         return alone or self._ages().route(sensor.freshness, sensor.withholding)
 
-    def _review(self, step: int) -> None:
-        """The checks that need not run at every step."""
+    def _review(self, step: int) -> bool:
+        """The checks that need not run at every step. True if they change nothing."""
+        disagreement, shares = self._watch.disagreement, self._assurance.unaided_shares
         held, growth = self._assurance.information, self._model.error_growth
         size = self._growth_between_reviews * min(max(map(abs, self.z.tolist())), 1e280)
         # A start-up error is a share of the largest size so far. The size moves in steps, to spare the caches.
@@ -240,7 +241,10 @@ class Node:
             if self._sensor:
                 self._sensor.set_size(self._size)
         if self.spec.in_neighbours:
-            self._watch.look(step, self._slots, self._ages(), self.z, held, self._size)
+            agreed = self._watch.look(step, self._slots, self._ages(), self.z, held, self._size)
+            # A probe that drifts never surprises its observer, but takes it away from the neighbours.
+            if self._sensor and not (agreed and self._sensor.fit.inflation == 1):
+                self._sensor.judge_next_reading()
         excess, factors = None, self._watch.disagreement
         if factors is not None and growth.noisy:
             excess = (
@@ -250,6 +254,10 @@ class Node:
         self._assurance.review(step, self._size, excess)
         soon = self._watch.uneasy or self._assurance.unaided_shares is not None
         self._review_step = step + min(self._review_steps, _SOON_STEPS if soon else _REVIEW_STEPS)
+        margin_settled = (
+            self._margin_step > self._changed_step + _MARGIN_SETTLES_STEPS or not self.spec.in_neighbours
+        )
+        return margin_settled and disagreement is self._watch.disagreement and shares is None
 
     def _assess(self, step: int, route: Route) -> None:
         """Bring the freshness, the bound and the status up to date."""

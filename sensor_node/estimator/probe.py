@@ -45,6 +45,7 @@ class Probe:
         self.busy = False  # every reading must be judged, not only those that surprise the observer
         self._since = self._deadline = self._judge_from = -1
         self._suspect_readings = self._wrong_readings = self._clear_readings = 0
+        self._readings = 0  # that were compared
         self._fault: _Fault | None = None
 
     def judge(self, step: int, reading: Floats, prediction: Prediction | None, noise_ratio: float) -> None:
@@ -65,6 +66,7 @@ class Probe:
         def beyond(residuals: Floats, limit: tuple[float, float]) -> bool:
             return bool((residuals > np.sqrt(limit[0] * variances + limit[1] * prediction.variance)).any())
 
+        self._readings += 1
         residuals = reading - prediction.mean
         # Real probes differ a little, so only what lies outside the kept range counts against one.
         outside = np.maximum(reading - prediction.high, prediction.low - reading)
@@ -82,7 +84,7 @@ class Probe:
         assert self._fault is not None
         if suspect or (beyond(np.abs(residuals), _CLEAR) and self._fault.goes_on(residuals)):
             self._wrong_readings, self._clear_readings = self._wrong_readings + 1, 0
-            self._fault.add(step, reading, residuals, np.sqrt(variances + prediction.variance))
+            self._fault.add(step, self._readings, reading, residuals, np.sqrt(variances + prediction.variance))
         else:
             self._clear_readings += 1
         self.confirmed |= prediction.read_at >= self._since
@@ -110,7 +112,7 @@ class _Fault:
         self.kind: ProbeFault = "spikes"
         self.size = 0.0
         self._channel = -1
-        self._count = self._runs = 0
+        self._count = self._runs = self._number = self._repeats = 0
         self._total = 0.0
         self._earliest: list[float] = []
         self._latest: deque[tuple[float, float]] = deque(maxlen=_SAMPLE_READINGS)
@@ -119,23 +121,29 @@ class _Fault:
         """Whether these are still a fair share of the last wrong one. Between two spikes they are not."""
         return bool(abs(residuals[self._channel]) > abs(self._latest[-1][1]) / 4)
 
-    def add(self, step: int, reading: Floats, residuals: Floats, deviations: Floats) -> None:
+    def add(self, step: int, number: int, reading: Floats, residuals: Floats, deviations: Floats) -> None:
+        """`number` counts the readings, so that those of a slow sensor are still in a row."""
         if self._channel < 0 or np.isnan(residuals[self._channel]):
             self._channel = int(np.nanargmax(np.abs(residuals) / (deviations + 1e-300)))
         residual = float(residuals[self._channel])
-        self._runs += not self._count or step > self.last + 1
+        self._runs += not self._count or number > self._number + 1
+        self._number = number
+        same = bool(self._latest) and self._latest[-1][0] == reading[self._channel]
+        self._repeats = self._repeats + 1 if same else 0
         self._count, self._total, self.last = self._count + 1, self._total + residual, step
         if len(self._earliest) < _SAMPLE_READINGS:
             self._earliest.append(residual)
         self._latest.append((float(reading[self._channel]), residual))
         readings, latest = zip(*self._latest, strict=True)
-        brief = self._count < 2.5 * self._runs or self._count < 0.3 * (step - self.first)
+        if 2 * self._repeats < min(self._count, 2 * _SAME_FAULT_STEPS):  # a coarse sensor repeats itself briefly
+            readings = ()
+        brief = self._count < 2.5 * self._runs
         self.kind = (
             "spikes"
             if brief
             else kind_of_lasting_fault(readings, self._earliest, latest, float(deviations[self._channel]))
         )
-        self.size = sum(latest) / len(latest) if self.kind in ("drift", "stuck") else self._total / self._count
+        self.size = sum(latest) / len(latest) if self.kind == "drift" else self._total / self._count
 
 
 def kind_of_lasting_fault(

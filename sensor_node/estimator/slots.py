@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from msgspec.structs import astuple
 
 from byzobs.arrays import FLOAT, Bools, Floats, Ints
 from byzobs.bundle.specs import SharedModel
@@ -33,34 +34,43 @@ class Slots:
         # The packed freshness that came with each estimate, and how many steps each has been carried forward.
         self.freshness = [UNSETTLED.to_bytes(2) * modes + bytes(modes)] * in_degree
         self.carried_steps: list[int] | None = None  # None: every estimate is of the present step
+        self._usual: tuple[tuple[bytes, ...], tuple[bytes, ...]] | None = None  # the last levels and freshness
+
+    def fill_as_before(self, step: int, inbox: Sequence[Message | None]) -> bool:
+        """The usual case in few instructions: every message is on time, with the same levels and ages as before.
+
+        After False nothing has changed, and `new_levels` and `fill` do the work.
+        """
+        if self._usual is None or not all(inbox):
+            return False
+        steps, levels, values, _, freshness = zip(*map(astuple, inbox), strict=False)  # type: ignore[arg-type]
+        return (
+            (levels, freshness) == self._usual and steps.count(step) == len(steps) and self._take_all(step, values)
+        )
 
     def new_levels(self, inbox: Sequence[Message | None]) -> Ints | None:
         """Every in-neighbour's latest levels, or None if none has changed."""
-        levels = [known if sent is None else sent.levels for sent, known in zip(inbox, self._levels, strict=False)]
+        levels = [known if sent is None else sent.levels for sent, known in zip(inbox, self._levels, strict=True)]
         if levels == self._levels:
             return None
         self._levels = levels
         return np.frombuffer(b"".join(levels), "<u2").reshape(-1, self._modes).astype(np.int64)
 
-    def fill(self, step: int, inbox: Sequence[Message | None], withdrawn: Bools | None) -> bool:
-        """Move to `step`. False if the ages of all the estimates are just what they were a step ago."""
-        current = [message.values for message in inbox if message is not None and message.step == step]
-        if len(current) == len(inbox) and withdrawn is None:
-            values = np.frombuffer(b"".join(current), FLOAT)
-            if values.dot(values) <= MAX_VALUE:  # fails on NaN, and on anything near saturation
-                self.values = self.acyclic = values.reshape(self._shape)
-                self.heard_at = self._sent_at = [step] * len(inbox)
-                freshness = [
-                    message.freshness or _from_levels(message) for message in inbox if message is not None
-                ]
-                if freshness == self.freshness and self.carried_steps is None:
-                    return False
-                for neighbour, packed in enumerate(freshness):
-                    self._set_freshness(step, neighbour, packed)
-                self.carried_steps = None
-                return True
-        self._fill_with_gaps(step, inbox, withdrawn)
-        return True
+    def fill(self, step: int, inbox: Sequence[Message | None], withdrawn: Bools | None) -> None:
+        """Move to `step`."""
+        self._usual = None
+        current = [message for message in inbox if message is not None and message.step == step]
+        if (
+            len(current) < len(inbox)
+            or withdrawn is not None
+            or not self._take_all(step, [m.values for m in current])
+        ):
+            self._fill_with_gaps(step, inbox, withdrawn)
+            return
+        for neighbour, message in enumerate(current):
+            self._set_freshness(step, neighbour, message.freshness or _from_levels(message))
+        self._usual = tuple(self._levels), tuple([message.freshness for message in current])
+        self.carried_steps = None
 
     def ages(self) -> tuple[Ints, Ints, Ints]:
         """The ages as sent, the ages now, and the widenings, each with one column per mode."""
@@ -69,6 +79,14 @@ class Slots:
             return sent, sent, widenings
         now = np.minimum(sent + np.array(self.carried_steps)[:, None], MAX_AGE)
         return sent, np.maximum(sent, now), widenings
+
+    def _take_all(self, step: int, packed: Sequence[bytes]) -> bool:
+        values = np.frombuffer(b"".join(packed), FLOAT)
+        if not values.dot(values) <= MAX_VALUE:  # NaN, or something near saturation
+            return False
+        self.values = self.acyclic = values.reshape(self._shape)
+        self.heard_at = self._sent_at = [step] * len(packed)
+        return True
 
     def _fill_with_gaps(self, step: int, inbox: Sequence[Message | None], withdrawn: Bools | None) -> None:
         oldest = step - MAX_AGE_STEPS

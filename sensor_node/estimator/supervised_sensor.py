@@ -18,6 +18,7 @@ from sensor_node.estimator.own_sensor import OwnSensor
 from sensor_node.estimator.probe import Prediction, Probe
 
 _DEAD_AFTER_STEPS, _DEAD_AFTER_ONE_READING_STEPS = 20, 256
+_DEAD_AFTER_GAPS = 8  # of the usual length, which a sensor that reports at random times hardly ever passes
 _TAKE_OVER_AFTER_STEPS = 16  # after a shorter gap, the observer's own estimate is good enough to go on from
 
 
@@ -38,6 +39,9 @@ class SupervisedSensor(OwnSensor):
         self.doubted = False  # nothing that rests on this sensor can be promised
         self.state = SensorState.OK
         self.calm = False  # the last step changed nothing but the estimate
+
+    def judge_next_reading(self) -> None:
+        self._probe.busy |= self._may_be_judged
 
     def advance_steadily(self, step: int, reading: Floats | None) -> Floats | None:
         """The usual case in few instructions. After None, `advance` does the rest."""
@@ -135,7 +139,9 @@ class SupervisedSensor(OwnSensor):
         stopped = [
             gaps.news_at
             for gaps in self.gaps
-            if gaps.overdue(step, _DEAD_AFTER_ONE_READING_STEPS if gaps.rhythm_unknown else _DEAD_AFTER_STEPS)
+            if gaps.overdue(
+                step, _DEAD_AFTER_ONE_READING_STEPS if gaps.rhythm_unknown else _DEAD_AFTER_STEPS, _DEAD_AFTER_GAPS
+            )
         ]
         if stopped:
             self._findings.note(self._spec.name, "dead", min(stopped) + 1, step)

@@ -34,8 +34,8 @@ class Watch:
         self._lies: dict[int, tuple[int, int, float, int]] = {}  # first and last step, size, and looks
         self._calm: tuple[Information, float, Floats] | None = None
 
-    def look(self, step: int, slots: Slots, pattern: Pattern, z: Floats, own: Information, size: float) -> None:
-        """`z` is the node's own ẑ[step], `own` is what lies behind it, and `size` is the scale of z."""
+    def look(self, step: int, slots: Slots, pattern: Pattern, z: Floats, own: Information, size: float) -> bool:
+        """True if all are near the node's own ẑ[step]. `own` is what lies behind that, and `size` is its scale."""
         self.uneasy = False
         if slots.carried_steps is not None or self._down:
             self._look_at_links(step, slots)
@@ -48,9 +48,11 @@ class Watch:
             deviations = self._model.error_growth.deviations(own.ages * known, own.widenings, size)
             self._calm = own, size, np.where(known[self._model.basis.mode_of_component], deviations, np.inf)
         distances = np.abs(slots.values - z) / self._calm[2]
-        if self._lies or self._mean_squares is not None or distances.max() > _CALM_DEVIATIONS:
+        agreed = bool(distances.max() <= _CALM_DEVIATIONS)
+        if self._lies or self._mean_squares is not None or not agreed:
             self._look_for_lies(step, slots, pattern, z, self._calm[2], size)
             self._look_at_agreement(pattern, distances, own)
+        return agreed
 
     def _look_at_links(self, step: int, slots: Slots) -> None:
         for neighbour, heard_at in enumerate(slots.heard_at):
