@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 
 from byzobs import load_scenario
@@ -10,7 +12,9 @@ def test_an_example_tracks_where_plain_averaging_does_not(name):
     scenario = load_scenario(EXAMPLES / f"{name}.toml")
     summary = simulate(scenario, history=False).summary
     assert (summary.verdict, summary.warnings) == ("tracking", [])
-    assert simulate(scenario.varied(filter="mean"), history=False).verdict == "failed"
+    # With healing, a node overrules its own drifting sensor whatever the filter is.
+    unguarded = replace(scenario, filter="mean", healing=False)
+    assert simulate(unguarded, history=False).verdict == "failed"
 
 
 def test_init_never_overwrites(tmp_path):
