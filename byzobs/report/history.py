@@ -12,6 +12,7 @@ import numpy as np
 
 from byzobs.arrays import Bools, Floats, Ints, norms
 from byzobs.faults import faulty_nodes
+from byzobs.health import Reason
 from byzobs.runlog.batch import Batch, LatestReports
 from byzobs.runlog.incidents import Incident
 from byzobs.runlog.records import Row, RunInfo
@@ -67,6 +68,7 @@ class History:
         # With no true state, the error is the distance from the regular nodes' median.
         self.errors = BinnedRange(bins, len(self.lanes))
         self.estimates = BinnedRange(bins, len(self.lanes), len(states))
+        self.settled = BinnedRange(bins, len(states))  # the regular nodes' estimates, without first guesses
         self.truth = BinnedRange(bins, len(states))  # or a recording's reference
         # Estimate ± bound, over the regular nodes that say tracking, and over the other regular nodes.
         self.promised, self.unpromised = BinnedRange(bins, len(states)), BinnedRange(bins, len(states))
@@ -106,6 +108,9 @@ class History:
         self._latest.add(batch)
         self.errors.widen(bins, starts, *self._lane_ranges(errors, ~np.isnan(errors)))
         self.estimates.widen(bins, starts, *self._lane_ranges(estimates, batch.reported[:, :, None]))
+        guessing = (batch.status == Status.WAITING) | (batch.conditions[..., 0] == Reason.SETTLING)
+        settled = np.where((self._regular & ~guessing)[..., None], estimates, np.nan)
+        self.settled.widen(bins, starts, np.fmin.reduce(settled, axis=1), np.fmax.reduce(settled, axis=1))
         truth = batch.truth.copy()
         truth[:, [self.info.states.index(state) for state in self.info.reference_states]] = batch.reference
         self.truth.widen(bins, starts, truth[:, self.states], truth[:, self.states])

@@ -5,7 +5,7 @@ import math
 import msgspec
 import numpy as np
 
-from byzobs.arrays import Bools, Floats
+from byzobs.arrays import Bools, Floats, Ints
 from byzobs.faults import LINK_FAULTS, WEAR
 from byzobs.health import REASON_TEXTS
 from byzobs.runlog.batch import Batch, LatestReports
@@ -14,6 +14,7 @@ from byzobs.wire.messages import STATUS_NAMES, Status
 _LEVELS_PER_OCTAVE = 8
 SETTLING_STEPS = 10  # a node that has just begun to track still has a wide bound, and an error to match
 _TINY, _HUGE = 1e-300, 1e300
+_BELOW_ALL_LEVELS = -(10**6)
 
 
 class Stretch(msgspec.Struct):
@@ -47,10 +48,10 @@ class Stretches(msgspec.Struct):
     longest_lapse: Lapse | None = None
     tracked: list[int] = []  # for each node, its steps of tracking so far, up to the first that counts
     lapses: dict[int, Lapse] = {}  # those that still go on
-    # For finding where a new peak's stretch began: (level, step) of each step whose level is lower than that
-    # of all later steps. The levels rise strictly, so there are no more entries than levels.
+    # For finding where a new peak's stretch began. Each entry is a level of the error, and the next step that was
+    # judged after it. An entry goes once the error is as low again, so there are no more entries than levels.
     dips: list[tuple[int, int]] = []
-    first_step: int | None = None
+    latest_level: int = _BELOW_ALL_LEVELS
     latest_step: int = -1
 
     def add(self, batch: Batch, latest: LatestReports) -> None:
@@ -68,32 +69,30 @@ class Stretches(msgspec.Struct):
         if not len(rows):
             return
         steps, levels = batch.steps[rows], _levels(largest[rows])
-        if self.first_step is None:
-            self.first_step = int(steps[0])
         peak, worst = int(largest[rows].argmax()), self.worst
         if worst is None or largest[rows[peak]] > _peak_error(worst):
-            self._note_dips(steps[:peak], levels[:peak])
-            dips = [step for level, step in self.dips if level < levels[peak] - _LEVELS_PER_OCTAVE]
+            self._note_dips(steps[: peak + 1], levels[: peak + 1])
+            first = max(step for level, step in self.dips if level < levels[peak] - _LEVELS_PER_OCTAVE)
             node, step = int(np.nanargmax(errors[rows[peak]])), int(steps[peak])
             error, status = float(largest[rows[peak]]), STATUS_NAMES[batch.status[rows[peak], node]]
-            first = dips[-1] + 1 if dips else self.first_step
             measure = "relative_error" if batch.info.has_truth else "disagreement"
             name, finite = batch.info.nodes[node], error if error < math.inf else None
             worst = Stretch(first, step, step, name, finite, measure, status)
-            self.worst, self.latest_step = worst, step
-            steps, levels = steps[peak:], levels[peak:]
+            self.worst = worst
+            steps, levels = steps[peak + 1 :], levels[peak + 1 :]
         if worst.last == self.latest_step:
             high = np.logical_and.accumulate(levels >= _levels(np.array(_peak_error(worst))) - _LEVELS_PER_OCTAVE)
             worst.last = int(steps[high].max(initial=worst.last))
         self._note_dips(steps, levels)
-        self.latest_step = int(steps[-1])
 
-    def _note_dips(self, steps: np.ndarray, levels: np.ndarray) -> None:
+    def _note_dips(self, steps: Ints, levels: Ints) -> None:
         if len(steps):
-            lowest_after = np.r_[np.minimum.accumulate(levels[::-1])[-2::-1], np.inf]
-            kept, lowest = levels < lowest_after, levels.min()
+            before = np.r_[self.latest_level, levels[:-1]]
+            lowest_after = np.r_[np.minimum.accumulate(before[::-1])[-2::-1], np.inf]
+            kept, lowest = before < lowest_after, before.min()
             earlier = [dip for dip in self.dips if dip[0] < lowest]
-            self.dips = earlier + list(zip(levels[kept].tolist(), steps[kept].tolist(), strict=True))
+            self.dips = earlier + list(zip(before[kept].tolist(), steps[kept].tolist(), strict=True))
+            self.latest_level, self.latest_step = int(levels[-1]), int(steps[-1])
 
     def _follow_lapses(self, batch: Batch, lapsed: Bools) -> None:
         earlier, self.lapses = self.lapses, {}
@@ -120,8 +119,8 @@ def _peak_error(stretch: Stretch) -> float:
     return math.inf if stretch.error is None else stretch.error
 
 
-def _levels(errors: Floats) -> np.ndarray:
-    levels: np.ndarray = np.floor(_LEVELS_PER_OCTAVE * np.log2(np.clip(errors, _TINY, _HUGE))).astype(int)
+def _levels(errors: Floats) -> Ints:
+    levels: Ints = np.floor(_LEVELS_PER_OCTAVE * np.log2(np.clip(errors, _TINY, _HUGE))).astype(int)
     return levels
 
 

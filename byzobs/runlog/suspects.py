@@ -29,7 +29,7 @@ class Suspect(msgspec.Struct, frozen=True):
 
     @property
     def charge(self) -> str:
-        return _CHARGES[self.reason]
+        return "has a probe that reads wrongly" if self.node in self.accusers else _CHARGES[self.reason]
 
 
 def suspects(info: RunInfo, incidents: Sequence[Incident], details: Mapping[str, Detail]) -> list[Suspect]:

@@ -39,6 +39,14 @@ def test_the_band_is_the_bound_and_widens_while_a_node_coasts(tmp_path):
     assert extents["bound while not tracking"].intervaly == pytest.approx([0.6, 1.4])
 
 
+def test_a_first_guess_does_not_flatten_a_noisy_plot(tmp_path):
+    info, starting = made_up_info(), {3: (Status.DEGRADED, Condition(Reason.SETTLING))}
+    rows = [row(info, step, 1013 + step, bounds=[0.5] * 7) for step in range(4)]
+    rows.append(row(info, 4, 1017, estimates={3: 0.0}, health=starting, bounds=[0.5] * 7))
+    chart = charts_of(write_log(tmp_path / "run.db", info, rows))["state-1", ""]
+    assert drawn(chart).get_ylim()[0] > 1011 and "off the scale" in [key.label for key in chart.keys]
+
+
 def test_a_node_with_an_incident_is_named_in_the_plots_and_in_words(tmp_path):
     info = made_up_info()
     recorder = Recorder(info, LogWriter.create(tmp_path / "run.db", info), 0.0)

@@ -42,7 +42,7 @@ def probes(count=6, **settings):
 @given(st.lists(st.integers(-6, 6), min_size=1, max_size=40), st.integers(1, 12))
 def test_the_worst_stretch_is_that_of_a_plain_search_however_the_rows_arrive(octaves, size):
     errors = 2.0 ** np.array(octaves)
-    rows = [row(INFO, step, truth=0.0, estimates={3: error}) for step, error in enumerate(errors)]
+    rows = [row(INFO, 5 * step, truth=0.0, estimates={3: error}) for step, error in enumerate(errors)]
     stretches, latest = Stretches(tracked=[SETTLING_STEPS] * 7), LatestReports(INFO)
     for start in range(0, len(rows), size):
         stretches.add(Batch(INFO, rows[start : start + size]), latest)
@@ -53,8 +53,14 @@ def test_the_worst_stretch_is_that_of_a_plain_search_however_the_rows_arrive(oct
     while last + 1 < len(errors) and errors[last + 1] >= errors[peak] / 2:
         last += 1
     worst = stretches.worst
-    assert (worst.first, worst.step, worst.last, worst.node, worst.error) == (first, peak, last, "4", errors[peak])
-    assert len(stretches.dips) <= len(set(octaves))
+    assert (worst.first, worst.step, worst.last, worst.node, worst.error) == (
+        5 * first,
+        5 * peak,
+        5 * last,
+        "4",
+        errors[peak],
+    )
+    assert len(stretches.dips) <= len(set(octaves)) + 1
 
 
 def test_start_up_and_liars_are_not_the_worst_stretch_but_a_relapse_is(capsys):

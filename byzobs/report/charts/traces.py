@@ -17,7 +17,6 @@ from byzobs.report.charts.steps import caption_faults, shade, shading_keys
 from byzobs.report.charts.time_axis import time_axis
 from byzobs.report.history import MAX_LANES_PER_GROUP, BinnedRange, Group, History
 from byzobs.runlog.records import RunInfo
-from byzobs.wire.messages import Status
 
 _GROUP_KEYS: dict[Group, Key] = {
     "source": Key("sources", SKY, "line"),
@@ -36,7 +35,6 @@ _BEYOND_KEY = Key("off the scale", MUTED, "triangle")
 _MOST_EDGE_MARKS = 14
 _ROOM_FOR_CAPTIONS = 0.09
 _BELOW_THE_BOUND = 30
-_MOST_START_UP = 0.2  # of the run
 
 Run = tuple[RunInfo, History]
 
@@ -57,27 +55,21 @@ def error_scale(runs: Sequence[Run]) -> Scale:
 
 def state_scale(runs: Sequence[Run], state: str) -> Scale:
     """It holds the truth and the regular nodes. Bounds and readings stretch it no further than a lie does."""
-    ranges, truths, optional = [], [], []
+    ranges, needed, optional = [], [], []
     for info, history in runs:
         if (slot := state_slots(info, history).get(state)) is not None:
             low, high = history.estimates.low[..., slot], history.estimates.high[..., slot]
-            start = _start_up_bins(history)
-            ranges.append((history, low[start:], high[start:]))
-            truths += [history.truth.low[:, slot], history.truth.high[:, slot]]
+            if info.has_truth and not _holds(history.promised):
+                ranges.append((history, low, high))
+            else:  # with noisy readings of 1,013 hPa, a first guess of zero would flatten all that follows
+                needed += [history.settled.low[:, slot], history.settled.high[:, slot]]
+                optional += [low, high]
+            needed += [history.truth.low[:, slot], history.truth.high[:, slot]]
             probes = _probes_of(history, slot)
             optional += [history.promised.low[:, slot], history.promised.high[:, slot]]
             optional += [history.readings.low[:, probes], history.readings.high[:, probes]]
     regular, faulty = _by_role(ranges)
-    return Scale.for_states([*regular, *truths], [*faulty, *optional])
-
-
-def _start_up_bins(history: History) -> int:
-    """With real readings, such as 1,013 hPa, a first guess of zero would flatten all that follows."""
-    if history.info.has_truth:
-        return 0
-    settled = history.statuses & ~np.uint8(1 << Status.DOWN) == 1 << Status.TRACKING
-    bins = int(settled.argmax(axis=0).max())
-    return bins if bins <= _MOST_START_UP * len(settled) else 0
+    return Scale.for_states([*regular, *needed], [*faulty, *optional])
 
 
 def _probes_of(history: History, slot: int) -> Bools:
