@@ -12,7 +12,9 @@ ALL = [
     "thousand_nodes",
     "real_time",
     "hostile",
-    "suspicion",
+    "incidents",
+    "bounds",
+    "healing",
     "run_length",
     "node_memory",
     "check_scale",
@@ -21,6 +23,7 @@ ALL = [
     "report_size",
     "campaigns",
     "fit",
+    "time_stamps",
 ]
 
 failed = []
