@@ -86,13 +86,12 @@ class Bank:
         """For each sensor: does every filter that keeps it clearly fail to fit? None if that holds for none."""
         if self.gross or self._misfits.max() <= self.fit.CONVINCING:
             return None
-        sensors: Bools = ~self.keeps[self._within(self.fit.CONVINCING, _CLEARLY_WORSE)].any(axis=0)
+        sensors = np.count_nonzero(self.keeps[self._within(self.fit.CONVINCING, _CLEARLY_WORSE)], axis=0) == 0
         return sensors if sensors.any() else None
 
     def _within(self, misfit: float, factor: float) -> Bools:
         """The filters that, in each test, are within this misfit or within this factor of the best fit."""
-        within: Bools = (self._misfits <= np.maximum(misfit, factor * self._least_misfits)).all(axis=0)
-        return within
+        return np.asarray((self._misfits <= np.maximum(misfit, factor * self._least_misfits)).all(axis=0))
 
     def _choose(self, residuals: Floats, counted: Bools) -> None:
         self._misfits = self.fit.misfits(counted) + self._barred

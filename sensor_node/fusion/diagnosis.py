@@ -36,6 +36,12 @@ class _Case:
         if self.readings <= _CLOSING_READINGS:
             self._earliest.append(evidence[1])
 
+    def fell_silent(self, step: int) -> bool:
+        """Whether the readings have stopped, allowing for a sensor that is slow."""
+        oldest, newest = self._recent[0][0], self._recent[-1][0]
+        interval = (newest - oldest) / (len(self._recent) - 1) if newest > oldest else _LONGEST_DOUBT_STEPS
+        return step - newest > _LONGEST_DOUBT_STEPS * interval
+
     def review(self) -> bool:
         """Bring the account up to date, from the channel that is most wrong. False if the sensor agrees again."""
         evidence = np.stack([each for _, each in self._recent], axis=2)
@@ -95,14 +101,14 @@ class Diagnosis:
     def is_faulty(self, sensor: int) -> bool:
         return sensor in self._cases and self._cases[sensor].kind is not None
 
-    def add(self, step: int, left_out: Bools | None, evidence: Floats, alive: Bools) -> list[int]:
+    def add(self, step: int, left_out: Bools | None, evidence: Floats) -> list[int]:
         """`evidence` has three rows: readings, residuals and deviations. Returns the sensors that are cleared."""
         accused = set() if left_out is None else set(np.flatnonzero(left_out).tolist())
         cleared = []
         for sensor in sorted(accused | self._cases.keys()):
             span = self._spans[sensor]
             if np.isnan(evidence[0, span]).all():
-                goes_on = bool(alive[span].any())
+                goes_on = sensor in self._cases and not self._cases[sensor].fell_silent(step)
             else:
                 # It takes a few readings to be sure, but the fault began with the first large residual.
                 first = min(max(int(self.last_agreed[span].min()) + 1, step - _LONGEST_DOUBT_STEPS), step)

@@ -111,11 +111,7 @@ class Feeder:
             self._all_settled_at = int(self._settled_at.max())
         left_out = self._left_out()
         if (left_out is not None or self.diagnosis.busy) and not bank.gross:
-            alive = self.arrivals.alive.copy()
-            alive[self._own_span] = ~np.isnan(self._own_readings).all(axis=0) | alive[self._own_span]
-            for sensor in self.diagnosis.add(
-                bank.step - 1, left_out, np.array([observed, residuals, deviations]), alive
-            ):
+            for sensor in self.diagnosis.add(bank.step - 1, left_out, np.array([observed, residuals, deviations])):
                 bank.fit.forget(self._fusion.sensor_of_channel == sensor)
 
     def _screen(self, readings: Floats, surprising: Bools, lfre: Floats, guard: Guard) -> None:

@@ -29,6 +29,11 @@ _GUARD_STEPS = 16  # LFRE's covariance is costly, so the guard keeps it this lon
 class FusedNode(Node):
     """Each step: relay, screen the readings, step the bank at its lag, catch up, and ask the guard."""
 
+    fused: Floats | None  # the fused ẑ of the present step; None while the node falls back
+    _fused_bound: Floats | None
+    _withholding: bool  # its own readings, so that a bad probe stops counting against f
+    _guard_expires: int
+
     def __init__(
         self, spec: NodeSpec, design: ObserverDesign | None, step: int = 0, remembered: Ints | None = None
     ) -> None:
@@ -88,10 +93,8 @@ class FusedNode(Node):
         self.relay = Relay(model.fusion, spec.name, spec.in_neighbours, model.settings.f)
         self.feeder = Feeder(spec, self.step, self.z, self.findings)
         self.guard = Guard(self.feeder.bank.model, np.zeros(len(model.basis.modes), dtype=bool), None)
-        self.fused: Floats | None = None  # the fused ẑ of the present step; None while the node falls back
-        self._fused_bound: Floats | None = None
-        self._withholding = False  # its own readings, so that a bad probe stops counting against f
-        self._ever_served = False
+        self.fused = self._fused_bound = None
+        self._withholding = self._ever_served = False
         self._guard_expires = self.step
 
     def _renew_guard(self, up_to_date: bool) -> None:
@@ -118,14 +121,17 @@ class FusedNode(Node):
         # LFRE can bring a mode from sensors that are not fused, or that the relay does not bring this far.
         borrowed, own = guard.knows_better(bank.covariances, bank.candidates)
         alone = self._spares.visible & ~self._by_lfre
-        spare = self._spares.count(feeder.arrivals.alive & ~feeder.screened, alone)
+        needed = (alone | self._by_lfre) & ~borrowed
+        # A stable mode may go unseen, and then shows in the bound. But one that has gone stale in LFRE may not.
+        vital = needed & (bank.model.unstable | (self._by_lfre & ~guard.modes))
+        spare = self._spares.count(feeder.arrivals.alive & ~feeder.screened, vital)
 
         present = self._catch_up(bank, feeder.unjudged, own)
         bound, apart = separation(bank, present, own)
         fused = present.z
         if borrowed.any():
             fused, bound = np.where(own, fused, self.z), bound + self._fresh_guard().bound(~own)
-        trouble = self._trouble((alone | self._by_lfre) & ~borrowed, spare, apart)
+        trouble = self._trouble(needed, spare, apart)
         refused = not (trouble or guard.admits(fused, self.z) or self._fresh_guard().admits(fused, self.z))
         if not trouble and not refused:
             self._ever_served = True

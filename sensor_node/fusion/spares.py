@@ -18,9 +18,9 @@ class Spares:
         fusion, basis, tolerance = shared.fusion, shared.basis, shared.settings.rank_tolerance
         self._sensor_of_channel, self._f = fusion.sensor_of_channel, shared.settings.f
         self._redundancy = Redundancy(basis, [fusion.C[span] for span in fusion.spans.values()], tolerance)
-        self._unstable = np.array([mode.unstable for mode in basis.modes])
+        unstable = np.array([mode.unstable for mode in basis.modes])
         # The modes that the bank is to estimate: all but the stable ones that no fused sensor sees.
-        self.visible: Bools = self._unstable | (observability(basis, fusion.C, tolerance).strength > 0)
+        self.visible: Bools = unstable | (observability(basis, fusion.C, tolerance).strength > 0)
         self._count = lru_cache(_CACHED_COUNTS)(self._find_count)
 
     def count(self, alive: Bools, modes: Bools) -> int:
@@ -32,8 +32,8 @@ class Spares:
 
     def _find_count(self, alive: bytes, modes: bytes) -> int:
         sensors = set(self._sensor_of_channel[np.frombuffer(alive, dtype=bool)].tolist())
-        unstable = np.flatnonzero(np.frombuffer(modes, dtype=bool) & self._unstable).tolist()
-        return self._redundancy.weakness(sensors, unstable, 2 * self._f).size - 1 - 2 * self._f
+        wanted = np.flatnonzero(np.frombuffer(modes, dtype=bool)).tolist()
+        return self._redundancy.weakness(sensors, wanted, 2 * self._f).size - 1 - 2 * self._f
 
 
 @lru_cache(maxsize=1)

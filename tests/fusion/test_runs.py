@@ -10,7 +10,7 @@ from byzobs import run, simulate
 from byzobs.faults import Fault
 from byzobs.scenario.build import make_scenario
 from byzobs.scenario.write import write_scenario
-from tests.fusion.cases import clique, distances, rms
+from tests.fusion.cases import Trace, clique, distances, rms
 from tests.support import EXAMPLES, byzobs_json
 from tests.test_docs import follow
 
@@ -69,6 +69,18 @@ def test_a_node_that_is_cut_off_falls_back_and_says_so():
     fused, lfre = (simulate(clique(faults, fusion=on, steps=80)) for on in (True, False))
     assert [name for name, node in fused.summary.nodes.items() if node.counters["falling_back"]] == ["2"]
     assert distances(fused, lfre)[-1, 1] == 0
+
+
+@pytest.mark.parametrize("eigenvalue", [1, 0.9])
+def test_a_node_stops_tracking_when_all_the_sensors_of_one_mode_die(eigenvalue):
+    sensors = [
+        {"nodes": nodes, "measures": [state], "R": 0.01} for state, nodes in ((1, [0, 1, 2]), (2, [3, 4, 5]))
+    ]
+    settings = {"f": 1, "Q": 1e-3, "faults": [{"nodes": [3, 4, 5], "kind": "dead", "start": 15}], "steps": 110}
+    scenario = make_scenario(np.diag([1.001, eigenvalue]), nx.complete_graph(6), sensors, fusion=True, **settings)
+    trace = Trace(scenario, ["0"])
+    assert trace.tracking[10:15].all()
+    assert not trace.tracking[-20:].any()
 
 
 def test_a_mode_that_the_relay_does_not_bring_comes_from_lfre():
