@@ -17,6 +17,7 @@ from byzobs.feasibility.result import CheckResult
 from byzobs.feasibility.robustness import fusion_fits, named
 from byzobs.feasibility.spare import spare_nodes
 from byzobs.feasibility.uninformed import uninformed_modes
+from byzobs.fusion.expected import expected_errors as fused_errors
 from byzobs.fusion.guarantee import fusion_guarantee
 from byzobs.fusion.plan import fusion_summary
 from byzobs.scenario.devices import shared_server_warnings
@@ -89,7 +90,7 @@ def check(scenario: Scenario | str | os.PathLike[str], *, budget_s: float = DEFA
 def _expected_error(scenario: Scenario) -> dict[str, float | None] | None:
     if not scenario.noisy:
         return None
-    errors = expected_errors(scenario)
+    errors = expected_errors(scenario) | (fused_errors(scenario) if scenario.fusion else {})
     return {node: error if math.isfinite(error) else None for node, error in errors.items()}
 
 

@@ -173,6 +173,6 @@ def _doubt(sample: Sample, screening: Screening, channels: slice) -> Doubt | Non
     # A running median blurs the edges of a fault, so they are taken from the readings themselves.
     clear = np.abs(errors) > 4 * np.sqrt(screening.white[channel])
     steps = steps[clear] if kind != "stuck" and clear.mean() > 0.5 else steps
-    size = np.median(errors if kind == "biased" else np.abs(errors))
+    size = np.median(np.abs(errors)) * (-1 if kind == "biased" and np.median(errors) < 0 else 1)
     share = screening.faulty[:, channel].sum() / readings[shares.argmax()]
     return Doubt(kind, float(share), int(steps[0]), int(steps[-1]), float(size))

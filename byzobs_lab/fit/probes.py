@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from byzobs.errors import InputError, listed
+from byzobs.files.text import silenced
 from byzobs.limits import MAX_NAME_LENGTH
 from byzobs.scenario.load import parse_scenario
 from byzobs.scenario.model import Scenario
-from byzobs.scenario.tables.recording import describe_recording
+from byzobs.scenario.tables.recording import describe_recording, read_columns
 from byzobs.scenario.tables.table import node_name
 from byzobs_lab.fit.sample import MAX_SIZE
 
@@ -24,13 +25,31 @@ def split_columns(text: str) -> list[str]:
 
 
 def probes_scenario(recording: Path, columns: Sequence[str], f: int) -> Scenario:
-    """A random walk that every node measures, with one node per column and a link between every pair."""
+    """A random walk that every node measures, with one node per column and a link between every pair.
+
+    Numbers are positions from 1, unless the header uses one of them as a name.
+    """
     if not 2 * f + 1 <= len(columns) < MAX_SIZE:
         lower = "Name more columns, or lower --f" if len(columns) <= 2 * f else f"The limit is {MAX_SIZE - 1}"
         raise InputError(
             f"--columns names {len(columns)}, and outvoting {f} bad probes takes {2 * f + 1}. {lower}."
         )
     nodes = _node_ids(columns)
+    if all(column.isdecimal() and not _is_a_name(recording, column) for column in columns):
+        return _random_walk(recording, nodes, [int(column) for column in columns], f)
+    return _random_walk(recording, nodes, columns, f)
+
+
+def _is_a_name(recording: Path, column: str) -> bool:
+    try:
+        with silenced():  # the reading that follows gives the warnings
+            read_columns(recording, [column])
+    except InputError:
+        return False
+    return True
+
+
+def _random_walk(recording: Path, nodes: list[str], columns: Sequence[str | int], f: int) -> Scenario:
     document = {
         "name": recording.stem,
         "f": f,

@@ -36,6 +36,15 @@ def test_fusion_gives_the_guarantee_and_is_suggested_where_it_is_off():
     assert "Set fusion = true" in " ".join(off.sentences()) and "Set fusion" in guarantee_warnings(bearings(6))[0]
 
 
+def test_the_expected_error_is_that_after_fusion():
+    scenario = bearings(6, Q=0.01, fusion=True, steps=600)
+    scenario = replace(scenario, sensors=tuple(replace(sensor, R=np.eye(1)) for sensor in scenario.sensors))
+    result = simulate(scenario)
+    measured = np.sqrt(np.square(result.estimates[50:, -1] - result.truth[50:]).sum(axis=1).mean())
+    assert 1 / 1.5 < check(scenario).expected_error["6"] / measured < 1.5
+    assert check(replace(scenario, fusion=False)).expected_error["6"] is None
+
+
 def test_the_sensors_that_are_too_few_are_named():
     scenario = bearings(3, fusion=True)
     result = check(scenario)
