@@ -5,6 +5,7 @@ import subprocess
 
 import pytest
 
+from tests.containers.engines import swarm_of
 from tests.containers.support import call, succeeds
 from tests.support import ROOT
 
@@ -48,3 +49,9 @@ def image(base, clone):
     yield name
     # The layers under it stay, as the next build's cache.
     subprocess.run(["docker", "rmi", "--no-prune", name], capture_output=True)
+
+
+@pytest.fixture(scope="session")
+def hosts(image):
+    with swarm_of(["hall", "shed", "roof"], image) as three:
+        yield three

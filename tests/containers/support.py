@@ -57,12 +57,20 @@ def statuses(log, row):
     return {node: STATUS_NAMES[code] for node, code in zip(log.info.nodes, row.status, strict=True)}
 
 
+def bound_ratios(row):
+    """For each node, its error as a multiple of its bound, in the state where that is largest."""
+    errors = abs(row.estimate_rows() - row.true_state())
+    return (errors / row.bound_rows()).max(axis=1)
+
+
 def tracking(log, row):
     """The nodes that say that they track, and are right."""
     if row.true_state() is None:
         return set()
     with np.errstate(invalid="ignore"):
-        close = relative_errors(row.estimate_rows(), row.true_state()) < 1e-6
+        close = (
+            bound_ratios(row) <= 1 if row.bounds else relative_errors(row.estimate_rows(), row.true_state()) < 1e-6
+        )
     said = statuses(log, row)
     return {node for node, right in zip(log.info.nodes, close, strict=True) if right and said[node] == "tracking"}
 
@@ -81,3 +89,16 @@ def await_row(path, condition, what):
             return None
 
     return wait_until(look, what, PATIENCE_S)
+
+
+def assert_within_bounds(path, nodes, first, last):
+    """The bounds of these nodes held from step `first` to `last`, as closely as a bound promises under noise."""
+    with RunLog(path) as log:
+        chosen = [node in nodes for node in log.info.nodes]
+        ratios = np.array([bound_ratios(row)[chosen] for row in log.rows(first, last + 1) if row.truth])
+    reported = ratios[~np.isnan(ratios)]
+    print(
+        f"{len(ratios)} steps: {np.mean(reported <= 1):.2%} within the bound, at most {reported.max():.2f} times"
+    )
+    assert reported.size > 0.8 * ratios.size
+    assert np.mean(reported <= 1) >= 0.97 and reported.max() < 2

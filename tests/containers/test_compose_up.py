@@ -2,67 +2,31 @@
 
 import json
 import os
-import secrets
 import subprocess
+import tomllib
 import urllib.request
 
 import pytest
 
 from byzobs.runlog.reader import RunLog
+from tests.browser import chromium
+from tests.containers.project import Project
 from tests.containers.support import (
     ON_DOCKER,
     PATIENCE_S,
+    assert_within_bounds,
     await_row,
     call,
-    compose_command,
     containers,
     inspect,
     statuses,
     things_labelled,
-    tracking,
 )
-from tests.support import wait_until
+from tests.support import ROOT, wait_until
+from tests.test_docs import BLOCK
 
 pytestmark = [*ON_DOCKER, pytest.mark.alone]
 REGULAR = set("1245678")
-
-
-class Project:
-    def __init__(self, clone, base):
-        self.name = f"byzobs-test-{secrets.token_hex(4)}"
-        self.image = f"byzobs:{self.name}"  # not there yet, so `up` must build it
-        self.label = f"com.docker.compose.project={self.name}"
-        self.log = clone / "runs/testbed/run-1.db"
-        self.clone = clone
-        self._command = [*compose_command(), "--project-name", self.name]
-        self._variables = {"BYZOBS_BASE": base, "BYZOBS_IMAGE": self.image, "BYZOBS_PORT": "0"}
-        self._variables["COMPOSE_HTTP_TIMEOUT"] = str(PATIENCE_S)
-
-    def compose(self, *arguments):
-        return call(*self._command, *arguments, cwd=self.clone, **self._variables)
-
-    def container(self, process):
-        [found] = containers(self.label, f"byzobs.process={process}")
-        return found
-
-    def address(self, process):
-        [network] = inspect(self.container(process))["NetworkSettings"]["Networks"].values()
-        return network["IPAddress"]
-
-    def run_in(self, process, *command):
-        user = ":".join(map(str, self.user_of(process)))
-        return call("docker", "exec", "--user", user, self.container(process), *command)
-
-    def user_of(self, process):
-        _, *rows = call("docker", "top", self.container(process), "-o", "pid,uid,gid,args").splitlines()
-        [user] = {tuple(map(int, row.split()[1:3])) for row in rows if "bin/byzobs" in row}
-        return user
-
-    def await_tracking(self, nodes):
-        return await_row(self.log, lambda log, row: tracking(log, row) == nodes, f"{sorted(nodes)} to track")
-
-    def await_status(self, node, status):
-        return await_row(self.log, lambda log, row: statuses(log, row)[node] == status, f"{node} to be {status}")
 
 
 @pytest.fixture(scope="module")
@@ -90,29 +54,100 @@ def test_the_liar_lies_and_is_outvoted(testbed):
     assert abs(row.estimate_rows()[2] - row.true_state()).max() > 1
 
 
-def test_a_killed_sensor_is_survived_and_rejoins(testbed):
-    testbed.compose("kill", "sensor-5")
-    testbed.await_status("5", "down")
-    testbed.await_tracking(REGULAR - {"5"})
-    wait_until(lambda: "5 is down" in testbed.compose("logs", "coordinator"), "the coordinator to say so")
-    testbed.compose("start", "sensor-5")
+@pytest.mark.parametrize("node", ["5", "7"])
+def test_a_sensor_is_killed_and_started_while_the_liar_lies_and_no_other_leaves_its_bound(testbed, node):
+    first = testbed.await_tracking(REGULAR)
+    testbed.compose("kill", f"sensor-{node}")
+    testbed.await_status(node, "down")
+    testbed.await_tracking(REGULAR - {node})
+    wait_until(lambda: f"{node} is down" in testbed.compose("logs", "coordinator"), "the coordinator to say so")
+    testbed.compose("start", f"sensor-{node}")
+    back = testbed.await_tracking(REGULAR)
+    assert f"{node} is back" in testbed.compose("logs", "coordinator")
+    last = await_row(testbed.log, lambda _, row: row.step >= back + 15, "a few more steps")
+    assert_within_bounds(testbed.log, REGULAR - {node}, first, last)
+
+
+def test_starting_one_sensor_does_not_give_it_an_edited_scenario(testbed):
+    scenario = testbed.clone / "examples/testbed.toml"
+    text, bundle = scenario.read_text(), testbed.run_in("2", "cat", "/bundle/bundle.json")
+    scenario.write_text(text.replace("nodes = [3]", "nodes = [2]"))
+    try:
+        testbed.compose("kill", "sensor-2")
+        # Compose v2 does this by itself for `start`.
+        testbed.compose("up", "--no-recreate", "provision")
+        testbed.compose("start", "sensor-2")
+        assert testbed.run_in("2", "cat", "/bundle/bundle.json") == bundle
+    finally:
+        scenario.write_text(text)
+    assert "The network is running, so its bundles stay" in testbed.compose("logs", "provision")
     testbed.await_tracking(REGULAR)
-    assert "5 is back" in testbed.compose("logs", "coordinator")
+
+
+def test_clicks_on_the_page_raise_an_alarm_and_clear_it(testbed, tmp_path):
+    def click(node, button):
+        page.locator(f".nodes [data-node='{node}']").click()
+        page.get_by_role("button", name=button, exact=True).click()
+        expect(page.locator("#answer")).to_contain_text(f"Node {node} ")
+
+    def shows(word, incidents, picture):
+        expect(page.locator(".open-incidents li")).to_contain_text([f"{node} " for node in incidents])
+        expect(page.locator(".open-incidents li")).to_have_count(len(incidents))
+        expect(page.locator(".verdict h2")).to_have_text(word)
+        page.screenshot(path=tmp_path / f"{picture}.png")
+
+    with chromium() as (browser, expect):
+        page = browser.new_page(viewport={"width": 1100, "height": 800})
+        page.goto(testbed.page_url())
+        click("3", "Heal")
+        try:
+            shows("Running", "", "calm")
+            click("5", "Lie")
+            shows("Running", "5", "one-liar")
+            click("6", "Lie")
+            expect(page.locator(".alarms")).to_contain_text("The faults exceed f = 1")
+            expect(page.locator(".alarms")).to_contain_text("The error is past its bound at nodes 7, 8")
+            expect(page.locator(".verdict h2")).to_have_text("Alarm")
+            page.screenshot(path=tmp_path / "two-liars.png")
+            click("5", "Heal")
+            click("6", "Heal")
+            shows("Running", "", "healed")
+            expect(page.locator(".sentence")).to_have_text("8 of 8 regular nodes report tracking.")
+        finally:
+            inject = ["exec", "-T", "coordinator", "byzobs", "inject", "/bundle"]
+            testbed.compose(*inject, "--clear")
+            testbed.compose(*inject, "--node", "3", "--kind", "equivocate", "--value", "20")
+    testbed.await_tracking(REGULAR)
+
+
+def test_the_commands_of_the_tutorial(testbed):
+    """Those that start and remove the testbed are the fixture's."""
+    text = (ROOT / "docs/attack-a-testbed.md").read_text()
+    lines = [line for _, _, block in BLOCK.findall(text) for line in block.splitlines()]
+    assert (lines[0], lines[-1]) == ("docker compose up --detach", "docker compose down --volumes")
+    for line in lines[1:-1]:
+        words = line.partition(" > ")[0].replace("exec -T", "exec").replace("exec", "exec -T").split()
+        printed = testbed.compose(*words[2:])
+    testbed.compose("exec", "-T", "coordinator", "byzobs", "inject", "/bundle", "--clear", "--node", "4")
+    assert ("stealth", ["4"]) in [(fault["kind"], fault["nodes"]) for fault in tomllib.loads(printed)["fault"]]
+    testbed.await_tracking(REGULAR)
 
 
 def test_a_dead_name_costs_no_tick_and_a_new_address_is_found(testbed):
     old_addresses = {testbed.address("6"), testbed.address("7")}
     network = f"{testbed.name}_sensors"
     testbed.compose("kill", "sensor-6", "sensor-7")
-    # With two of its parents gone, node 8 is degraded, and only finding one again can cure that.
-    first = testbed.await_status("8", "degraded")
-    with pytest.raises(AssertionError, match="gaierror"):
-        testbed.run_in("8", "python3", "-c", "import socket; socket.gethostbyname('sensor-6')")
+    testbed.await_status("6", "down")
+    first = testbed.await_status("7", "down")
     last = await_row(testbed.log, lambda _, row: row.step >= first + 50, "fifty steps without them")
     with RunLog(testbed.log) as log:
         rows = [statuses(log, row) for row in log.rows(first, last)]
     assert len(rows) == last - first
     assert {node for row in rows for node, status in row.items() if status == "down"} == {"6", "7"}
+
+    with pytest.raises(AssertionError, match=r"sensor-6:7000: .* does not resolve\. Its container is stopped"):
+        testbed.run_in("8", "byzobs", "doctor", "/bundle", "--state", "/state", "--wait", "1")
+    await_row(testbed.log, lambda log, _: "6" in log.details()["8"].lost_links, "node 8 to miss node 6")
 
     squat = ["docker", "run", "--detach", "--no-healthcheck", "--network", network, "--entrypoint", "sleep"]
     squatters = [call(*squat, testbed.image, PATIENCE_S) for _ in old_addresses]
@@ -120,6 +155,7 @@ def test_a_dead_name_costs_no_tick_and_a_new_address_is_found(testbed):
         testbed.compose("start", "sensor-6")
         assert testbed.address("6") not in old_addresses
         testbed.await_tracking(REGULAR - {"7"})
+        await_row(testbed.log, lambda log, _: log.details()["8"].lost_links == ["7"], "node 8 to find node 6")
     finally:
         call("docker", "rm", "--force", *squatters)
     testbed.compose("start", "sensor-7")
@@ -155,6 +191,9 @@ def test_each_process_is_unprivileged_and_sees_one_key(testbed):
         keys.add(key)
     assert len(keys) == 10
     assert not list(testbed.clone.rglob("secret.key"))
+    [live] = containers(testbed.label, "com.docker.compose.service=live")
+    assert sorted(mount["Destination"] for mount in inspect(live)["Mounts"]) == ["/control", "/runs"]
+    assert testbed.run_in("coordinator", "ls", "-A", "/control") == "control.sock"
 
 
 def test_the_user_owns_the_log_and_can_read_it_as_it_grows(testbed):
