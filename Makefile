@@ -30,7 +30,7 @@ fuzz: $(VENV)/.installed-dev
 	$(PIP) atheris
 	$(BIN)/python -m tests.wire.fuzz_decoder -max_total_time=$(FUZZ_SECONDS)
 
-# ONLY names parts, and OPTIONS takes --sample, --seed, --match and --jobs: see docs/chaos.md.
+# ONLY names parts, and OPTIONS takes --sample, --seed, --match, --quick and --jobs: see docs/chaos.md.
 mutants: $(VENV)/.installed-dev
 	$(PIP) 'mutmut~=3.10'
 	$(BIN)/python -m tests.safety.mutants $(ONLY) $(OPTIONS)

@@ -6,11 +6,11 @@ It works on a copy in build/mutants, so the source is never touched. docs/chaos.
 import argparse
 import os
 import random
+import re
 import shutil
 import subprocess
 import sys
 from collections import Counter
-from fnmatch import fnmatch
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ for name in sys.argv[1:]:
 
 class Part(NamedTuple):
     sources: list[str]
-    tests: list[str]  # arguments for pytest. They run once per mutant, so they must be quick
+    tests: list[str]  # arguments for pytest, starting with the file in tests/safety. They run once per mutant
 
 
 PARTS = {
@@ -47,12 +47,12 @@ PARTS = {
             "not no_bytes and not a_message",
         ],
     ),
-    "estimator": Part(["sensor_node/estimator/*"], ["tests/estimator"]),
-    "fusion": Part(["sensor_node/fusion/*"], ["tests/fusion"]),
+    "estimator": Part(["sensor_node/estimator/*"], ["tests/safety/test_estimator_rules.py", "tests/estimator"]),
+    "fusion": Part(["sensor_node/fusion/*"], ["tests/safety/test_fusion_rules.py", "tests/fusion"]),
 }
 
 
-def prepare(name: str) -> Path:
+def prepare(name: str, only_safety_tests: bool) -> Path:
     folder, part = ROOT / "build" / "mutants" / name, PARTS[name]
     shutil.rmtree(folder, ignore_errors=True)
     for each in PACKAGES + ALSO_NEEDED:
@@ -62,7 +62,7 @@ def prepare(name: str) -> Path:
         "only_mutate": part.sources,
         "also_copy": ALSO_NEEDED,
         "pytest_add_cli_args": ["-m", "not slow and not system", "-p", "no:cacheprovider", "-p", "no:xdist"],
-        "pytest_add_cli_args_test_selection": part.tests,
+        "pytest_add_cli_args_test_selection": part.tests[:1] if only_safety_tests else part.tests,
         "timeout_multiplier": 4.0,
         "track_dependencies": False,
         "use_git_change_detection": False,
@@ -85,11 +85,11 @@ def outcomes(folder: Path) -> dict[str, str]:
 
 
 def try_part(name: str, options: argparse.Namespace) -> str:
-    folder = prepare(name)
+    folder = prepare(name, options.quick)
     # mutmut has no command that only makes the mutants. It makes them before it finds that none has this name.
     making = python(folder, "-m", "mutmut", "run", "none")
     mutants = sorted(outcomes(folder))
-    chosen = [mutant for mutant in mutants if fnmatch(mutant, f"*{options.match}*")]
+    chosen = [mutant for mutant in mutants if re.search(options.match, mutant)]
     if not chosen:
         sys.exit(f"{making.stdout}{making.stderr}\n{name}: there is no mutant to try.")
     if options.sample:
@@ -110,7 +110,8 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; default: all")
     parser.add_argument("--sample", type=int, default=0, help="try only this many mutants per part")
     parser.add_argument("--seed", type=int, default=0, help="decides the sample")
-    parser.add_argument("--match", default="", help="try only mutants whose names contain this, such as lfre")
+    parser.add_argument("--match", default="", help="try only mutants whose names match this regular expression")
+    parser.add_argument("--quick", action="store_true", help="run only the tests in tests/safety")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):

@@ -225,6 +225,12 @@ def test_the_sockets_rule_compares_every_regular_node_with_its_simulation(monkey
     assert found is None if text is None else found.startswith(text)
 
 
+def test_the_sockets_rule_accepts_a_node_that_is_down_in_both_runs(monkeypatch):
+    scenario = star({"nodes": [2], "kind": "pause", "start": 3, "stop": 6})
+    sockets_that_give(monkeypatch, scenario, scaled("estimates", 5, 1 + 1e-14))
+    assert broken(scenario, "sockets", over_sockets=True) is None
+
+
 def test_the_sockets_rule_sees_real_processes_that_differ_from_the_simulation(monkeypatch):
     hear = Actor.hear
     # Only this process is patched, and so only the simulation.
