@@ -1,5 +1,7 @@
 """Every fault over real sockets, on a strongly 4-robust network."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -8,9 +10,13 @@ from coordinator import run, simulate
 from tests.plants import ring
 
 LIAR = {"nodes": [1], "kind": "constant"}
-WRONG_VALUES = ["constant", "bias", "equivocate", "replay", "early", "nan", "impersonate", "stuck", "drift"]
+FALSE_MESSAGES = ["constant", "bias", "equivocate", "replay", "early", "levels", "ages", "nan", "impersonate"]
+WRONG_VALUES = [*FALSE_MESSAGES, "stuck", "drift", "offset", "spikes"]
 MIXES = {
-    **{kind: [{"nodes": [1], "kind": kind}] for kind in [*WRONG_VALUES, "stealth", "silent", "garbage", "flood"]},
+    **{
+        kind: [{"nodes": [1], "kind": kind}]
+        for kind in [*WRONG_VALUES, "dead", "stealth", "silent", "garbage", "flood"]
+    },
     "kill": [{"nodes": [1], "kind": "kill"}],
     "pause": [{"nodes": [2], "kind": "pause", "start": 5, "stop": 20}],
     "wipe": [{"nodes": [6], "kind": "kill", "start": 5, "stop": 20, "wipe": True}],
@@ -46,7 +52,7 @@ def test_regular_nodes_track_and_equal_the_simulation(mix):
     np.testing.assert_allclose(over_sockets.estimates, in_process.estimates, rtol=1e-12, atol=0)
     np.testing.assert_array_equal(over_sockets.status, in_process.status)
     if mix in WRONG_VALUES or "liar" in mix:
-        assert simulate(scenario.varied(filter="mean")).summary.worst_error > 1e-3
+        assert simulate(replace(scenario, filter="mean", healing=False)).summary.worst_error > 1e-3
 
 
 def test_a_partition_degrades_those_cut_off_until_it_heals():
