@@ -57,7 +57,8 @@ def test_regular_nodes_track_and_equal_the_simulation(mix):
 
 def test_a_partition_degrades_those_cut_off_until_it_heals():
     status = simulate(scenario_with(MIXES["partition"])).status[:, 5]
-    assert (status[29], status[30]) == ("degraded", "tracking")
+    # The messages of step 30 arrive again, and make the estimate of step 31.
+    assert (status[30], status[31]) == ("degraded", "tracking")
 
 
 @pytest.mark.parametrize(("wipe", "status"), [(False, "tracking"), (True, "waiting")])
@@ -68,7 +69,8 @@ def test_saved_levels_let_a_node_rejoin_after_a_helpful_liar_goes_quiet(wipe, st
         {"nodes": [4], "kind": "kill", "start": 5, "stop": 8, "wipe": wipe},
     ]
     result = run(make_scenario([[1.1]], edges, dict.fromkeys((1, 2, 3), 1), f=1, faults=faults, steps=40))
-    assert result.status[[4, 5, 7, 40], 3].tolist() == ["tracking", "down", "down", status]
+    # At step 4 it has its quorum, but is still settling.
+    assert result.status[[4, 5, 7, 40], 3].tolist() == ["degraded", "down", "down", status]
     assert (result.errors[-1, 3] < 1e-6) == (not wipe)
 
 
