@@ -60,7 +60,8 @@ def statuses(log, row):
 def bound_ratios(row):
     """For each node, its error as a multiple of its bound, in the state where that is largest."""
     errors = abs(row.estimate_rows() - row.true_state())
-    return (errors / row.bound_rows()).max(axis=1)
+    # A row in which every report came late has no bounds.
+    return (errors / (row.bound_rows() if row.bounds else np.nan)).max(axis=1)
 
 
 def tracking(log, row):
