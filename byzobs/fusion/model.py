@@ -75,8 +75,9 @@ class FilterModel:
     def prior(self, narrowed: bool) -> Floats:
         """The covariance to start from. If `narrowed`, it is less wide in the `slow` modes."""
         slow = self.slow[self.basis.mode_of_component] & narrowed
-        narrow: Floats = _NARROW * self._noise_only * np.outer(slow, slow)
-        return narrow + np.diag(np.where(slow, self._size, self.wide))
+        prior: Floats = np.diag(np.where(slow, self._size, self.wide))
+        prior += _NARROW * self._noise_only * np.outer(slow, slow)
+        return prior
 
     @property
     def _noise_only(self) -> Floats:
