@@ -43,7 +43,7 @@ def error_scale(runs: Sequence[Run]) -> Scale:
     """One scale for all the runs, so that they compare at a glance."""
     regular, faulty = _by_role([(history, *_error_ranges(history)) for _, history in runs])
     tolerances = [tolerance for info, _ in runs if (tolerance := _tolerance(info))]
-    bounds = np.concatenate([history.error_bounds.high for _, history in runs])
+    bounds = np.concatenate([np.zeros(0), *(history.error_bounds.high for _, history in runs)])
     scale = Scale.for_errors([*regular, bounds, np.array(tolerances)], faulty, min(tolerances, default=None))
     # With noise, an error far below the bound is only luck, and would take the room of those that matter.
     if len(bounds := bounds[np.isfinite(bounds) & (bounds > 0)]):
