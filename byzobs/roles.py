@@ -41,7 +41,7 @@ def shared_model(scenario: Scenario) -> SharedModel:
         rank_tolerance=scenario.rank_tolerance,
         seed=scenario.run.seed,
         initial_estimate=scenario.run.initial_estimate,
-        healing=scenario.healing,
+        healing=scenario.healing and scenario.filter != "mean",  # the baseline is the paper's
         exact_readings=scenario.has_truth and not scenario.noisy,
     )
     G = None if plant.B is None else basis.T_inv @ plant.B

@@ -9,6 +9,7 @@ from byzobs.arrays import Floats
 SURPRISE_DEVIATIONS = 6.0
 _BLOCK_READINGS = 16
 _MEMORY_BLOCKS = 8
+_FOLLOWING = 0.2  # a correlation between one innovation and the next
 _LAG_DEVIATIONS = 5.0
 
 
@@ -23,7 +24,7 @@ class ModelFit:
         self.inflation = 1.0  # the factor for the variance of the estimate
         self._white = white
         self._blocks = 0
-        self._mean_square = 0.0
+        self._mean_square = self._correlation = 0.0
 
     def review(self, state_shares: Floats) -> bool:
         """True if the inflation changed. `state_shares` is H P Hᵀ / (H P Hᵀ + R) for each channel."""
@@ -36,7 +37,12 @@ class ModelFit:
         self._mean_square += (mean_square - self._mean_square) / fading
         by_chance = 1.5 + 6 * math.sqrt(2 / (memory * block.size))
         self.noise_ratio = inflation = self._mean_square if self._mean_square > by_chance else 1.0
+        correlation = float(np.vdot(block[1:], block[:-1])) / (block.size * mean_square + 1e-300)
+        self._correlation += (min(correlation, 1.0) - self._correlation) / memory
         if self._white:
+            # Innovations that follow one another show that Q is too small, and then all the excess is error.
+            if inflation > 1 and self._correlation > _FOLLOWING:
+                inflation /= max(float(state_shares.min()), 1e-12)
             lags = block.sum(axis=0) ** 2 / len(block)
             # A lag shows in full in the estimate, however small the model makes the estimate's own error.
             for lag, share in zip(lags.tolist(), state_shares.tolist(), strict=True):

@@ -50,6 +50,7 @@ class Pattern:
         self._wiring = wiring
         self.sent_ages, ages, self.widenings = slots.ages()
         self.ages: Ints = np.where(wiring.informed, ages, UNSETTLED)
+        self._carried_steps = np.array(slots.carried_steps or 0).reshape(-1, 1)
         self._routes: dict[tuple[OwnFreshness | None, bool], Route] = {}
         self.horizon = wiring.horizon
         self._deviations: tuple[float, Floats] | None = None
@@ -79,7 +80,7 @@ class Pattern:
     def passes_over_parents(self) -> bool:
         """More than f parents have news, but say that it is in doubt. So an honest one does."""
         choice = self.choice
-        newer = (self.ages < choice.ages) | (self.sent_ages == UNSETTLED)
+        newer = (self.ages < choice.ages) | ((self.sent_ages == UNSETTLED) & (self._carried_steps <= 1))
         return bool(((self._wiring.medag.parents & ~choice.used & newer).sum(axis=0) > self._wiring.f).any())
 
     def deviations(self, size: float) -> Floats:

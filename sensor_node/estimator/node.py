@@ -9,6 +9,7 @@ import numpy as np
 from byzobs.arrays import Bools, Floats, Ints
 from byzobs.bundle.specs import NodeSpec
 from byzobs.health import Condition, Reason, SensorState
+from byzobs.limits import MAX_STEPS
 from byzobs.numerics.gain import ObserverDesign, design_observer
 from byzobs.wire.frames import tag
 from byzobs.wire.freshness import UNSETTLED
@@ -76,6 +77,7 @@ class Node:
         self._slots = Slots(model, in_degree, step)
         self._watch = Watch(model, spec.in_neighbours, self.findings)
         self._pattern: Pattern | None = None
+        self._announcement = b""
         self._rewire(np.full(self._medag.remembered.shape, NO_LEVEL))
         self._route = self._find_route()
         self._assurance = Assurance(model, step, self._information(self._route, None))
@@ -83,6 +85,7 @@ class Node:
         self._review_steps = int(np.clip(model.error_growth.tenfold_steps.min(), 1, _REVIEW_STEPS))
         self._growth_between_reviews = 2 * max(1.0, model.error_growth.radius) ** self._review_steps
         self._review_step = self._margin_step = self._changed_step = step
+        self._first_doubt_step = MAX_STEPS
         self._size, self._margin = 1.0, 0
         self._calm = self._asleep = False  # calm: the last step changed nothing but the estimate
         self._informed_by: tuple[object, ...] = ()
@@ -211,10 +214,10 @@ class Node:
     def _rewire(self, latest_levels: Ints) -> None:
         """Derive all that changes only when an announced level does."""
         self._neighbourhood = Neighbourhood(self._model, self._medag, latest_levels, self._covered)
-        self._announcement = self._medag.level.astype("<u2").tobytes()
+        if (announcement := self._medag.level.astype("<u2").tobytes()) != self._announcement:
+            self._announcement, self._margin_step, self._review_step = announcement, self.step, self.step
         self._waiting = bool((self._unstable & (self._medag.level == NO_LEVEL)).any())
         self._pattern = None
-        self._margin_step = self._review_step = self.step
 
     def _ages(self) -> Pattern:
         if self._pattern is None:
@@ -266,7 +269,12 @@ class Node:
             assurance.skip_news_to(step - 1)
         pattern = self._ages() if route.mean else None
         vouchers = pattern.vouchers if pattern else None
-        vouched = self._vouched(pattern, vouchers) if pattern and vouchers else None
+        vouched = None
+        if pattern and vouchers:
+            # At the start, near parents settle before far ones, and that is no fault.
+            self._first_doubt_step = min(self._first_doubt_step, step)
+            late = step > self._first_doubt_step + self._medag.level + 1
+            vouched = late & self._vouched(pattern, vouchers)
         informed_by = route, self._watch.disagreement, sensor and sensor.doubted, vouched is None
         held, root = assurance.information, sensor.root if sensor else None
         if vouched is not None or not all(map(operator.is_, informed_by, self._informed_by or (None,))):

@@ -20,7 +20,8 @@ from sensor_node.estimator.model_fit import SURPRISE_DEVIATIONS, ModelFit
 
 _NEARLY_STEADY = 16.0  # a variance within this factor of its steady value has settled
 _HELD_UNTIL = 0.8  # a variance that falls is passed on only once it is this share of the last one
-_LARGEST_START = 1e5  # how much larger than its first innovations a start-up error is taken to be, at most
+_SLOW_START_STEPS = 64
+_LARGEST_START = 1e3  # how much larger than its first innovations a start-up error is taken to be, at most
 _MISSING_AFTER_STEPS = 3
 _SURPRISE_STEPS = 4  # for how long an estimate is in doubt after a reading that does not fit
 
@@ -48,7 +49,7 @@ class OwnSensor:
         self.missing = False  # some channel is overdue
         self.root: Floats | None = None  # of the covariance of the error in z; None before the first reading
         self.steady = False  # it has just read in full, and uses its steady gain
-        self._used_at = step - 1
+        self._first_step, self._used_at = step, step - 1
         self._state: ErrorState | None = None if self._growth.noisy else self._recursion.start(None)
         self._unfaded_steps = 0
         self._settled = np.zeros(len(self.modes), dtype=bool)
@@ -137,6 +138,7 @@ class OwnSensor:
 
     def _correct(self, step: int, reading: Floats, present: Bools, drive: Floats | None) -> Floats:
         innovation = np.where(present, self._observer.innovation(reading), np.nan)
+        first = self._state is None
         if self._state is None:
             self._state = self._recursion.start(innovation)
             prior = self._K @ self._recursion.full_root(self._state)
@@ -145,7 +147,7 @@ class OwnSensor:
             self._early_readings -= 1
             sizes = np.abs(innovation) / np.maximum(self._output_sizes, 1e-300)
             self._first_error = float(np.nanmax(sizes, initial=self._first_error))
-        scaled = np.where(present, innovation * self._find_scales(), 0.0)
+        scaled = np.where(present & (not first), innovation * self._find_scales(), 0.0)
         if not scaled.dot(scaled) <= self._surprise:
             self.surprised_until = step + _SURPRISE_STEPS
         if self._growth.noisy:
@@ -213,8 +215,9 @@ class OwnSensor:
         else:
             self._variances = variances
             shares = np.sqrt(growth.per_mode(np.add, variances * growth.share_weights))
-            # Errors count relative to the state, so an unstable plant can also outgrow a start-up error.
-            shares *= min(1.0, _LARGEST_START * self._first_error / self._size)
+            # Errors count relative to the state, so an unstable plant can outgrow a slow observer's error.
+            if step > self._first_step + _SLOW_START_STEPS:
+                shares *= min(1.0, _LARGEST_START * self._first_error / self._size)
             self._share = float(shares.max())
             widenings = np.searchsorted(SHARES, shares)
             self._settled = widenings < len(SHARES)

@@ -17,7 +17,7 @@ from sensor_node.estimator.neighbourhood import Pattern
 from sensor_node.estimator.own_sensor import OwnSensor
 from sensor_node.estimator.probe import Prediction, Probe
 
-_DEAD_AFTER_STEPS, _DEAD_AFTER_ONE_READING_STEPS = 20, 256
+_DEAD_AFTER_STEPS = (64, 256, 20)  # with no reading yet, with one, and once the sensor's rhythm is known
 _DEAD_AFTER_GAPS = 8  # of the usual length, which a sensor that reports at random times hardly ever passes
 _TAKE_OVER_AFTER_STEPS = 16  # after a shorter gap, the observer's own estimate is good enough to go on from
 
@@ -34,7 +34,7 @@ class SupervisedSensor(OwnSensor):
         self._trimmed = trimmed_per_side("lfre", spec.model.settings.f)
         self._may_be_judged = len(spec.in_neighbours) > 2 * self._trimmed
         self._prediction_variance = lru_cache(64)(self._find_prediction_variance)
-        self._dead = False
+        self._dead = self._unverified = False
         self.withholding = False  # its readings are not used, and the node listens
         self.doubted = False  # nothing that rests on this sensor can be promised
         self.state = SensorState.OK
@@ -64,7 +64,6 @@ class SupervisedSensor(OwnSensor):
             pattern, heard = neighbours()
             probe.judge(step, reading, self._predict(step, pattern, heard), self.fit.noise_ratio)
             self.withholding = healing and probe.disputed and probe.judged
-            self.doubted = probe.disputed and not (probe.confirmed and self.withholding)
             if (
                 healing
                 and not self.withholding
@@ -77,6 +76,8 @@ class SupervisedSensor(OwnSensor):
             return estimate
         if estimate is None:
             estimate = self.update(step, reading, not self.withholding, self._model.drive(step))
+        self._unverified = probe.disputed and not (probe.confirmed and self.withholding)
+        self.doubted = self._unverified or step < self.surprised_until
         if (self.missing and not asleep) or self._dead:
             self._note_death(step)
         self.state = (
@@ -87,7 +88,7 @@ class SupervisedSensor(OwnSensor):
 
     def trouble(self, step: int) -> Reason:
         """Why what rests on this sensor is in doubt, if it is for more than settling."""
-        if self.doubted:
+        if self._unverified:
             return Reason.DISAGREEMENT
         return (
             Reason.NO_READINGS
@@ -139,9 +140,7 @@ class SupervisedSensor(OwnSensor):
         stopped = [
             gaps.news_at
             for gaps in self.gaps
-            if gaps.overdue(
-                step, _DEAD_AFTER_ONE_READING_STEPS if gaps.rhythm_unknown else _DEAD_AFTER_STEPS, _DEAD_AFTER_GAPS
-            )
+            if gaps.overdue(step, _DEAD_AFTER_STEPS[min(gaps.count, 2)], _DEAD_AFTER_GAPS)
         ]
         if stopped:
             self._findings.note(self._spec.name, "dead", min(stopped) + 1, step)

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from byzobs import make_scenario
-from byzobs.wire.messages import NO_LEVEL, Message
+from byzobs.wire.messages import NO_LEVEL
 from coordinator import simulate
 from sensor_node.estimator.algorithm1 import Algorithm1
 
@@ -45,19 +45,25 @@ def test_levels_and_parents_equal_the_literal_algorithm(seed, size, density, f, 
 
 
 def announce(medag, *levels):
-    medag.hear(
-        [None if level is None else Message(0, np.array([level], "<u2").tobytes(), b"") for level in levels]
-    )
+    medag.hear(np.array(levels)[:, None])
 
 
 def test_levels_only_fall_and_a_parent_that_comes_back_higher_is_not_used():
     medag = Algorithm1(np.array([False]), in_degree=4, f=1)
-    announce(medag, 0, 1, None, NO_LEVEL)
+    announce(medag, 0, 1, NO_LEVEL, NO_LEVEL)
     assert medag.level == NO_LEVEL
     assert not medag.parents.any()
     announce(medag, 0, 1, 5, NO_LEVEL)
     assert medag.level == 6
-    announce(medag, None, None, None, 1)
+    announce(medag, 0, 1, 5, 1)
     assert (medag.level, medag.parents[:, 0].tolist()) == (2, [True, True, False, True])
     announce(medag, 0, 7, 5, 1)
     assert (medag.level, medag.withdrawn[:, 0].tolist()) == (2, [False, True, False, False])
+
+
+def test_a_remembered_level_never_rises_again():
+    medag = Algorithm1(np.array([False]), in_degree=4, f=1)
+    announce(medag, 0, 0, 0, NO_LEVEL)
+    announce(medag, 0, NO_LEVEL, 9, 3)  # one level falls while two others rise
+    assert medag.remembered[:, 0].tolist() == [0, 0, 0, 3]
+    assert (medag.level, medag.parents[:, 0].tolist()) == (1, [True, True, True, False])

@@ -1,12 +1,13 @@
 from dataclasses import replace
 
+import msgspec
 import networkx as nx
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from byzobs import make_scenario
+from byzobs import InputError, make_scenario
 from byzobs.roles import node_specs
 from byzobs.wire.messages import Message, Status
 from sensor_node.estimator.lfre import TrimmedMean
@@ -34,12 +35,14 @@ def display(a=2.0, **settings):
     return Node(node_specs(scenario)["display"], None)
 
 
-def hear(node, *values, sent_at=None):
+def hear(node, *values, sent_at=None, levels=(0, 0, 0)):
     step = node.step if sent_at is None else sent_at
     with np.errstate(all="ignore"):
-        node.advance(
-            None, [None if v is None else Message(step, bytes(2), np.float64(v).tobytes()) for v in values]
-        )
+        sent = [
+            Message(step, level.to_bytes(2, "little"), np.float64(v).tobytes())
+            for v, level in zip(values, levels, strict=True)
+        ]
+        node.advance(None, [None if v is None else message for v, message in zip(values, sent, strict=True)])
     return node.estimate().item()
 
 
@@ -76,10 +79,12 @@ def test_a_slot_that_overflows_while_it_coasts_leaves_the_result_finite(huge):
 def test_status_goes_from_waiting_to_tracking_to_degraded_and_back():
     node = display(a=1.0)
     seen = []
-    for values in [(1, 1, None), (1, 1, 1), *[(1, 1, None)] * 5, *[(1, None, None)] * 5, (1, 1, None)]:
+    for values in [(1, 1, None), (1, 1, 1), *[(1, 1, None)] * 30, *[(1, None, None)] * 20, (1, 1, None)]:
         hear(node, *values)
         seen.append(node.status)
-    assert seen == [Status.WAITING, *[Status.TRACKING] * 9, *[Status.DEGRADED] * 2, Status.TRACKING]
+    # Two parents that agree vouch for the estimate. One alone may be the liar.
+    assert seen[:36] == [Status.WAITING, *[Status.TRACKING] * 35]
+    assert seen[-6:] == [*[Status.DEGRADED] * 5, Status.TRACKING]
 
 
 def test_with_no_quorum_for_a_stable_mode_a_node_keeps_its_own_prediction():
@@ -87,4 +92,29 @@ def test_with_no_quorum_for_a_stable_mode_a_node_keeps_its_own_prediction():
     node = Node(replace(spec, name="other"), None)
     start = node.estimate().item()
     assert hear(node, 9, 9, None) == start / 2 != 0
+    assert node.status == Status.DEGRADED  # until its start-up error has faded
+    for _ in range(20):
+        hear(node, 9, 9, None)
     assert node.status == Status.TRACKING
+
+
+def test_an_estimate_from_a_future_step_is_not_accepted():
+    node = display()
+    assert hear(node, 1, 1, 1) == 2
+    assert hear(node, 50, 50, 50, sent_at=node.step + 1) == 4
+    assert hear(node, 3, 3, 3) == 6  # nor does it shut out the estimates that follow
+
+
+def test_a_withdrawn_parent_coasts_so_that_no_honest_cycle_can_form():
+    node = display(healing=False)
+    assert hear(node, 1, 1, 1) == 2
+    # Two parents have restarted blank, and now listen to this node or its children.
+    assert hear(node, 2, 50, 50, levels=(0, 1, 2)) == 4
+    assert hear(node, 4, 50, 50) == 100
+
+
+def test_an_unknown_filter_is_an_error_and_does_not_average():
+    spec = display().spec
+    model = replace(spec.model, settings=msgspec.structs.replace(spec.model.settings, filter="median"))
+    with pytest.raises(InputError, match="'median' is unknown"):
+        Node(replace(spec, model=model), None)

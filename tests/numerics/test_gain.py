@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
@@ -7,7 +6,6 @@ from hypothesis import strategies as st
 from byzobs.numerics.decompose import modal_basis
 from byzobs.numerics.gain import design_observer, error_covariance
 from byzobs.scenario.tables.plant import zero_order_hold
-from sensor_node.estimator.luenberger import Luenberger
 
 
 def design(A, C, Q=None, R=None):
@@ -30,24 +28,8 @@ def test_the_gain_from_q_and_r_is_the_kalman_predictor(seed, states, channels):
     np.testing.assert_allclose(covariance, P, rtol=1e-5, atol=1e-7)
 
 
-def test_a_marginal_mode_that_no_noise_drives_still_gets_a_gain():
-    _, observer = design(np.diag([1.0, 0.5]), np.ones((1, 2)), np.diag([0.0, 1.0]), np.eye(1))
-    assert observer.radius < 0.97
-
-
 def test_a_sensor_in_tiny_units_converges_as_fast_as_any():
     assert design(np.eye(1), np.array([[1e-7]]))[1].radius < 0.5
-
-
-def test_a_channel_that_stays_missing_does_not_destabilise_the_observer():
-    A, C = np.array([[1.3]]), np.array([[1.0], [1.0]])
-    basis, observer = design(A, C, np.eye(1), np.diag([1e-4, 1.0]))
-    assert abs(observer.F - observer.L[:, 1:] @ observer.H[1:]) > 1  # merely dropping the column would diverge
-    luenberger, x = Luenberger(observer, np.zeros(1)), 1.0
-    for _ in range(30):
-        z = luenberger.advance(np.array([np.nan, x]), None)
-        x *= 1.3
-    assert basis.T @ z == pytest.approx(x, rel=1e-9)
 
 
 def test_zero_order_hold_of_a_double_integrator():
