@@ -187,7 +187,9 @@ def test_the_page_of_chaos_shows_what_broke(report, tmp_path):
 def test_the_demo_breaks_averaging_and_not_lfre(tmp_path):
     done = byzobs("demo", cwd=tmp_path)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert re.search(r"Plain averaging.*Failed.*LFRE.*Tracking.*the liar: node 3 ", done.stdout, re.DOTALL)
+    assert re.search(
+        r"Plain averaging.*Failed.*LFRE.*Tracking.*±.*node 3 .*probe 5 .*node 6 .*probe 7 ", done.stdout, re.DOTALL
+    )
     page = tmp_path / done.stdout.splitlines()[-1].removeprefix("Report: ")
     assert re.search("Plain averaging Failed .* LFRE Tracking", words(page))
     again = byzobs("demo", "--out", page.parent)
