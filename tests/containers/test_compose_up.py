@@ -106,7 +106,7 @@ def test_clicks_on_the_page_raise_an_alarm_and_clear_it(testbed, tmp_path):
             shows("Running", "5", "one-liar")
             click("6", "Lie")
             expect(page.locator(".alarms")).to_contain_text("The faults exceed f = 1")
-            expect(page.locator(".alarms")).to_contain_text("The error is past its bound at nodes 7, 8")
+            expect(page.locator(".nodes .lying")).to_have_text(["5 lying", "6 lying"])
             expect(page.locator(".verdict h2")).to_have_text("Alarm")
             page.screenshot(path=tmp_path / "two-liars.png")
             click("5", "Heal")

@@ -47,7 +47,9 @@ def read_headline(log: RunLog) -> Headline:
     raised = alarms(present, _recent(log, last))
     sentence, all_well = _state_of_nodes(present)
     word = "Alarm" if raised else "Running"
-    tone: Tone = "bad" if raised else "neutral" if all_well and not present.incidents else "caution"
+    tone: Tone = (
+        "bad" if raised else "neutral" if all_well and not (present.incidents or present.bad_probes) else "caution"
+    )
     if (silence_s := time.time() - last.time) > _STALLED_AFTER_S + 3 * info.period_s * info.report_every:
         word, tone = "Stalled", "bad"
         sentence = f"No step has been logged for {silence_s:,.0f} s. At the last one: {sentence}"
