@@ -9,6 +9,7 @@ from byzobs.scenario.model import Scenario
 from byzobs.scenario.percolation import medag_levels
 
 _TYPICAL_SCATTER = 0.1  # a bound must allow for the worst that trimming does; this is the usual
+_AVERAGED = 0.8  # of a source's variance. Averaging removes the sensors' noise, but not the plant's
 
 
 def worst_source_covariance(scenario: Scenario) -> Floats | None:
@@ -49,6 +50,7 @@ def _error(scenario: Scenario, growth: ErrorGrowth, sensor: int, levels: Ints) -
         return np.inf
     with np.errstate(all="ignore"):
         covariance = growth.covariance(np.maximum(levels, 0), np.zeros_like(levels), listened)
+        covariance *= _AVERAGED
         covariance[np.diag_indices_from(covariance)] *= (1 + _TYPICAL_SCATTER) / (1 + SCATTER)
         if local.any():
             own = local[basis.mode_of_component]

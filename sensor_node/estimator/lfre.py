@@ -15,12 +15,13 @@ _BEYOND = 2 * MAX_VALUE
 
 
 def lfre_update(
-    model: SharedModel, step: int, z: Floats, heard: Floats, mean: "TrimmedMean"
+    model: SharedModel, step: int, z: Floats, heard: Floats, mean: "TrimmedMean", unaided: Bools | None
 ) -> tuple[Floats, Floats]:
-    """From ẑ[k] and the neighbours' estimates of step k, to z̄[k] and ẑ[k+1]."""
-    z_bar = mean(heard)
-    if mean.unheard is not None:  # a mode with nobody to listen to keeps the node's own estimate
-        z_bar = np.where(mean.unheard, z, z_bar)
+    """From ẑ[k] and the neighbours' estimates of step k, to z̄[k] and ẑ[k+1].
+
+    `unaided` marks the components that the node neither listens for nor observes. They keep its own estimate.
+    """
+    z_bar = mean(heard) if unaided is None else np.where(unaided, z, mean(heard))
     return z_bar, model.predict(z_bar, step)
 
 
@@ -40,7 +41,6 @@ class TrimmedMean:
     def __init__(self, used: Bools, f: int) -> None:
         """used[neighbour, component]. A component uses no neighbour, or at least 2f+1."""
         count = used.sum(axis=0)
-        self.unheard: Bools | None = None if count.all() else count == 0
         # The others are lifted past every real value, so they sort to the end, where the weights are zero.
         self._floor = None if used.all() else np.where(used, -_BEYOND, _BEYOND)
         rank = np.arange(len(used))[:, None]

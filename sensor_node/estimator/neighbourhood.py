@@ -39,6 +39,7 @@ class Route:
     used: Bools  # [in-neighbour, component]
     mean: TrimmedMean | None
     local_components: Ints
+    unaided_components: Bools | None
     ages: Ints  # of the next estimate
     widenings: Ints
 
@@ -175,7 +176,8 @@ class Neighbourhood:
         if own is not None:
             ages, widenings = np.where(local, own.ages, ages), np.where(local, own.widenings, widenings)
         mean = self.mean(used) if listened.any() else None
-        return Route(listened, local, used, mean, np.flatnonzero(local[self._mode]), ages, widenings)
+        unaided = None if (listened | local).all() else ~(listened | local)[self._mode]
+        return Route(listened, local, used, mean, np.flatnonzero(local[self._mode]), unaided, ages, widenings)
 
     def mean(self, used: Bools) -> TrimmedMean:
         if (mean := self._means.get(key := used.tobytes())) is None:

@@ -168,21 +168,21 @@ class Node:
 
         # LFRE for the modes that are listened to, and the node's own prediction for the rest.
         route = self._route = self._route if calm else self._find_route()
-        if route.mean:
-            heard = (
-                slots.values if slots.acyclic is slots.values else self._neighbourhood.heard(slots, self._ages())
-            )
-            self._z_bar, z = lfre_update(
-                self._model, step, saturated(self.z) if self._waiting else self.z, heard, route.mean
-            )
-            if len(route.local_components):
-                z[route.local_components] = local[route.local_components]
-        elif len(route.local_components) == len(self.z):
+        z, own = saturated(self.z) if self._waiting else self.z, route.local_components
+        if len(own) == len(z):
             z = local
         else:
-            z = self._model.predict(saturated(self.z) if self._waiting else self.z, step)
-            if len(route.local_components):
-                z[route.local_components] = local[route.local_components]
+            if route.mean:
+                heard = (
+                    slots.values
+                    if slots.acyclic is slots.values
+                    else self._neighbourhood.heard(slots, self._ages())
+                )
+                self._z_bar, z = lfre_update(self._model, step, z, heard, route.mean, route.unaided_components)
+            else:
+                z = self._model.predict(z, step)
+            if len(own):
+                z[own] = local[own]
         self.z = z
 
         if not calm:
