@@ -25,7 +25,7 @@ LAST = STEPS - 1
 
 @pytest.fixture(scope="module")
 def info():
-    return replace(run_info(load_scenario(EXAMPLES / "testbed.toml")), faults=())
+    return replace(run_info(load_scenario(EXAMPLES / "testbed.toml")), faults=(), tolerance=None)
 
 
 @pytest.fixture
