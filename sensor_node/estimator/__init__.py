@@ -23,8 +23,9 @@ Those three files are the paper: algorithm1.py, lfre.py and luenberger.py. The o
     covariance.py   gives the observer its gain while it starts, or while readings are missing
     own_sensor.py   runs the observer, and tells how fresh it is (with gaps.py and model_fit.py)
     healing.py      chooses whom to listen to by age, so that the dead do not count against f
-    probe.py        lets the neighbours overrule a probe that reads wrongly
-    assurance.py    works out the error bound, and whether the node may say `tracking`
+                    (pattern.py applies it to one step's ages, and neighbourhood.py keeps the results)
+    probe.py        lets the neighbours overrule a probe that reads wrongly (with supervised_sensor.py)
+    assurance.py    works out the error bound, and whether the node may say `tracking` (with assessor.py)
     watch.py        notices neighbours that lie or fall silent, and records it in findings.py
     node.py         joins them. `Node` is all that the rest of the project uses
 """

@@ -1,5 +1,6 @@
 """What a node can promise about its estimate: the error bound, and whether it may say `tracking`."""
 
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -65,20 +66,25 @@ def _information(model: SharedModel, packed: bytes) -> Information:
 
 
 class Assurance:
-    """Set `information`, `own_root` and `extra`, and call `forget` when any of them has changed."""
+    """Follows one node's information from step to step."""
 
     def __init__(self, model: SharedModel, step: int, first: Information) -> None:
         self._model, self._first_step = model, step
         self.information = first
-        self.own_root: Floats | None = None  # of the observer's covariance
-        self.extra: Floats | None = None  # variances of z that the model does not foresee
+        self._own_root: Floats | None = None  # of the observer's covariance
+        self._extra: Floats | None = None  # variances of z that the model does not foresee
         self.unaided_shares: Floats | None = None  # of the start-up error, per mode; None once it is gone
         self._reviewed: tuple[Information, float] | None = None
         self._gaps = Gaps(step)
         self._read_at = -UNSETTLED  # the step of the newest readings that all the modes have rested on
-        self.forget()
+        self._forget()
 
-    def forget(self) -> None:
+    def hold(self, held: Information, own_root: Floats | None) -> None:
+        if held is not self.information or own_root is not self._own_root:
+            self.information, self._own_root = held, own_root
+            self._forget()
+
+    def _forget(self) -> None:
         self._bound: Floats | None = None
         self._covariance: Floats | None = None
 
@@ -86,13 +92,13 @@ class Assurance:
         if self._bound is None:
             T, local = self._model.basis.T, self.information.local_components
             variances = self.information.state_variances
-            if self.own_root is None:
+            if self._own_root is None:
                 variances = variances + T**2 @ (LARGEST_VARIANCE * local)
             else:
-                root = T @ (self.own_root * local[:, None])
+                root = T @ (self._own_root * local[:, None])
                 variances = variances + np.einsum("ij,ij->i", root, root)
-            if self.extra is not None:
-                variances = variances + T**2 @ self.extra
+            if self._extra is not None:
+                variances = variances + T**2 @ self._extra
             self._bound = np.where(
                 variances < 1e-40 * LARGEST_VARIANCE, BOUND_DEVIATIONS * np.sqrt(variances), np.inf
             )
@@ -100,23 +106,26 @@ class Assurance:
 
     def covariance(self) -> Floats:
         if self._covariance is None:
-            local, root = self.information.local_components, self.own_root
+            local, root = self.information.local_components, self._own_root
             own = np.diag(LARGEST_VARIANCE * local) if root is None else root @ root.T * np.outer(local, local)
             self._covariance = (
-                self.information.covariance() + own + (0 if self.extra is None else np.diag(self.extra))
+                self.information.covariance() + own + (0 if self._extra is None else np.diag(self._extra))
             )
         return self._covariance
 
-    def reason(self, step: int, impatient: bool) -> Reason:
-        """Call this once per step. `impatient`: parents are warning of trouble, so no silence is tolerated."""
+    def reason(self, step: int, warned: Callable[[], bool]) -> Reason:
+        """Call this once per step. While parents have `warned` of trouble, no silence is tolerated."""
         held = self.information
         if held.oldest == UNSETTLED:
             self._gaps.news_at = step
             return Reason.SETTLING
+        stale = held.oldest > 2 * MAX_AGE_STEPS
         if step - held.oldest > self._read_at:
             self._read_at = step - held.oldest
             self._gaps.note_news(step)
-        elif impatient or self._gaps.overdue(step, _STALE_AFTER_STEPS) or held.oldest > 2 * MAX_AGE_STEPS:
+        else:
+            stale = stale or self._gaps.overdue(step, _STALE_AFTER_STEPS) or warned()
+        if stale:
             return Reason.NO_READINGS if held.oldest_is_local else Reason.STALE
         shares = self.unaided_shares
         if not held.all_settled or (
@@ -149,6 +158,6 @@ class Assurance:
         rounding = growth.rounding * size
         if rounding > 1e-12:
             extra = extra + 4.0 ** np.ceil(np.log2(min(rounding, 1e99)))
-        if not np.array_equal(extra, 0.0 * extra if self.extra is None else self.extra):
-            self.extra = extra
-            self.forget()
+        if not np.array_equal(extra, 0.0 * extra if self._extra is None else self._extra):
+            self._extra = extra
+            self._forget()

@@ -72,7 +72,9 @@ def find_vouchers(choice: Choice, ages: Ints, widenings: Ints, levels: Ints, f: 
     If f+1 of them lie near the trimmed mean, one is honest, and the mean is about as good as that one. So a
     liar that falls silent or claims to be old does not leave its listeners `degraded`. `by_age` marks the modes.
     """
-    if len(ages) <= f or not ((choice.ages > _OVERDUE_STEPS) | (choice.widenings > _OVERLY_WIDE)).any():
+    if len(ages) <= f or (
+        max(choice.ages.tolist()) <= _OVERDUE_STEPS and max(choice.widenings.tolist()) <= _OVERLY_WIDE
+    ):
         return None
     rank = np.where(choice.used, staleness(ages, widenings), 2 * UNSETTLED)
     fresh = of_these(choice.used & (rank <= np.sort(rank, axis=0)[f] + SLACK_STEPS), ages, widenings)

@@ -43,6 +43,7 @@ class OwnSensor:
         self._observer = Luenberger(design, initial)
         self._K = design.observability.coordinates
         self.modes: Bools = self._growth.per_mode(np.add, np.abs(self._K).sum(axis=1)) > 0  # all that it sees
+        self.source = design.observability.source
         self.fit = ModelFit(design.optimal)
         self.surprised_until = -1  # the step up to which a reading that did not fit leaves the estimate in doubt
         self.gaps = [Gaps(step) for _ in design.H]
@@ -74,7 +75,7 @@ class OwnSensor:
 
     @property
     def settled(self) -> bool:
-        return bool(self._settled[self._design.observability.source].all())
+        return bool(self._settled[self.source].all())
 
     def unused_steps(self, step: int) -> int:
         return step - self._used_at - 1
@@ -238,7 +239,7 @@ class OwnSensor:
         model, C = self._spec.model, self._spec.C
         assert C is not None
         source = observability(model.basis, C[~np.array(overdue)], model.settings.rank_tolerance).source
-        return source | ~self._design.observability.source
+        return source | ~self.source
 
 
 @lru_cache(maxsize=16)

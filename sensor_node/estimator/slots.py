@@ -39,7 +39,7 @@ class Slots:
     def fill_as_before(self, step: int, inbox: Sequence[Message | None]) -> bool:
         """The usual case in few instructions: every message is on time, with the same levels and ages as before.
 
-        After False nothing has changed, and `new_levels` and `fill` do the work.
+        After False nothing has changed, and `hear_levels` and `fill` do the work.
         """
         if self._usual is None or not all(inbox):
             return False
@@ -48,13 +48,15 @@ class Slots:
             (levels, freshness) == self._usual and steps.count(step) == len(steps) and self._take_all(step, values)
         )
 
-    def new_levels(self, inbox: Sequence[Message | None]) -> Ints | None:
-        """Every in-neighbour's latest levels, or None if none has changed."""
-        levels = [known if sent is None else sent.levels for sent, known in zip(inbox, self._levels, strict=True)]
-        if levels == self._levels:
-            return None
-        self._levels = levels
-        return np.frombuffer(b"".join(levels), "<u2").reshape(-1, self._modes).astype(np.int64)
+    def hear_levels(self, inbox: Sequence[Message | None]) -> bool:
+        """True if any in-neighbour's levels have changed."""
+        before = self._levels
+        self._levels = [known if sent is None else sent.levels for sent, known in zip(inbox, before, strict=True)]
+        return self._levels != before
+
+    def levels(self) -> Ints:
+        """The latest that each in-neighbour has announced."""
+        return np.frombuffer(b"".join(self._levels), "<u2").reshape(-1, self._modes).astype(np.int64)
 
     def fill(self, step: int, inbox: Sequence[Message | None], withdrawn: Bools | None) -> None:
         """Move to `step`."""

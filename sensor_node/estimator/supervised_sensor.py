@@ -1,6 +1,5 @@
 """A node's own sensor under its neighbours' eyes: each reading is judged, and then used or withheld."""
 
-from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -13,8 +12,9 @@ from byzobs.numerics.gain import ObserverDesign
 from sensor_node.estimator.findings import Findings
 from sensor_node.estimator.healing import Choice
 from sensor_node.estimator.lfre import TrimmedMean, trimmed_per_side
-from sensor_node.estimator.neighbourhood import Pattern
+from sensor_node.estimator.neighbourhood import Neighbourhood
 from sensor_node.estimator.own_sensor import OwnSensor
+from sensor_node.estimator.pattern import Pattern
 from sensor_node.estimator.probe import Prediction, Probe
 
 _DEAD_AFTER_STEPS = (64, 256, 20)  # with no reading yet, with one, and once the sensor's rhythm is known
@@ -52,16 +52,14 @@ class SupervisedSensor(OwnSensor):
         self.calm = freshness is self.freshness and root is self.root
         return estimate
 
-    def advance(
-        self, step: int, reading: Floats | None, neighbours: Callable[[], tuple[Pattern, Floats]], asleep: bool
-    ) -> Floats:
-        """Returns the observer's ẑ[step + 1]. `neighbours` gives their ages and their estimates of this step."""
+    def advance(self, step: int, reading: Floats | None, neighbours: Neighbourhood, asleep: bool) -> Floats:
+        """Returns the observer's ẑ[step + 1]."""
         probe, healing = self._probe, self._model.settings.healing
         if reading is not None and not (np.abs(reading) < MAX_VALUE).all():
             reading = np.where(np.abs(reading) < MAX_VALUE, reading, np.nan)
             reading = None if np.isnan(reading).all() else reading
         if reading is not None and self._may_be_judged:
-            pattern, heard = neighbours()
+            pattern, heard = neighbours.pattern(), neighbours.slots.values
             probe.judge(step, reading, self._predict(step, pattern, heard), self.fit.noise_ratio)
             self.withholding = healing and probe.disputed and probe.judged
             if (

@@ -9,7 +9,7 @@ from byzobs.bundle.specs import SharedModel
 from byzobs.wire.freshness import UNSETTLED
 from sensor_node.estimator.assurance import Information
 from sensor_node.estimator.findings import Findings
-from sensor_node.estimator.neighbourhood import Pattern
+from sensor_node.estimator.pattern import Pattern
 from sensor_node.estimator.slots import Slots
 
 _DOWN_AFTER_STEPS = 12

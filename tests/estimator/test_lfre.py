@@ -79,11 +79,11 @@ def test_a_slot_that_overflows_while_it_coasts_leaves_the_result_finite(huge):
 def test_status_goes_from_waiting_to_tracking_to_degraded_and_back():
     node = display(a=1.0)
     seen = []
-    for values in [(1, 1, None), (1, 1, 1), *[(1, 1, None)] * 30, *[(1, None, None)] * 20, (1, 1, None)]:
+    for values in [(1, 1, None), (1, 1, 1), *[(1, 1, None)] * 100, *[(1, None, None)] * 20, (1, 1, None)]:
         hear(node, *values)
         seen.append(node.status)
     # Two parents that agree vouch for the estimate. One alone may be the liar.
-    assert seen[:36] == [Status.WAITING, *[Status.TRACKING] * 35]
+    assert seen[:106] == [Status.WAITING, *[Status.TRACKING] * 105]
     assert seen[-6:] == [*[Status.DEGRADED] * 5, Status.TRACKING]
 
 
