@@ -82,7 +82,8 @@ class Probe:
             self._fault = self._fault or _Fault(step - self._wrong_readings)
             self._suspect_readings = 0
         assert self._fault is not None
-        if suspect or (beyond(np.abs(residuals), _CLEAR) and self._fault.goes_on(residuals)):
+        lingers = beyond(np.abs(residuals), _CLEAR) and self._fault.goes_on(residuals)
+        if suspect or lingers or self._fault.is_still_stuck(reading):
             self._wrong_readings, self._clear_readings = self._wrong_readings + 1, 0
             self._fault.add(step, self._readings, reading, residuals, np.sqrt(variances + prediction.variance))
         else:
@@ -120,6 +121,10 @@ class _Fault:
     def goes_on(self, residuals: Floats) -> bool:
         """Whether these are still a fair share of the last wrong one. Between two spikes they are not."""
         return bool(abs(residuals[self._channel]) > abs(self._latest[-1][1]) / 4)
+
+    def is_still_stuck(self, reading: Floats) -> bool:
+        """A stuck probe is right whenever the state passes its value, and that is no reason to believe it."""
+        return self.kind == "stuck" and bool(reading[self._channel] == self._latest[-1][0])
 
     def add(self, step: int, number: int, reading: Floats, residuals: Floats, deviations: Floats) -> None:
         """`number` counts the readings, so that those of a slow sensor are still in a row."""

@@ -16,6 +16,8 @@ _PATIENT_CLOSING_READINGS = 128  # after an error so small that it takes this ma
 LARGE_DEVIATIONS = 3.0
 _OUTLIER_DEVIATIONS = 4.5
 _LONGEST_DOUBT_STEPS = 16
+_WANDER_STEPS, _WANDER_BLOCKS = 32, 16
+_UNUSUAL_WANDERS = 8.0
 
 
 class _Case:
@@ -42,8 +44,11 @@ class _Case:
         interval = (newest - oldest) / (len(self._recent) - 1) if newest > oldest else _LONGEST_DOUBT_STEPS
         return step - newest > _LONGEST_DOUBT_STEPS * interval
 
-    def review(self) -> bool:
-        """Bring the account up to date, from the channel that is most wrong. False if the sensor agrees again."""
+    def review(self, usual_bias: float) -> bool:
+        """Bring the account up to date, from the channel that is most wrong. False if the sensor agrees again.
+
+        `usual_bias` is the most, in deviations, by which a sound sensor of this network may be off for a while.
+        """
         evidence = np.stack([each for _, each in self._recent], axis=2)
         all_sizes = np.clip(evidence[1] / evidence[2], -1e100, 1e100)
         channel = int(np.nansum(all_sizes**2, axis=1).argmax())
@@ -57,6 +62,8 @@ class _Case:
         lasting = self.kind != "spikes" and self._peak > LARGE_DEVIATIONS
         window = _CLOSING_READINGS if lasting else _PATIENT_CLOSING_READINGS
         bias = abs(float(sizes[-window:].mean()))
+        if self.kind is None and bias < usual_bias and np.abs(sizes).max() < _OUTLIER_DEVIATIONS + usual_bias:
+            return False
         self._peak = max(self._peak, bias)
         quiet = not outliers[-window:].any() and np.mean(sizes[-window:] ** 2) < 4
         if self.readings > window and quiet and bias < min(1.0, max(self._peak / 2, 0.2)):
@@ -91,12 +98,23 @@ class Diagnosis:
         self._names, self._spans = fusion.layout.origins, list(fusion.spans.values())
         self._scales, self._findings = scales, findings
         self._cases: dict[int, _Case] = {}
-        self.last_agreed = np.full(len(scales), -1)  # per channel, the latest step with no large residual
+        self._last_agreed = np.full(len(scales), -1)  # per channel, the latest step with no large residual
+        self._block: list[Floats] = []
+        self._biases: deque[Floats] = deque(maxlen=_WANDER_BLOCKS)  # each channel's mean residual in a block
 
     @property
     def busy(self) -> bool:
         """Whether any sensor is being followed."""
         return bool(self._cases)
+
+    def note_residuals(self, step: int, residuals: Floats) -> None:
+        """Call this at every step, with the residuals in deviations."""
+        self._last_agreed[np.abs(residuals) < LARGE_DEVIATIONS] = step
+        self._block.append(residuals)
+        if len(self._block) == _WANDER_STEPS:
+            block = np.clip(self._block, -LARGE_DEVIATIONS, LARGE_DEVIATIONS)
+            self._biases.append(np.nansum(block, axis=0) / _WANDER_STEPS)
+            self._block.clear()
 
     def is_faulty(self, sensor: int) -> bool:
         return sensor in self._cases and self._cases[sensor].kind is not None
@@ -111,11 +129,16 @@ class Diagnosis:
                 goes_on = sensor in self._cases and not self._cases[sensor].fell_silent(step)
             else:
                 # It takes a few readings to be sure, but the fault began with the first large residual.
-                first = min(max(int(self.last_agreed[span].min()) + 1, step - _LONGEST_DOUBT_STEPS), step)
+                first = min(max(int(self._last_agreed[span].min()) + 1, step - _LONGEST_DOUBT_STEPS), step)
                 case = self._cases.get(sensor) or self._cases.setdefault(sensor, _Case(first))
                 case.add(step, evidence[:, span] * self._scales[span])
                 goes_on = case.kind is not None or sensor in accused
-                if goes_on and case.readings % _REVIEW_READINGS == 0 and (goes_on := case.review()) and case.kind:
+                if (
+                    goes_on
+                    and case.readings % _REVIEW_READINGS == 0
+                    and (goes_on := case.review(self._usual_bias()))
+                    and case.kind
+                ):
                     self._findings.note(self._names[sensor], case.kind, case.first, case.last, case.size)
             if not goes_on and self._close(sensor):
                 cleared.append(sensor)
@@ -124,6 +147,12 @@ class Diagnosis:
     def close_all(self) -> None:
         for sensor in list(self._cases):
             self._close(sensor)
+
+    def _usual_bias(self) -> float:
+        """Real sensors all wander a little. The median one sets the measure, so that f bad ones cannot."""
+        if not self._biases:
+            return 0.0
+        return _UNUSUAL_WANDERS * float(np.sqrt(np.median(np.mean(np.square(self._biases), axis=0))))
 
     def _close(self, sensor: int) -> bool:
         """True if the sensor had been reported."""

@@ -8,7 +8,7 @@ from byzobs.fusion.model import SETTLING_STEPS
 from sensor_node.estimator.findings import Findings
 from sensor_node.fusion.arrivals import Arrivals
 from sensor_node.fusion.bank import Bank
-from sensor_node.fusion.diagnosis import LARGE_DEVIATIONS, Diagnosis
+from sensor_node.fusion.diagnosis import Diagnosis
 from sensor_node.fusion.guard import Guard
 
 _SURPRISE_DEVIATIONS = 5.0
@@ -98,9 +98,9 @@ class Feeder:
         observed = readings.copy()
         observed[self._own_span] = self._own_readings[row] / bank.model.deviations[self._own_span]
         residuals, deviations = bank.surprise(observed)
-        sizes = np.abs(residuals) / deviations
-        self.diagnosis.last_agreed[sizes < LARGE_DEVIATIONS] = bank.step
-        self._screen(readings, sizes > _SURPRISE_DEVIATIONS, lfre, guard)
+        sizes = residuals / deviations
+        self.diagnosis.note_residuals(bank.step, sizes)
+        self._screen(readings, np.abs(sizes) > _SURPRISE_DEVIATIONS, lfre, guard)
         bank.advance(np.where(self.screened, np.nan, readings), self.arrivals.alive & ~self.screened, lfre)
 
         if self._all_settled_at == _NEVER:

@@ -75,6 +75,14 @@ def test_a_probe_known_to_be_bad_does_not_say_tracking_once_nobody_can_check_it(
     assert (result.status[55:, 0] == "degraded").all()
 
 
+def test_a_stuck_probe_is_not_believed_again_just_because_the_state_passes_its_value():
+    truth = 20 + 3 * np.sin(np.arange(300) / 30) ** 3
+    readings = truth[:, None] + np.random.default_rng(0).normal(0, 0.1, (300, 5))
+    readings[10:, 0] = 20
+    result = simulate(linked(readings, 0.01, 0.01))
+    assert (result.sensor[50:, 0] == "overruled").all()
+
+
 def test_a_liar_cannot_get_a_sound_probe_overruled():
     result = simulate(faulty([{"nodes": [0], "kind": "early"}]))
     assert [(each.node, each.kind) for each in result.summary.incidents] == [("0", "liar")]
