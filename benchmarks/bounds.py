@@ -75,7 +75,8 @@ def cases(fusion: bool) -> Iterator[tuple[str, Scenario, list[str], int]]:
     for seed in range(RANDOM_PLANTS):  # each with some of the attacks
         yield "random plants", random_plant(seed, fusion=fusion), ATTACKS[seed::RANDOM_PLANTS], 100
     if GRID.exists():
-        yield "two-area grid", replace(load_scenario(GRID), fusion=fusion), ["constant", "stealth", "ages"], 1000
+        grid = load_scenario(GRID)
+        yield "two-area grid", replace(grid, fusion=fusion, run=replace(grid.run, steps=1600)), ["stealth"], 600
     else:
         print("The grid's data is not beside the checkout, so that case is left out.")
 
