@@ -38,6 +38,7 @@ def test_the_getting_started_page(tmp_path):
     assert (tmp_path / "pendulum.csv").read_text().startswith("step,node,status,error,angle,rate\n")
 
 
+@pytest.mark.slow
 def test_the_readme(tmp_path):
     shutil.copytree(EXAMPLES, tmp_path / "examples")
     assert follow("README.md", tmp_path, ("sh", "python"))

@@ -55,6 +55,7 @@ def test_an_input_that_is_shorter_than_a_campaign_is_held(tmp_path):
     assert result["verdict"] == "held"
 
 
+@pytest.mark.slow
 def test_campaigns_within_f_hold_and_the_table_shows_averaging_break(scenario, tmp_path):
     result = chaos_json(scenario, "--campaigns", 30, "--out", "out")
     assert result["verdict"] == "held"
@@ -68,6 +69,7 @@ def test_campaigns_within_f_hold_and_the_table_shows_averaging_break(scenario, t
         chaos_json(scenario, "--out", "out")
 
 
+@pytest.mark.slow
 def test_worker_processes_give_the_results_of_one_process(scenario):
     options = (scenario, "--campaigns", 4, "--no-table")
     assert byzobs_json("chaos", *options, "--jobs", 2, "--out", "two") == chaos_json(*options, "--out", "one")
@@ -103,6 +105,7 @@ def test_ctrl_c_keeps_the_campaigns_that_are_done_and_leaves_no_worker(scenario,
     wait_until(lambda: not any(map(is_alive, children)), "the workers to end")
 
 
+@pytest.mark.slow
 def test_without_trimming_the_judge_reports_violations_and_a_saved_failure_replays(scenario):
     result = chaos_json(scenario, "--campaigns", 10, "--filter", "mean", "--no-table", exit_code=1)
     failure = next(
@@ -125,6 +128,7 @@ def test_no_campaign_publishes_its_estimates(scenario, monkeypatch):
     assert [trial.publish for trial in judged] == [(), ()]
 
 
+@pytest.mark.slow
 def test_beyond_f_the_network_breaks_and_the_verdict_still_holds(scenario):
     result = chaos_json(scenario, "--campaigns", 18, "--beyond", 2, "--no-table")
     assert result["verdict"] == "held"
@@ -180,11 +184,13 @@ def test_mixes_are_seeded_stay_within_f_and_draw_on_every_kind(adversaries):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", range(3))
 def test_campaigns_over_sockets_hold(number):
     assert judge(CampaignSeries(survey(small()), 3).scenario(number), over_sockets=True).violations == []
 
 
+@pytest.mark.slow
 def test_an_honest_setup_network_is_attacked_only_after_its_set_up():
     series = CampaignSeries(survey(load_scenario(CASES / "seven-nodes.toml")), 15)
     trials = [series.scenario(number) for number in range(series.count)]

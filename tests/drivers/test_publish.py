@@ -52,6 +52,7 @@ def shown(estimate):
     return {config["name"]: render(config["value_template"]).render(value_json=message) for config in configs}
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(st.text(min_size=1), st.lists(st.text() | st.text("a-_ ", max_size=2), unique=True, max_size=3))
 def test_discovery_follows_home_assistants_schema_whatever_the_names(node, states):

@@ -4,6 +4,7 @@ import json
 import signal
 
 import psutil
+import pytest
 
 from tests.drivers.broker import Mosquitto
 from tests.support import EXAMPLES, byzobs, wait_until
@@ -32,6 +33,7 @@ def await_display(mosquitto, celsius):
     return [json.loads(message.payload) for message in heard]
 
 
+@pytest.mark.slow
 def test_the_display_is_right_despite_a_bad_thermometer_and_a_restart_of_the_broker(tmp_path, processes):
     with Mosquitto(tmp_path, login=("display", PASSWORD)) as mosquitto:
         secure = f'"localhost:{mosquitto.tls_port}"\nca_file = "localhost.pem"\nusername = "display"'

@@ -35,6 +35,7 @@ def test_regular_nodes_converge_under_f_local_liars_on_a_robust_graph(seed, f):
     assert simulate(scenario.varied(filter="mean"), history=False).summary.worst_error > 1e-3
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(
     seeds, st.lists(st.sampled_from([1.0, -1.01, 1.1, 0.6 + 0.82j, 1.02j]), min_size=2, max_size=3, unique=True)

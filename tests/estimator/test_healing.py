@@ -22,6 +22,7 @@ def rms(result, start):
     return np.sqrt(((result.estimates - result.truth[:, None])[start:] ** 2).sum(axis=2).mean(axis=0))
 
 
+@pytest.mark.slow
 def test_the_wear_case_heals_and_the_papers_method_does_not():
     scenario = load_scenario(CASES / "wear.toml")
     result = simulate(scenario)

@@ -46,6 +46,7 @@ def compare(case):
     return result
 
 
+@pytest.mark.slow
 def test_random_digraphs():
     verdicts = Counter()
     for seed in range(240):

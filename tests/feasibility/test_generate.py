@@ -26,6 +26,7 @@ def test_grown_networks_are_always_guaranteed(model, f, extra, seed):
     assert len(scenario.faulty) == f and scenario.tolerates(scenario.faulty)
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_scenario_that_outlasts_its_liar(tmp_path):
     assert byzobs("generate", "--nodes", 30, "--out", tmp_path / "new.toml").returncode == 0
     scenario = load_scenario(tmp_path / "new.toml")

@@ -31,6 +31,7 @@ def test_the_proof_fails_on_a_cut_that_leaks():
     assert not act_out(scenario, leaking, 10, lambda step: None).holds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make_case", [layered_case, repeated_case])
 def test_every_witness_can_be_acted_out(make_case):
     proved = 0

@@ -36,6 +36,7 @@ def test_fusion_gives_the_guarantee_and_is_suggested_where_it_is_off():
     assert "Set fusion = true" in " ".join(off.sentences()) and "Set fusion" in guarantee_warnings(bearings(6))[0]
 
 
+@pytest.mark.slow
 def test_the_expected_error_is_that_after_fusion():
     scenario = bearings(6, Q=0.01, fusion=True, steps=600)
     scenario = replace(scenario, sensors=tuple(replace(sensor, R=np.eye(1)) for sensor in scenario.sensors))

@@ -24,6 +24,7 @@ from tests.support import CASES, byzobs, shared
 FOUR_SOURCES = {node: [[1.0]] for node in range(4)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "sensors"), [("grenoble", 3), ("pair-cut", 2), ("seven-nodes", 1)])
 def test_a_mended_case_is_guaranteed_and_tracks_under_attack(name, sensors, tmp_path):
     original = load_scenario(shared("cases/grenoble.toml") if name == "grenoble" else CASES / f"{name}.toml")

@@ -129,6 +129,7 @@ def test_coarse_sensors_on_a_calm_signal_are_sound():
     assert not doubts(fit) and variances(fit).min() >= 1 / 16**2 / 12
 
 
+@pytest.mark.slow
 def test_noise_covers_the_wander_of_sound_sensors(monkeypatch):
     rng = np.random.default_rng(4)
     _, y = simulated(WALK, np.full(5, 1e-3), rng, SHORT)

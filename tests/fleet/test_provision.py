@@ -26,6 +26,7 @@ def doors(folder):
     return {name: [(door.address, door.port) for door in own] for name, own in listeners.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2])
 def test_bundles_moved_apart_and_started_in_any_order_give_the_seven_nodes_results(tmp_path, processes, seed):
     assert byzobs("provision", CASES / "seven-nodes.toml", "--out", tmp_path / "out").returncode == 0

@@ -109,6 +109,7 @@ def test_too_few_sensors_leave_a_node_waiting():
     assert (trace.status == Status.WAITING).all()
 
 
+@pytest.mark.slow
 def test_the_example_names_the_station_that_hears_an_echo():
     summary = simulate(load_scenario(EXAMPLES / "ranging.toml"), history=False).summary
     assert summary.verdict == "tracking"

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from byzobs.numerics.decompose import modal_basis
@@ -42,6 +42,7 @@ def test_bad_scaling_is_undone(seed):
 @given(seeds, st.lists(st.sampled_from(EIGENVALUES), min_size=1, max_size=4, unique=True))
 def test_each_hidden_jordan_structure_is_one_mode_with_its_own_source(seed, eigenvalues):
     A, outputs = hidden_jordan_plant(np.random.default_rng(seed), eigenvalues)
+    assume(A.any())  # no basis hides that the states of a zero matrix are decoupled, and so separate modes
     basis = modal_basis(A)
     assert_block_diagonalises(A, basis)
     assert len(basis.modes) == len(eigenvalues)

@@ -57,6 +57,7 @@ def follow_two_runs(url, folder):
     wait_for_status(url, "Failed")
 
 
+@pytest.mark.slow
 def test_it_waits_for_a_log_follows_it_and_moves_on_to_the_next(serve, tmp_path):
     server, url = serve(tmp_path / "runs")
     follow_two_runs(url, tmp_path / "runs")

@@ -64,6 +64,7 @@ def test_run_and_simulate_agree_at_every_step(case):
         assert node.modes == in_process.summary.nodes[name].modes
 
 
+@pytest.mark.slow
 def test_runs_agree_with_each_other_while_the_cores_are_busy():
     spin = "import time; end = time.monotonic() + 100\nwhile time.monotonic() < end: pass"
     spinners = [subprocess.Popen([sys.executable, "-c", spin]) for _ in range(min(os.cpu_count(), 2))]

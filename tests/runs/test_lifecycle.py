@@ -44,6 +44,7 @@ def steady(tmp_path, run="steps = 10_000_000", kind="constant"):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda number: number.name)
 def test_nothing_is_left_and_the_log_opens_however_the_run_is_ended(tmp_path, processes, ending):
     log, scratch = tmp_path / "run.db", tmp_path / "scratch"
@@ -85,6 +86,7 @@ def test_names_survive_an_ascii_locale(tmp_path, processes):
     assert "café" in processes.start("simulate", scenario, env=bare).communicate(timeout=60)[0]
 
 
+@pytest.mark.slow
 def test_two_runs_share_a_machine(processes):
     runs = [processes.start("run", SEVEN, "--json") for _ in range(2)]
     assert [json.loads(run.communicate(timeout=120)[0])["verdict"] for run in runs] == ["tracking"] * 2

@@ -34,6 +34,7 @@ def under_attack(row):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", range(PLANT_COUNT))
 def test_each_public_plant_is_tracked_under_attack(number):
     assert simulate(under_attack(plant_row(number)), history=False).summary.worst_error < 1e-6
@@ -56,6 +57,7 @@ def test_displays_ride_out_the_dying_batteries_of_the_intel_lab():
     assert simulate(scenario.varied(filter="mean")).estimates[201:, -3:].max() > 50
 
 
+@pytest.mark.slow
 def test_the_two_area_grid_has_the_expected_rms_error():
     result = simulate(shared("cases/two-area-grid.toml"))
     errors = result.estimates[501:, result.regular] - result.truth[501:, None]

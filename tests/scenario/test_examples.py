@@ -7,6 +7,7 @@ from coordinator import simulate
 from tests.support import EXAMPLES, byzobs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["seven-nodes", "power-grid", "building", "vehicle"])
 def test_an_example_tracks_where_plain_averaging_does_not(name):
     scenario = load_scenario(EXAMPLES / f"{name}.toml")

@@ -132,6 +132,7 @@ def test_a_run_longer_than_its_recording_is_refused(recorded):
         load_scenario(recorded)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["seven-nodes.toml", "mixed-spectrum.toml", None])
 def test_a_scenario_written_back_runs_the_same_from_another_folder(tmp_path, recorded, case):
     original = load_scenario(CASES / case if case else recorded)
