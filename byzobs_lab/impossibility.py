@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from byzobs.arrays import Floats, norms, relative_errors
 from byzobs.feasibility.commands import budget_option, check_in_terminal
-from byzobs.feasibility.explain import counted, nodes_text, pair_cut_text
+from byzobs.feasibility.explain import pair_cut_text
 from byzobs.feasibility.impossible.critical import joint_outputs, restricted
 from byzobs.feasibility.impossible.cuts import PairCut
 from byzobs.numerics.observability import observability
@@ -27,6 +27,7 @@ from byzobs.roles import node_specs, require_runnable
 from byzobs.scenario.load import load_scenario
 from byzobs.scenario.model import Scenario
 from byzobs.terminal import print_json, print_table, progress, say
+from byzobs.wording import counted, nodes_text
 from sensor_node.estimator.node import Node
 
 _LARGEST_STATE = 1e100

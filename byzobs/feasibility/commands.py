@@ -9,13 +9,13 @@ import click
 
 from byzobs.errors import listed
 from byzobs.feasibility.check import check as check_scenario
-from byzobs.feasibility.explain import counted
 from byzobs.feasibility.impossible.budget import DEFAULT_BUDGET_S
 from byzobs.feasibility.result import CheckResult
 from byzobs.options import json_option, scenario_argument
 from byzobs.scenario.load import load_scenario
 from byzobs.scenario.model import Scenario
 from byzobs.terminal import print_json, print_table, say, warn
+from byzobs.wording import counted
 
 _MOST_ROWS = 12
 

@@ -6,6 +6,7 @@ from byzobs.errors import listed
 from byzobs.feasibility.facts import CheckFacts, ModeCheck
 from byzobs.feasibility.impossible.cuts import PairCut
 from byzobs.feasibility.uninformed import UninformedMode
+from byzobs.wording import capitalised, counted, nodes_text
 
 _MOST_MODES = 4
 _SEARCHES = {
@@ -14,18 +15,6 @@ _SEARCHES = {
     "pair_cut": "a proof of impossibility",
 }
 TURN_ON_FUSION = "Set fusion = true under [estimator]"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def nodes_text(nodes: Sequence[str]) -> str:
-    return f"node{'' if len(nodes) == 1 else 's'} {listed(nodes, 8)}" if nodes else "no node"
-
-
-def capitalised(sentence: str) -> str:
-    return sentence[:1].upper() + sentence[1:]
 
 
 def explain(result: CheckFacts) -> list[str]:

@@ -2,7 +2,7 @@
 
 from byzobs.errors import listed
 from byzobs.faults import AGAINST_THE_WIRE, FALSE_LEVELS, SPEECHLESS
-from byzobs.feasibility.explain import TURN_ON_FUSION, counted, uninformed_text
+from byzobs.feasibility.explain import TURN_ON_FUSION, uninformed_text
 from byzobs.feasibility.robustness import fusion_fits, robustness, shared_modes
 from byzobs.feasibility.uninformed import uninformed_modes
 from byzobs.feasibility.wear import counted_against_f, crowded_nodes, wear_of, within_f
@@ -11,6 +11,7 @@ from byzobs.scenario.devices import shared_server_warnings
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.network import natural_order
 from byzobs.scenario.percolation import medag_levels
+from byzobs.wording import counted
 
 
 def guarantee_warnings(scenario: Scenario) -> list[str]:

@@ -6,6 +6,7 @@ its readings is right if the sensors that remain, with any 2f left out, detect t
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -16,8 +17,10 @@ from byzobs.fusion.plan import FusionPlan, make_plan, needs_of_nodes
 from byzobs.fusion.reach import NEVER, Reach
 from byzobs.fusion.redundancy import Redundancy, Weakness
 from byzobs.scenario.model import Scenario
+from byzobs.wording import nodes_text
 
 Obstacle = Literal["", "limits", "too-few-sensors", "out-of-reach", "too-many-liars"]
+_nodes = partial(nodes_text, most=12)
 
 
 @dataclass(frozen=True)
@@ -150,10 +153,6 @@ def _too_few_text(scenario: Scenario, weakness: Weakness, too_few: Sequence[str]
         f"reveal {hidden}. They must do so with any {2 * scenario.f} left out. Add at least {missing} "
         f"{'sensor that sees' if missing == 1 else 'sensors that see'} it.{subset}"
     )
-
-
-def _nodes(names: Sequence[str]) -> str:
-    return f"{'node' if len(names) == 1 else 'nodes'} {listed(names)}"
 
 
 def _modes(modes: Sequence[int]) -> str:

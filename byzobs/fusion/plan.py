@@ -17,6 +17,7 @@ from byzobs.fusion.spec import GUARD_DEVIATIONS, FusionSpec, RelayLayout
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.percolation import medag_levels
 from byzobs.wire.messages import MessageShape
+from byzobs.wording import capitalised
 
 MAX_LAG_STEPS = 25
 MAX_RELAY_VALUES = 768  # lag × channels
@@ -112,7 +113,7 @@ def fusion_summary(scenario: Scenario) -> dict[str, Any]:
     plain_bytes = MessageShape(len(basis.modes), n).max_body_bytes
     work = filters * (2 * n * n + 3 * n * m + m * m) + (plan.hops if plan else 0) * (n * n + 2 * n * m)
     bound = _widest_guard(scenario) if plan else 0.0
-    sentences = [note[0].upper() + note[1:] for note in _shortfalls(scenario, plan)]
+    sentences = [capitalised(note) for note in _shortfalls(scenario, plan)]
     if plan:
         guarded = f" Where LFRE carries a mode, the estimate stays within {bound:.3g} of LFRE's." if bound else ""
         sentences.insert(

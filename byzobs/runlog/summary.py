@@ -3,12 +3,12 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import msgspec
 import numpy as np
 
 from byzobs.arrays import Floats, norms
-from byzobs.errors import listed
 from byzobs.faults import faulty_nodes
 from byzobs.health import REASON_TEXTS, SENSOR_STATE_NAMES, Condition, SensorState
 from byzobs.runlog.batch import LatestReports
@@ -20,9 +20,11 @@ from byzobs.runlog.stretches import Lapse, Stretch, Stretches
 from byzobs.runlog.suspects import Suspect, suspects
 from byzobs.runlog.times import Clock
 from byzobs.wire.messages import STATUS_NAMES, Detail, Status
+from byzobs.wording import nodes_text
 
 DOWN_REASON = "it does not report"
 _OVERSHOOT = 30.0  # how far above a plain exponential a settling error can lie
+_named = partial(nodes_text, most=12)
 
 
 class Review(msgspec.Struct):
@@ -185,10 +187,6 @@ def _nodes(
 def _from_median(estimates: Floats, trusted: Floats) -> Floats | None:
     with np.errstate(all="ignore"):
         return norms(estimates - np.median(trusted, axis=0)) if len(trusted) else None
-
-
-def _named(nodes: Sequence[str]) -> str:
-    return f"node {nodes[0]}" if len(nodes) == 1 else f"nodes {listed(nodes)}"
 
 
 def _judge(

@@ -8,12 +8,12 @@ from typing import Any
 import click
 
 from byzobs.errors import InputError
-from byzobs.feasibility.explain import counted
 from byzobs.options import PATH, json_option
 from byzobs.output import require_new
 from byzobs.scenario.load import load_scenario
 from byzobs.scenario.model import Scenario
 from byzobs.terminal import print_json, print_table, progress, say, warn
+from byzobs.wording import counted
 from byzobs_lab.fit.fitting import Fit, fit_noise
 from byzobs_lab.fit.probes import probes_scenario, split_columns
 from byzobs_lab.fit.saving import save_fitted

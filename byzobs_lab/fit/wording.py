@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from byzobs.errors import listed
-from byzobs.feasibility.explain import counted, nodes_text
 from byzobs.scenario.model import Scenario
+from byzobs.wording import counted, nodes_text
 from byzobs_lab.fit.fitting import Doubt, Fit, SensorFit
 
 WANDER_TEXT = (

@@ -15,7 +15,7 @@ from byzobs.feasibility.design.repair import GUARANTEES, Repair, needed_robustne
 from byzobs.feasibility.design.repair import repair as repair_scenario
 from byzobs.feasibility.design.sweep import PLOT_FORMATS, plot
 from byzobs.feasibility.design.sweep import sweep as sweep_family
-from byzobs.feasibility.explain import TURN_ON_FUSION, counted
+from byzobs.feasibility.explain import TURN_ON_FUSION
 from byzobs.feasibility.robustness import robustness
 from byzobs.feasibility.warnings import guarantee_warnings
 from byzobs.limits import MAX_SCENARIO_BYTES
@@ -25,6 +25,7 @@ from byzobs.scenario.load import load_scenario
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.write import write_scenario
 from byzobs.terminal import plain, print_json, progress, say, warn
+from byzobs.wording import counted
 
 _MOST_ADDITIONS = 60
 

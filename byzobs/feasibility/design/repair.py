@@ -17,11 +17,11 @@ from byzobs.feasibility.design.sensors import (
     sources_with,
     with_sensors,
 )
-from byzobs.feasibility.explain import counted
 from byzobs.feasibility.robustness import fusion_fits, robustness, shared_modes
 from byzobs.fusion.guarantee import fusion_guarantee
 from byzobs.limits import MAX_LINKS
 from byzobs.scenario.model import Scenario
+from byzobs.wording import counted
 
 GUARANTEES = ("guaranteed", "honest-setup")
 _ATTEMPTS = 60

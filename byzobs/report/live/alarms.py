@@ -6,13 +6,13 @@ import msgspec
 import numpy as np
 
 from byzobs.arrays import Bools, Floats, relative_errors
-from byzobs.errors import listed
 from byzobs.faults import LIES, Fault
 from byzobs.health import Reason
 from byzobs.report.live.present import Present
 from byzobs.runlog.batch import Batch
 from byzobs.scenario.network import natural_order
 from byzobs.wire.messages import Status
+from byzobs.wording import nodes_text
 
 RECENT_REPORTS = 20  # per node; the rules look no further back
 # Noise takes an error just past its bound now and then, so that alone must last this many reports in a row.
@@ -34,8 +34,7 @@ def alarms(present: Present, recent: Batch) -> list[str]:
 
 
 def named(nodes: Iterable[str]) -> str:
-    names = sorted(nodes, key=natural_order)
-    return f"node {names[0]}" if len(names) == 1 else f"nodes {listed(names, 8)}"
+    return nodes_text(sorted(nodes, key=natural_order))
 
 
 def _past_bound(present: Present, recent: Batch) -> str:

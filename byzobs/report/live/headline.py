@@ -14,6 +14,7 @@ from byzobs.runlog.batch import Batch
 from byzobs.runlog.reader import RunLog
 from byzobs.runlog.records import Row
 from byzobs.runlog.sentences import incident_sentence
+from byzobs.wording import capitalised, counted
 
 _MOST_NODES, _MOST_INCIDENTS = 120, 8
 _STALLED_AFTER_S = 15.0
@@ -71,11 +72,11 @@ def _state_of_nodes(present: Present) -> tuple[str, bool]:
     for status in ("degraded", "waiting"):
         groups[status] = {name for name, node in nodes.items() if node.status == status} - explained
     troubles = [
-        f" N{named(names)[1:]} {'is' if len(names) == 1 else 'are'} {word}."
+        f" {capitalised(named(names))} {'is' if len(names) == 1 else 'are'} {word}."
         for word, names in groups.items()
         if names
     ]
-    count = f"{len(regular):,} regular node{'' if len(regular) == 1 else 's'}"
+    count = counted(len(regular), "regular node")
     return f"{tracking:,} of {count} report tracking.{''.join(troubles)}", not troubles
 
 
@@ -97,7 +98,7 @@ def _open_incidents(present: Present) -> list[str]:
     latest_first = sorted(present.incidents, key=lambda incident: -incident.first)
     sentences = [incident_sentence(present.summary.clock, each) for each in latest_first[:_MOST_INCIDENTS]]
     more = [f"{len(latest_first) - _MOST_INCIDENTS:,} more are open."] * (len(latest_first) > _MOST_INCIDENTS)
-    return [f"{sentence[0].upper()}{sentence[1:]}." for sentence in sentences] + more
+    return [f"{capitalised(sentence)}." for sentence in sentences] + more
 
 
 def _tags(present: Present) -> list[NodeTag]:

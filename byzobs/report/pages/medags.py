@@ -4,7 +4,6 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from byzobs.errors import listed
-from byzobs.feasibility.explain import counted
 from byzobs.report.charts.chart import Chart, Key
 from byzobs.report.charts.network import (
     MAX_DRAWN_LINKS,
@@ -16,6 +15,7 @@ from byzobs.report.charts.network import (
     Link,
     medag_chart,
 )
+from byzobs.wording import counted
 
 MAX_MEDAGS = 11
 MEDAG_LEAD = (

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from byzobs.report.charts.chart import Chart, Key
+from byzobs.wording import capitalised
 
 Tone = Literal["good", "caution", "bad", "neutral"]
 FILTER_NAMES = {"lfre": "LFRE", "mean": "Plain averaging"}
@@ -59,7 +60,7 @@ def number(value: float | None) -> str:
 def without_verdict(message: str) -> str:
     """'Tracking: every node…' as 'Every node…', for where the word stands above it."""
     word, colon, rest = message.partition(": ")
-    return rest[:1].upper() + rest[1:] if colon and " " not in word else message
+    return capitalised(rest) if colon and " " not in word else message
 
 
 def tolerated(f: int, adversaries: str) -> tuple[str, str]:

@@ -7,6 +7,7 @@ from byzobs.report.run_view import RunView
 from byzobs.runlog.sentences import incident_sentence, score_rows, scores_lead
 from byzobs.runlog.summary import NodeSummary, widest_bound
 from byzobs.scenario.network import natural_order
+from byzobs.wording import capitalised
 
 _MOST_SUSPECTS, _MOST_ROWS, _MOST_UNFOLDED = 20, 200, 20
 
@@ -17,7 +18,7 @@ def incidents_table(view: RunView, title: str) -> PageTable:
         (
             incident.node,
             incident.kind,
-            _capitalised(incident_sentence(summary.clock, incident)),
+            capitalised(incident_sentence(summary.clock, incident)),
             f"{incident.first:,} to {incident.last:,}",
             listed(("itself" if name == incident.node else name for name in incident.witnesses), 8),
         )
@@ -33,14 +34,10 @@ def incidents_table(view: RunView, title: str) -> PageTable:
 def scores_table(view: RunView, title: str) -> PageTable | None:
     if (scores := view.summary.scores) is None:
         return None
-    rows = [(_capitalised(name), number(score)) for name, score in score_rows(scores, scores.nodes)]
+    rows = [(capitalised(name), number(score)) for name, score in score_rows(scores, scores.nodes)]
     shown, rest = first_rows(rows, _MOST_ROWS, "are in the JSON.")
     note = f"{scores_lead(view.summary.clock, scores)}. {rest}".strip()
     return PageTable(("Estimator", "RMS"), shown, title, note)
-
-
-def _capitalised(text: str) -> str:
-    return text[:1].upper() + text[1:]
 
 
 def suspects_table(view: RunView, title: str) -> PageTable:

@@ -1,11 +1,11 @@
 """A run's verdict in words."""
 
 from byzobs.errors import listed
-from byzobs.feasibility.explain import counted
 from byzobs.report.pages.model import FILTER_NAMES, Tone, Verdict, number, tolerated, without_verdict
 from byzobs.runlog.records import RunInfo
 from byzobs.runlog.sentences import run_notes
 from byzobs.runlog.summary import Summary
+from byzobs.wording import counted
 
 _TONES: dict[str, Tone] = {"tracking": "good", "failed": "bad", "unjudged": "neutral"}
 _UNFINISHED = {
