@@ -103,6 +103,10 @@ class Series:
         row: Floats = self._block[index - start]
         return row
 
+    def held_row(self, index: int) -> Floats:
+        """Past its end, a series holds its last row. That also serves a constant input."""
+        return self.row(min(index, self.rows - 1))
+
     def array(self) -> Floats:
         """All the rows, in memory."""
         return np.concatenate([np.empty((0, self.width)), *self.blocks()])

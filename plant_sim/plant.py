@@ -42,7 +42,7 @@ class Plant:
         if spec.offset is not None:
             outputs += spec.offset
         if spec.D is not None and spec.inputs is not None:
-            outputs += spec.D @ spec.inputs.row(min(step, spec.inputs.rows - 1))
+            outputs += spec.D @ spec.inputs.held_row(step)
         readings = outputs[self._rows]
         if spec.R_root is not None:
             readings += (self._noise_mix * self._sensor_noise[self._noise_draws]).sum(axis=1)
@@ -58,7 +58,7 @@ class Plant:
         spec = self._spec
         x = spec.A.dot(self._x)
         if spec.B is not None and spec.inputs is not None:
-            x += spec.B @ spec.inputs.row(min(self._step, spec.inputs.rows - 1))
+            x += spec.B @ spec.inputs.held_row(self._step)
         if spec.Q_root is not None:
             x += spec.Q_root @ self._process_rng.standard_normal(len(x))
         self._step, self._x = self._step + 1, x

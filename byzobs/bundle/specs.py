@@ -66,7 +66,7 @@ class SharedModel:
         """G u[step], or None for a plant with no input."""
         if self.G is None or self.inputs is None:
             return None
-        return self.G @ self.inputs.row(min(step, self.inputs.rows - 1))
+        return self.G @ self.inputs.held_row(step)
 
     def predict(self, z: Floats, step: int) -> Floats:
         """From `step` to the next. z is one estimate, or an estimate a row."""
@@ -96,7 +96,7 @@ class NodeSpec:
         if self.offset is not None:
             reading = reading - self.offset
         if self.D is not None and (inputs := self.model.inputs) is not None:
-            reading = reading - self.D @ inputs.row(min(step, inputs.rows - 1))
+            reading = reading - self.D @ inputs.held_row(step)
         return reading
 
 

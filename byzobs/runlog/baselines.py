@@ -103,7 +103,7 @@ class CentralKalmanFilter:
 
     def _advance(self) -> None:
         plant, x, P, y = self._plant, self._x, self._P, self._readings.at(self._step)
-        u = plant.inputs.row(min(self._step, plant.inputs.rows - 1)) if plant.inputs else np.zeros(0)
+        u = plant.inputs.held_row(self._step) if plant.inputs else np.zeros(0)
         for group in self._groups:
             residual = y[group.columns] - group.offset - group.D @ u - group.C @ x
             seen = np.isfinite(residual)

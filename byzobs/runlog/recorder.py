@@ -81,7 +81,7 @@ class Recorder:
             self.log.set_detail(node, detail)
 
     def set_faults(self, faults: Iterable[Fault]) -> None:
-        """Give the run's whole list of faults, after one was injected or cleared."""
+        """Give the run's whole list of faults, after one was injected or cleared. The log stores it at once."""
         self.info = with_faults(self.info, tuple(faults))
         if self.log:
             self.log.set_faults(self.info.faults)

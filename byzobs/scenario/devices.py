@@ -1,6 +1,5 @@
 """What a scenario's drivers and [[publish]] tables ask of the world around the nodes."""
 
-import ipaddress
 import re
 import ssl
 from collections import defaultdict
@@ -15,7 +14,7 @@ from byzobs.extras import require_extra
 from byzobs.files.text import read_text
 from byzobs.scenario.model import Scenario, sensor_place
 from byzobs.scenario.tables.driver import driver_kind
-from byzobs.scenario.tables.hosts import split_address
+from byzobs.scenario.tables.hosts import is_loopback, split_address
 from byzobs.scenario.tables.server import Settings, host_and_port, login_text, topic_of
 
 DOCKER_HOST_NAME = "host.docker.internal"
@@ -69,7 +68,7 @@ def require_devices_fit_containers(scenario: Scenario) -> None:
                 "or Modbus TCP. Use `byzobs provision` and start the nodes on their hosts, or remove driver."
             )
     for place, _, server in _servers(scenario):
-        if _is_loopback(server):
+        if is_loopback(host_and_port(server)[0]):
             raise InputError(
                 f"{scenario.origin}: {place}: in a container, {server} is the container itself. For a server on "
                 f"this machine write {DOCKER_HOST_NAME}:{host_and_port(server)[1]}, and let the server listen "
@@ -112,18 +111,10 @@ def _exposed(sharing: list[str], scenario: Scenario) -> str:
 
 def _as_seen_by(node: str, server: str, scenario: Scenario) -> str:
     """Loopback is the node's own host, so boards that each run a broker share none."""
-    if not _is_loopback(server):
+    if not is_loopback(host_and_port(server)[0]):
         return server
     own = split_address(scenario.hosts.get(node, "localhost"))[0]
     return f"{'127.0.0.1' if own == 'localhost' else own}:{host_and_port(server)[1]}"
-
-
-def _is_loopback(server: str) -> bool:
-    host = host_and_port(server)[0]
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def _server_of(settings: Mapping[str, Any]) -> str:

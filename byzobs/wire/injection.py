@@ -11,13 +11,12 @@ import msgspec
 
 from byzobs.errors import InputError, suggestion
 from byzobs.faults import FAULT_KINDS, SENSOR_FAULTS, Fault
-from byzobs.limits import MAX_AGE_STEPS
+from byzobs.limits import MAX_AGE_STEPS, MAX_REPLAY_STEPS
 from byzobs.wire.frames import PeerError
 from byzobs.wire.messages import unpack
 
 INJECTABLE_KINDS = tuple(name for name, kind in FAULT_KINDS.items() if "attack" not in kind.keys)
 MAX_INJECTED_BYTES = 2**15
-_MAX_REPLAY_STEPS = 10_000
 
 
 class _Changes(msgspec.Struct, frozen=True, array_like=True):
@@ -66,6 +65,6 @@ def require_injectable(fault: Fault, states: int, channels: int | None) -> None:
             raise InputError(f"The value has {len(fault.value)} numbers. Give one, or one per {each} ({length}).")
     if fault.rate is not None and not 0 <= fault.rate <= 1:
         raise InputError(f"The rate is {fault.rate}. Give a number from 0 to 1.")
-    longest = MAX_AGE_STEPS if fault.kind == "delay" else _MAX_REPLAY_STEPS
+    longest = MAX_AGE_STEPS if fault.kind == "delay" else MAX_REPLAY_STEPS
     if fault.steps is not None and not 0 <= fault.steps <= longest:
         raise InputError(f"The lag is {fault.steps} steps. Give a number from 0 to {longest:,}.")

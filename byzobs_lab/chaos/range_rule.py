@@ -88,7 +88,7 @@ class RangeRule:
         plant, basis = self._scenario.plant, self._scenario.basis
         following: Floats = z @ basis.M.T
         if plant.B is not None and plant.inputs is not None:
-            following += basis.T_inv @ plant.B @ plant.inputs.row(min(step, plant.inputs.rows - 1))
+            following += basis.T_inv @ plant.B @ plant.inputs.held_row(step)
         return following
 
     def _record_deliveries(self, step: int, up: list[bool]) -> None:

@@ -99,8 +99,7 @@ def _stretches(recording: Series, rows: int, most_rows: int) -> Ints:
 
 
 def _rows(series: Series, steps: Ints) -> Floats:
-    """Past its end, a series repeats its last row. That also serves a constant input."""
-    rows = [series.row(step).copy() for step in np.minimum(steps, series.rows - 1).ravel().tolist()]
+    rows = [series.held_row(step).copy() for step in steps.ravel().tolist()]
     return np.reshape(rows, (*steps.shape, series.width))
 
 

@@ -42,7 +42,7 @@ class Injector:
         # Half of the room stays free, so that clearing always fits.
         if len(self._packed([*info.faults, fault], start)) > MAX_INJECTED_BYTES // 2:
             raise InputError("Too many injected faults are under way for a tick to carry. Clear some first.")
-        self._log([*info.faults, fault])
+        self._recorder.set_faults([*info.faults, fault])
         return fault
 
     def clear(self, request: Clear) -> list[Fault]:
@@ -61,7 +61,7 @@ class Injector:
         if len(self._packed(faults, stop)) > MAX_INJECTED_BYTES:
             raise InputError("Too many scheduled faults would end for a tick to carry. Name a node or a kind.")
         if ended:
-            self._log(faults)
+            self._recorder.set_faults(faults)
         return ended
 
     def _first_step(self, node: str | None) -> int:
@@ -90,11 +90,6 @@ class Injector:
         added = [fault for fault in injected if is_recent(fault) or (losing and fault.kind in LINK_FAULTS)]
         stopped = [now for now, before in zip(faults, self._scheduled, strict=False) if now.stop != before.stop]
         return pack_injected(added, stopped)
-
-    def _log(self, faults: list[Fault]) -> None:
-        self._recorder.set_faults(tuple(faults))
-        if self._recorder.log:
-            self._recorder.log.commit()
 
 
 def _refuse_unused_options(fault: Fault) -> None:

@@ -1,23 +1,18 @@
 """A host and a port for every publisher."""
 
-import ipaddress
 from collections.abc import Mapping
 from itertools import count
 
 from byzobs.bundle.format import TRUTH_FEED
 from byzobs.errors import InputError, listed
 from byzobs.scenario.model import Scenario
-from byzobs.scenario.tables.hosts import split_address
+from byzobs.scenario.tables.hosts import is_loopback, split_address
 from byzobs.wire.transport.keys import Contact
 from byzobs.wire.transport.resolver import is_address
 from deploy.bundles import Address, process_names, publisher_names
 from deploy.local.ports import LOOPBACK, standing_ports
 
 FIRST_PORT = 7400
-
-
-def is_loopback(host: str) -> bool:
-    return ipaddress.ip_address(host).is_loopback if is_address(host) else host == "localhost"
 
 
 def assign_addresses(scenario: Scenario, earlier: Mapping[str, Contact]) -> dict[str, Address]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from byzobs.bundle.format import Manifest, read_bundle
 from byzobs.errors import InputError, listed, suggestion
-from deploy.fleet.addresses import is_loopback
+from byzobs.scenario.tables.hosts import is_loopback
 from deploy.fleet.provisioned import Provisioned
 from sensor_node.board import service_name
 

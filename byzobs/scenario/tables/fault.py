@@ -7,13 +7,12 @@ from pathlib import Path
 from byzobs.attack_api import register_attack
 from byzobs.errors import InputError, located
 from byzobs.faults import FAULT_KINDS, KINDS, LINK_FAULTS, PROCESS_FAULTS, SENSOR_FAULTS, Fault
-from byzobs.limits import MAX_AGE_STEPS, MAX_STEPS
+from byzobs.limits import MAX_AGE_STEPS, MAX_REPLAY_STEPS, MAX_STEPS
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.tables.table import TomlTable, shown
 
 _KEYS_OF_SOME_KINDS = ("value", "rate", "steps", "wipe", "attack")
 KEYS = ("kind", "nodes", "start", "stop", *_KEYS_OF_SOME_KINDS)
-_MAX_REPLAY_STEPS = 10_000
 
 
 def read_faults(entries: Sequence[object], base: Path, scenario: Scenario) -> tuple[Fault, ...]:
@@ -60,7 +59,7 @@ def _fault(table: TomlTable, scenario: Scenario) -> Fault:
         stop=stop,
         value=_value(table, kind, nodes, scenario),
         rate=table.number("rate", 0, 1),
-        steps=table.integer("steps", 0, MAX_AGE_STEPS if kind == "delay" else _MAX_REPLAY_STEPS),
+        steps=table.integer("steps", 0, MAX_AGE_STEPS if kind == "delay" else MAX_REPLAY_STEPS),
         wipe=table.flag("wipe", False),
         attack=_attack(table) if kind == "custom" else None,
     )

@@ -70,6 +70,13 @@ def split_address(address: str) -> tuple[str, int | None]:
     return str(number), port
 
 
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
 def _add(hosts: dict[str, str], key: object, address: object, network: Network) -> None:
     name = str(key).casefold() if str(key).casefold() in RESERVED_NAMES else node_name(key)
     if name not in network.index and name not in RESERVED_NAMES:
