@@ -1,4 +1,4 @@
-"""Deals a scenario out: to each node only what it may know, and to the plant its model."""
+"""Splits a scenario: each node gets only what it may know, and the plant gets its model."""
 
 from collections.abc import Callable
 

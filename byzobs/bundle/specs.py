@@ -69,7 +69,7 @@ class SharedModel:
         return self.G @ self.inputs.held_row(step)
 
     def predict(self, z: Floats, step: int) -> Floats:
-        """From `step` to the next. z is one estimate, or an estimate a row."""
+        """From `step` to the next. z is one estimate, or has one estimate per row."""
         predicted: Floats = z.dot(self.basis.M.T)
         drive = None if self.G is None else self.drive(step)
         return predicted if drive is None else predicted + drive

@@ -24,7 +24,7 @@ class Campaign(msgspec.Struct, frozen=True):
     violations: list[Violation]
     replay: str | None = None  # the scenario file that replays a failure
     worn: int = 0  # dead nodes and dead probes that healing keeps from counting against f
-    degraded: int | None = None  # how many regular nodes ended so; None in version 1
+    degraded: int | None = None  # how many regular nodes ended as `degraded`; None in version 1
 
 
 class Outcome(msgspec.Struct, frozen=True):

@@ -10,7 +10,7 @@ from byzobs.runlog.records import Row, RunInfo
 from byzobs.wire.messages import Status
 
 RECORDER = "coordinator"  # the witness of the recorder's findings; no node may have this name
-# For each witness and accused node. A liar can so fill only its own share, and the shares about itself.
+# For each witness and accused node. So a liar can fill only its own share, and the shares about itself.
 MOST_PER_PAIR = 48
 _LATEST_KEPT = 12
 

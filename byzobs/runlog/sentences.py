@@ -10,7 +10,7 @@ from byzobs.runlog.summary import Summary
 from byzobs.runlog.times import Clock
 
 # For each kind: the words without a size, and with one.
-_DEEDS = {
+_PHRASES = {
     "dead": ("probe {node} gave no readings", ""),
     "stuck": ("probe {node} was stuck", "probe {node} was stuck, {size} too {side},"),
     "offset": ("probe {node} read wrongly", "probe {node} read {size} too {side}"),
@@ -26,7 +26,7 @@ def incident_deed(incident: Incident) -> str:
     """What happened, without the time: "probe 6 read 10.4 too high"."""
     if incident.kind == "down" and RECORDER not in incident.witnesses:
         return f"node {incident.node} was silent to its neighbours"
-    bare, sized = _DEEDS[incident.kind]
+    bare, sized = _PHRASES[incident.kind]
     if not (sized and incident.size):
         return bare.format(node=incident.node)
     side = "high" if incident.size > 0 else "low"

@@ -100,7 +100,7 @@ class Tick(msgspec.Struct, frozen=True, gc=False):
 
 
 class Suspicion(msgspec.Struct, frozen=True):
-    """How much of the recent past an in-neighbour spent misbehaving, from 0 to 1."""
+    """How much of the recent past an in-neighbour spent misbehaving, from 0 to 1. Only version 0.1 sends it."""
 
     outside: Share  # far outside the range that trimming keeps
     malformed: Share

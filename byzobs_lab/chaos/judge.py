@@ -25,7 +25,7 @@ _SAME = 1e-12  # the relative difference allowed between a run over sockets and 
 class Judgement:
     worst_error: float | None  # among the regular nodes at the last step
     violations: list[Violation]  # the first of each rule
-    degraded: int  # how many regular nodes ended so
+    degraded: int  # how many regular nodes ended as `degraded`
 
 
 def judge(scenario: Scenario, over_sockets: bool = False) -> Judgement:

@@ -53,11 +53,13 @@ class Mixer:
     def mix(self, load: int) -> tuple[Fault, ...]:
         """Misbehaving nodes up to `load`, passing outages of honest ones, lasting wear, and bad links."""
         rng = self._rng
-        faulty = self._crowd(load)
+        faulty = self._faulty_nodes(load)
         colluding = self._misbehaviour(faulty[0], ATTACKS) if faulty and rng.random() < 0.4 else None
         faults: list[Fault] = []
         for node in faulty:
-            faults += [msgspec.structs.replace(colluding, nodes=(node,))] if colluding else self._career(node)
+            faults += (
+                [msgspec.structs.replace(colluding, nodes=(node,))] if colluding else self._misbehaviours(node)
+            )
         honest = [node for node in self._scenario.network.names if node not in faulty]
         interrupted = rng.sample(honest, min(len(honest), rng.choice([0, 0, 1, 1, 2])))
         for number, node in enumerate(interrupted):
@@ -89,7 +91,7 @@ class Mixer:
                 deaths.append(Fault(kind, (node,), rng.randrange(self._baseline.last_recovery_step)))
         return deaths
 
-    def _crowd(self, load: int) -> list[str]:
+    def _faulty_nodes(self, load: int) -> list[str]:
         """Some node's in-neighbours first, so that `load` is really reached; then others, while it allows."""
         rng, network = self._rng, self._scenario.network
         if load <= self._scenario.f and rng.random() < 0.1:
@@ -104,7 +106,7 @@ class Mixer:
                 chosen.append(node)
         return chosen
 
-    def _career(self, node: str) -> list[Fault]:
+    def _misbehaviours(self, node: str) -> list[Fault]:
         """One misbehaviour, sometimes followed by another, as in a liar that first helps and then goes quiet."""
         rng = self._rng
         kinds = ATTACKS + (SENSOR_FAULTS if node in self._scenario.sensor_index else ())

@@ -91,8 +91,8 @@ def fit_warnings(scenario: Scenario, fit: Fit) -> list[str]:
         warnings.append(
             f"too few sound readings come from {nodes_text(borrowed)}, so R there is that of the others."
         )
-    if geared := [node for sensor in scenario.sensors if sensor.gain is not None for node in sensor.nodes]:
+    if with_gain := [node for sensor in scenario.sensors if sensor.gain is not None for node in sensor.nodes]:
         warnings.append(
-            f"the gain of {nodes_text(geared)} is kept. Remove it to use the best gain for this noise."
+            f"the gain of {nodes_text(with_gain)} is kept. Remove it to use the best gain for this noise."
         )
     return warnings

@@ -28,7 +28,7 @@ from deploy.containers.engine.connection import (
     find_image,
 )
 from deploy.containers.engine.container import Container, Setting
-from deploy.containers.engine.janitor import hire_janitor
+from deploy.containers.engine.janitor import start_janitor
 from deploy.containers.services import (
     DEFAULT_IMAGE,
     IMAGE_VARIABLE,
@@ -50,7 +50,7 @@ class DockerLauncher:
         self._root = Path(tempfile.mkdtemp(prefix="byzobs-"))
         self._undo = ExitStack()
         self._undo.callback(self._client.close)
-        self._undo.callback(hire_janitor(self._run, self._root).communicate)
+        self._undo.callback(start_janitor(self._run, self._root).communicate)
         self._containers: dict[str, Container] = {}
         self._unplugging: list[Fault] = []
         self._suffering: dict[str, list[Fault]] = {}

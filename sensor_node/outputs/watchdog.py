@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from byzobs.wire.transport.link import Links
 
-_BEATS_A_TIMEOUT = 4
+_BEATS_PER_TIMEOUT = 4
 
 
 def notify_systemd(links: Links) -> None:
@@ -23,7 +23,7 @@ def notify_systemd(links: Links) -> None:
     def beat(now: float) -> None:
         nonlocal next_beat_s
         if now >= next_beat_s:
-            next_beat_s = now + int(timeout_us) / 1e6 / _BEATS_A_TIMEOUT
+            next_beat_s = now + int(timeout_us) / 1e6 / _BEATS_PER_TIMEOUT
             send(b"WATCHDOG=1")
 
     send(b"READY=1")

@@ -97,7 +97,7 @@ def distinct(source_sets: Bools) -> list[Bools]:
 
 
 def choose_links(problem: RepairProblem, source_sets: Bools, rng: np.random.Generator | None) -> list[Link]:
-    """Each set must hold r nodes, or all. With `rng`, the choices are shaken to explore others."""
+    """Each set must hold r nodes, or all. With `rng`, the choices are randomised, to explore others."""
     sets = distinct(source_sets)
     if rng:
         sets = [sets[index] for index in rng.permutation(len(sets))]

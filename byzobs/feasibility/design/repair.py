@@ -121,7 +121,7 @@ def _meets(scenario: Scenario, r: int) -> bool:
 def _best_proposal(
     scenario: Scenario, problem: RepairProblem, sensors_only: bool
 ) -> tuple[list[Placement], list[Link]]:
-    """The plain greedy proposal, then shaken ones while there is time and room for a better."""
+    """The plain greedy proposal, then randomised ones while there is time and room for a better."""
     modes = [j for j, mode in enumerate(scenario.basis.modes) if mode.unstable and not scenario.sources[j].all()]
     sources, candidates = scenario.sources[modes], candidates_for(scenario, modes)
     least_links = fewest_possible(problem, sources)

@@ -159,7 +159,7 @@ def _draw_level_sizes(diagram: Diagram, levels: tuple[int | None, ...], axes: Ax
     """Too many nodes to draw: how many each level has, with a mark where a level holds a noteworthy one."""
     used, columns = _columns(levels)
     sizes = np.bincount(columns)
-    width = -(-len(used) // 200)  # levels a bar
+    width = -(-len(used) // 200)  # levels per bar
     starts = np.arange(0, len(used), width)
     heights = np.maximum.reduceat(sizes, starts)
     axes.bar(starts + (width - 1) / 2, heights, 0.85 * width, color=PALE_BLUE)

@@ -16,7 +16,7 @@ from deploy.containers.engine.connection import ENGINE_ERRORS, RUN_LABEL, connec
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[3:]; from {__name__} import sweep; sweep(*sys.argv[1:3])"
 
 
-def hire_janitor(run: str, folder: Path) -> "subprocess.Popen[bytes]":
+def start_janitor(run: str, folder: Path) -> "subprocess.Popen[bytes]":
     """`communicate()` sets it to work, and waits. Its own session keeps a second Ctrl-C from it."""
     command = [sys.executable, "-P", "-c", _PROGRAM, run, str(folder), *sys.path]
     return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True)
