@@ -16,6 +16,7 @@ def simulate(scenario: Scenario | PathLike, *, out: PathLike | None = None, hist
     Returns a Result, with the estimates, bounds and statuses as arrays, and the summary.
     Raises InputError for a scenario that cannot run.
 
+    >>> from byzobs import simulate
     >>> result = simulate("examples/seven-nodes.toml")
     >>> result.verdict, result.estimates.shape
     ('tracking', (41, 7, 1))

@@ -10,19 +10,14 @@ def run(
 ) -> Result:
     """Run a scenario over real sockets, with one process per node. In lock-step the numbers equal `simulate`'s.
 
-    Parameters
-    ----------
-    scenario : a Scenario, or the path of a scenario file.
-    out : the run log to write. An existing file is never overwritten. By default there is no log.
-    history : if False, the result holds only the last step, which saves memory in a long run.
-    launcher : "process", or "docker" for one container per node.
+    scenario: a Scenario, or the path of a scenario file.
+    out: the run log to write. An existing file is never overwritten. By default there is no log.
+    history: if False, the result holds only the last step, which saves memory in a long run.
+    launcher: "process", or "docker" for one container per node.
 
-    Returns
-    -------
-    A Result, with the summary, and the estimates, bounds and statuses as arrays.
+    Returns a Result, with the summary, and the estimates, bounds and statuses as arrays.
+    Raises InputError for a scenario that cannot run, and RunError if its processes cannot start or go on.
 
-    Examples
-    --------
     >>> from byzobs import make_scenario, run
     >>> run(make_scenario(1.1, [(1, 2)], [{"nodes": [1], "C": 1}], f=0, steps=50)).verdict
     'tracking'

@@ -42,7 +42,7 @@ def check(scenario: Scenario | str | os.PathLike[str], *, budget_s: float = DEFA
     Returns a CheckResult. Its `verdict` is "guaranteed", "honest-setup", "impossible" or "unknown",
     `sentences()` explains it, and `to_json()` is what `byzobs check --json` prints.
 
-    >>> from byzobs.scenario.build import make_scenario
+    >>> from byzobs import check, make_scenario
     >>> links = [(source, 5) for source in (1, 2, 3, 4)]
     >>> check(make_scenario([[1.1]], links, {n: [[1.0]] for n in (1, 2, 3, 4)}, f=1)).verdict
     'guaranteed'

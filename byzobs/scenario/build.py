@@ -41,13 +41,20 @@ def make_scenario(
         "complete" links every pair of the sensors' nodes and of those in the setting `nodes`.
     sensors: {node: C}, {node: {"C": C, "R": R}}, or a list of dicts with the keys of a [[sensor]] table.
         C may be a state-space object, which gives C and D. A row of the plant's own C brings its row of D.
+    f: the number of liars to tolerate.
     faults: dicts with the keys of a [[fault]] table. `attack` may be a callable.
     settings: any other key of the scenario file, such as x0, Q, dt, steps or filter.
         `recording` is a path, an array or a DataFrame with one row per step, or a dict with the keys of
         the [recording] table, whose `files` may also be DataFrames.
 
+    Returns a Scenario, for `check`, `simulate` and `run`.
+    Raises InputError for bad input. The message names the place and the cure.
+
     >>> import networkx as nx
+    >>> from byzobs import check, make_scenario
     >>> scenario = make_scenario([[1.02]], nx.complete_graph(6), {n: [[1.0]] for n in range(4)}, f=1)
+    >>> check(scenario).verdict
+    'guaranteed'
     """
     document: dict[str, Any] = {"f": f, "plant": plant_keys(plant, settings), "network": _network(graph)}
     driven = "input" in settings

@@ -73,7 +73,18 @@ FILTERS = ("lfre", "mean")
 
 
 def load_scenario(path: str | os.PathLike[str], *, allow_undetectable: bool = False) -> Scenario:
-    """Read and validate a scenario file. Bad input raises InputError."""
+    """Read and validate a scenario file.
+
+    path: the TOML file. The paths in it are relative to its folder.
+    allow_undetectable: accept a plant that all the sensors together cannot estimate, as `byzobs repair` does.
+
+    Returns a Scenario, for `check`, `simulate` and `run`.
+    Raises InputError for bad input. The message names the place and the cure.
+
+    >>> from byzobs import check, load_scenario
+    >>> check(load_scenario("examples/seven-nodes.toml")).f
+    1
+    """
     file = Path(path)
     text = read_text(file, MAX_SCENARIO_BYTES)
     with located(file):

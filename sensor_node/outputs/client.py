@@ -35,6 +35,7 @@ def estimates(
     state: the folder that the node was given as --state, if any.
     timeout_s: raise RunError after waiting this long for an estimate.
 
+    >>> from byzobs import estimates
     >>> for latest in estimates():  # doctest: +SKIP
     ...     print(latest.step, latest.status, latest.estimate, latest.bound)
     """
