@@ -97,7 +97,7 @@ class ErrorGrowth:
         return variances
 
     def unaided_shares(self, steps: int) -> Floats:
-        """The same for modes that nothing has corrected for this many steps."""
+        """The share of its start-up error that each mode keeps, if nothing corrects it for this many steps."""
         sizes = self.per_mode(np.add, self.share_weights) * self.per_mode(
             np.add, (self._basis.T_inv**2).sum(axis=1)
         )

@@ -27,8 +27,5 @@ class Findings:
             self._closed.append(msgspec.structs.replace(finding, open=False))
             self.revision += 1
 
-    def is_open(self, node: str, kind: FindingKind) -> bool:
-        return (node, topic(kind)) in self._open
-
     def latest(self) -> list[Finding]:
         return [*self._closed, *self._open.values()][-MAX_FINDINGS:]

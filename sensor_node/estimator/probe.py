@@ -82,8 +82,7 @@ class Probe:
             self._fault = self._fault or _Fault(step - self._wrong_readings)
             self._suspect_readings = 0
         assert self._fault is not None
-        lingers = beyond(np.abs(residuals), _CLEAR) and self._fault.goes_on(residuals)
-        if suspect or lingers or self._fault.is_still_stuck(reading):
+        if suspect or self._fault.goes_on(reading, residuals, beyond(np.abs(residuals), _CLEAR)):
             self._wrong_readings, self._clear_readings = self._wrong_readings + 1, 0
             self._fault.add(step, self._readings, reading, residuals, np.sqrt(variances + prediction.variance))
         else:
@@ -118,13 +117,14 @@ class _Fault:
         self._earliest: list[float] = []
         self._latest: deque[tuple[float, float]] = deque(maxlen=_SAMPLE_READINGS)
 
-    def goes_on(self, residuals: Floats) -> bool:
-        """Whether these are still a fair share of the last wrong one. Between two spikes they are not."""
-        return bool(abs(residuals[self._channel]) > abs(self._latest[-1][1]) / 4)
-
-    def is_still_stuck(self, reading: Floats) -> bool:
-        """A stuck probe is right whenever the state passes its value, and that is no reason to believe it."""
-        return self.kind == "stuck" and bool(reading[self._channel] == self._latest[-1][0])
+    def goes_on(self, reading: Floats, residuals: Floats, unclear: bool) -> bool:
+        """For a reading that would not count against a probe by itself. `unclear`: nor does it clear the probe."""
+        last_reading, last_residual = self._latest[-1]
+        # A stuck probe is right whenever the state passes its value, and that is no reason to believe it.
+        if self.kind == "stuck" and reading[self._channel] == last_reading:
+            return True
+        # Between two spikes, the residual is only a small share of the last wrong one.
+        return unclear and bool(abs(residuals[self._channel]) > abs(last_residual) / 4)
 
     def add(self, step: int, number: int, reading: Floats, residuals: Floats, deviations: Floats) -> None:
         """`number` counts the readings, so that those of a slow sensor are still in a row."""

@@ -15,7 +15,7 @@ from byzobs.wire.messages import Message
 
 
 class Relay:
-    """`accepted` has a row a step, oldest first, and a column a channel. NaN is a reading not accepted."""
+    """`accepted` has one row per step, oldest first, and one column per channel. NaN is not accepted."""
 
     def __init__(self, fusion: FusionSpec, name: str, in_neighbours: Sequence[str], f: int) -> None:
         self._f = f
