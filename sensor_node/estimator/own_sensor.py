@@ -148,7 +148,8 @@ class OwnSensor:
             self._early_readings -= 1
             sizes = np.abs(innovation) / np.maximum(self._output_sizes, 1e-300)
             self._first_error = float(np.nanmax(sizes, initial=self._first_error))
-        scaled = np.where(present & (not first), innovation * self._find_scales(), 0.0)
+        scales = self._find_scales() if first or self._scales is None else self._scales
+        scaled = np.where(present & (not first), innovation * scales, 0.0)
         if not scaled.dot(scaled) <= self._surprise:
             self.surprised_until = step + _SURPRISE_STEPS
         if self._growth.noisy:

@@ -54,23 +54,14 @@ class SupervisedSensor(OwnSensor):
 
     def advance(self, step: int, reading: Floats | None, neighbours: Neighbourhood, asleep: bool) -> Floats:
         """Returns the observer's ẑ[step + 1]."""
-        probe, healing = self._probe, self._model.settings.healing
+        probe = self._probe
         if reading is not None and not (np.abs(reading) < MAX_VALUE).all():
             reading = np.where(np.abs(reading) < MAX_VALUE, reading, np.nan)
             reading = None if np.isnan(reading).all() else reading
         if reading is not None and self._may_be_judged:
-            pattern, heard = neighbours.pattern(), neighbours.slots.values
-            probe.judge(step, reading, self._predict(step, pattern, heard), self.fit.noise_ratio)
-            self.withholding = healing and probe.disputed and probe.judged
-            if (
-                healing
-                and not self.withholding
-                and (not self.settled or self.unused_steps(step) > _TAKE_OVER_AFTER_STEPS)
-            ):
-                self._take_over_from(pattern.choice, heard)
-        if (
-            estimate := None if self.withholding else self.advance_steadily(step, reading)
-        ) is not None and not self._changed():
+            self._judge(step, reading, neighbours)
+        estimate = None if self.withholding else self.advance_steadily(step, reading)
+        if estimate is not None and not self.doubted and self.state == SensorState.OK:
             return estimate
         if estimate is None:
             estimate = self.update(step, reading, not self.withholding, self._model.drive(step))
@@ -88,16 +79,21 @@ class SupervisedSensor(OwnSensor):
         """Why what rests on this sensor is in doubt, if it is for more than settling."""
         if self._unverified:
             return Reason.DISAGREEMENT
-        return (
-            Reason.NO_READINGS
-            if self.missing
-            else Reason.UNEXPECTED_READINGS
-            if step < self.surprised_until
-            else Reason.NONE
-        )
+        if self.missing:
+            return Reason.NO_READINGS
+        return Reason.UNEXPECTED_READINGS if step < self.surprised_until else Reason.NONE
 
-    def _changed(self) -> bool:
-        return self.doubted or self.state != SensorState.OK
+    def _judge(self, step: int, reading: Floats, neighbours: Neighbourhood) -> None:
+        """The neighbours are asked unless the observer itself is fit to vouch for the reading, and does."""
+        probe, healing = self._probe, self._model.settings.healing
+        out_of_touch = not self.settled or self.unused_steps(step) > _TAKE_OVER_AFTER_STEPS
+        if not (out_of_touch or probe.busy or self.expects(reading) is None):
+            return
+        pattern, heard = neighbours.pattern(), neighbours.slots.values
+        probe.judge(step, reading, self._predict(step, pattern, heard), self.fit.noise_ratio)
+        self.withholding = healing and probe.disputed and probe.judged
+        if healing and out_of_touch and not self.withholding:
+            self._take_over_from(pattern.choice, heard)
 
     def _predict(self, step: int, pattern: Pattern, heard: Floats) -> Prediction | None:
         witnesses, cutoff = pattern.witnesses(self.modes)
