@@ -69,7 +69,7 @@ AGAINST_THE_WIRE = _kinds(lambda kind: kind.group is FaultGroup.AGAINST_THE_WIRE
 SENSOR_FAULTS = _kinds(lambda kind: kind.group is FaultGroup.SENSOR)
 PROCESS_FAULTS = _kinds(lambda kind: kind.group is FaultGroup.PROCESS)
 LINK_FAULTS = _kinds(lambda kind: kind.group is FaultGroup.LINK)
-FALSE_ESTIMATES = _kinds(lambda kind: kind.group is FaultGroup.FALSE_ESTIMATE)
+
 AGAINST_ALGORITHM_1 = _kinds(lambda kind: kind.group is FaultGroup.AGAINST_ALGORITHM_1)
 LIES = _kinds(lambda kind: kind.group not in (FaultGroup.SENSOR, FaultGroup.PROCESS, FaultGroup.LINK))
 OMNISCIENT = _kinds(lambda kind: kind.omniscient)

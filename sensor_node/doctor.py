@@ -12,7 +12,7 @@ import msgspec
 from byzobs.bundle.format import KEY_FILE, TRUTH_FEED, Bundle, read_bundle
 from byzobs.bundle.packing import unpack_node
 from byzobs.health import REASON_TEXTS, Reason
-from byzobs.wire.frames import EVERYONE, FrameCodec, PeerError, tag
+from byzobs.wire.frames import EVERYONE, PeerError, tag
 from byzobs.wire.transport.endpoint import Endpoint
 from byzobs.wire.transport.keys import Contact
 from byzobs.wire.transport.link import UPKEEP_S, Link
@@ -132,14 +132,14 @@ def _sensors(bundle: Bundle, health: Health | None) -> Iterator[Finding]:
         yield Finding(f"publishing to {place}", not trouble, trouble or "is connected", cure)
 
 
-class _Probe:
+class _TrialLink:
     """A link like the node's own, that keeps what its first frame showed."""
 
-    def __init__(self, name: str, link: Link, fingerprint: bytes) -> None:
+    def __init__(self, name: str, link: Link, bundle: Bundle) -> None:
         self.name, self.link = name, link
         self.heard = False
         self.complaint = ""
-        self._open = FrameCodec("plant" if name == TRUTH_FEED else name, fingerprint).open
+        self._open = bundle.codec("plant" if name == TRUTH_FEED else name).open
 
     def listen(self) -> None:
         if not self.heard and (frame := self.link.receive(0.0)) is not None:
@@ -171,7 +171,7 @@ def _links(bundle: Bundle, wait_s: float) -> list[Finding]:
     topics, deadline_s = [tag(bundle.name), EVERYONE], monotonic() + wait_s
     with Endpoint(bundle.keys, bundle.peer_count) as endpoint:
         probes = [
-            _Probe(name, endpoint.links.dial(contact, topics, _MAX_FRAME_BYTES), bundle.fingerprint)
+            _TrialLink(name, endpoint.links.dial(contact, topics, _MAX_FRAME_BYTES), bundle)
             for name, contact in bundle.manifest.contacts.items()
         ]
         while monotonic() < deadline_s and not all(probe.heard for probe in probes):

@@ -7,7 +7,7 @@ import pytest
 
 from tests.processes import Processes
 from tests.released import unpack_release
-from tests.support import wait_until
+from tests.support import byzobs, wait_until
 
 SCENARIO = """
 f = 1
@@ -29,12 +29,12 @@ OLD_NODES, NEW_NODES = "125", "367"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("coordinator_is_old", [True, False], ids=["old coordinator", "new coordinator"])
-def test_old_and_new_nodes_run_together_from_old_bundles(tmp_path, processes, coordinator_is_old):
+@pytest.mark.parametrize(("coordinator_is_old", "fusion"), [(True, "false"), (False, "false"), (False, "true")])
+def test_old_and_new_nodes_run_together_from_old_bundles(tmp_path, processes, coordinator_is_old, fusion):
     release, bundles = tmp_path / "release", tmp_path / "bundles"
     if not unpack_release(release):
         pytest.skip("this checkout has no history, and so no source of release 0.1")
-    (tmp_path / "s.toml").write_text(SCENARIO)
+    (tmp_path / "s.toml").write_text(f"{SCENARIO}[estimator]\nfusion = {fusion}\n")
     with closing(Processes(release)) as old:
         assert old.start("provision", tmp_path / "s.toml", "--out", bundles).wait(120) == 0
         assert json.loads((bundles / "7/bundle.json").read_text())["version"] == 1
@@ -52,3 +52,22 @@ def test_old_and_new_nodes_run_together_from_old_bundles(tmp_path, processes, co
     assert summary["nodes"]["7"]["modes"][0]["parents"] == ["1", "5", "6"]
     for node in summary["nodes"].values():
         assert (node["missed_ticks"], node["counters"].get("rejected_frames", 0)) == (0, 0)
+
+
+@pytest.mark.slow
+def test_the_doctor_hears_the_links_of_a_network_on_old_bundles(tmp_path, processes):
+    release, bundles = tmp_path / "release", tmp_path / "bundles"
+    if not unpack_release(release):
+        pytest.skip("this checkout has no history, and so no source of release 0.1")
+    (tmp_path / "s.toml").write_text(
+        "f = 0\n[plant]\nA = [[1]]\n[network]\nedges = [[1, 2]]\n[[sensor]]\nnodes = [1]\nC = [[1]]\n"
+        "[run]\nendless = true\nperiod = 0.1\n"
+    )
+    with closing(Processes(release)) as old:
+        assert old.start("provision", tmp_path / "s.toml", "--out", bundles).wait(120) == 0
+    for command, name in (("node", "1"), ("node", "2"), ("plant", "plant"), ("coordinate", "coordinator")):
+        processes.start(command, bundles / name)
+    assert byzobs("watch", bundles / "2", "--count", 1, "--timeout", 120).returncode == 0
+    assert "neighbour 1" in (said := byzobs("doctor", bundles / "2").stdout)
+    assert "protocol version" not in said
+    assert said.count("is heard") == 2
