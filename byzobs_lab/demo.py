@@ -38,13 +38,13 @@ def demo(out: Path | None) -> None:
     logs = [out / f"{filter_name}.db" for filter_name, _, _ in _ACTS]
     require_new(*logs, out / "report.html")
     scenario = load_scenario(_SCENARIO)
-    lie, dead, kill, offset = scenario.faults
+    lie, dead, kill, also_dead = scenario.faults
     sensors = len(scenario.sensor_index)
     click.echo(
         f"{sensors} noisy sensors follow a boat, and {len(scenario.network) - sensors} displays listen. "
         "Each is a process.\n"
         f"From step {lie.start}, sensor {lie.nodes[0]} lies. Then probe {dead.nodes[0]} is unplugged, "
-        f"node {kill.nodes[0]} is killed, and probe {offset.nodes[0]} reads too high."
+        f"node {kill.nodes[0]} is killed, and probe {also_dead.nodes[0]} dies."
     )
     as_told = True
     for log, (filter_name, telling, expected) in zip(logs, _ACTS, strict=True):

@@ -230,6 +230,8 @@ def _judge(
 
 def _if_still_settling(info: RunInfo, step: int, error: float) -> str:
     """A hint, where the error is no more than the slowest observer's start would leave."""
+    if info.filter == "mean" and info.faults:  # no number of steps would help
+        return ""
     decay = info.slowest_decay
     if not (info.tolerance and 0 < decay < 1 and error < _OVERSHOOT * decay**step):
         return ""

@@ -21,7 +21,7 @@ Those three files are the paper: algorithm1.py, lfre.py and luenberger.py. The o
 
     slots.py        holds each neighbour's last estimate, since messages are lost or late
     covariance.py   gives the observer its gain while it starts, or while readings are missing
-    own_sensor.py   runs the observer, and tells how fresh it is (with gaps.py and model_fit.py)
+    own_sensor.py   runs the observer, and tells how fresh it is (with gaps.py, settling.py, model_fit.py)
     healing.py      chooses whom to listen to by age, so that the dead do not count against f
                     (pattern.py applies it to one step's ages, and neighbourhood.py keeps the results)
     probe.py        lets the neighbours overrule a probe that reads wrongly (with supervised_sensor.py)

@@ -60,7 +60,7 @@ class Recursion:
         self._steady_root = square_root(self.steady)
         self._channel_lengths = np.maximum(norms(design.H), 1e-300)
         noise = np.maximum(np.diag(self.steady).max(), (np.diag(self.R) / self._channel_lengths**2).min())
-        self._noise_size = float(np.sqrt(noise)) or 1.0
+        self.noise_size = float(np.sqrt(noise)) or 1.0
         # Under the steady gain, the excess is carried forward this many steps at once.
         self.stride_steps = 1 if design.radius < 0.6 else max(4, len(design.F) // 4)
         self._last: tuple[ErrorState, bytes, Update] | None = None
@@ -74,7 +74,7 @@ class Recursion:
         if design.optimal and self._resolves_quickly:
             return self._wide_prior
         if not design.optimal:
-            size = np.nanmax(np.abs(innovation) / self._channel_lengths, initial=100 * self._noise_size)
+            size = np.nanmax(np.abs(innovation) / self._channel_lengths, initial=100 * self.noise_size)
             return ErrorState(root=10 * size * np.eye(len(design.F)))
         deviations = np.sqrt(np.sum(design.H @ self.steady * design.H, axis=1) + 1e-4 * np.diag(self.R) + 1e-300)
         return self._measured_prior(
@@ -124,7 +124,7 @@ class Recursion:
             Q_root, R_root, steady = self._weights
             before = root if design.optimal else steady if state.riccati is None else state.riccati
             gain, riccati = _riccati_step(design.F, H, Q_root, R_root[present], before)
-            riccati = _limited(riccati, _WIDEST * (self._noise_size if design.optimal else self._largest_weight))
+            riccati = _limited(riccati, _WIDEST * (self.noise_size if design.optimal else self._largest_weight))
         if design.optimal:
             root = riccati
         else:
@@ -162,7 +162,7 @@ class Recursion:
 
     @cached_property
     def _wide_prior(self) -> ErrorState:
-        root = _WIDE * self._noise_size * np.eye(len(self._design.F))
+        root = _WIDE * self.noise_size * np.eye(len(self._design.F))
         return ErrorState(root, root)
 
     def _find_measured_prior(self, deviations: float) -> ErrorState:
@@ -174,7 +174,7 @@ class Recursion:
         basis, K = self._basis, self._design.observability.coordinates
         stable = self._from_plant * deviations * norms(basis.T @ K @ self._steady_root)
         unstable = np.array([mode.unstable for mode in basis.modes])[basis.mode_of_component]
-        root = _triangular(np.hstack([self._steady_root, stable, _WIDE * self._noise_size * K.T[:, unstable]]))
+        root = _triangular(np.hstack([self._steady_root, stable, _WIDE * self.noise_size * K.T[:, unstable]]))
         return ErrorState(root, root)
 
     @cached_property
@@ -187,8 +187,8 @@ class Recursion:
         told, decay = np.asarray(np.linalg.solve(np.linalg.cholesky(S), design.H), dtype=float), design.closed_loop
         for _ in range(_RESOLVING_DOUBLINGS):
             told, decay = _triangular(np.vstack([told, told @ decay]).T).T, decay @ decay
-        told = _triangular(np.vstack([told, np.eye(len(decay)) / (_WIDE * self._noise_size)]).T).T
-        return bool(np.linalg.norm(np.linalg.solve(told.T, decay.T), axis=0).max() <= _RESOLVED * self._noise_size)
+        told = _triangular(np.vstack([told, np.eye(len(decay)) / (_WIDE * self.noise_size)]).T).T
+        return bool(np.linalg.norm(np.linalg.solve(told.T, decay.T), axis=0).max() <= _RESOLVED * self.noise_size)
 
     @cached_property
     def _weights(self) -> tuple[Floats, Floats, Floats]:
@@ -208,7 +208,7 @@ class Recursion:
 
     @cached_property
     def _negligible_variances(self) -> Floats:
-        variances: Floats = 2 * _SETTLED * np.diag(self.steady) + (1e-6 * self._noise_size) ** 2
+        variances: Floats = 2 * _SETTLED * np.diag(self.steady) + (1e-6 * self.noise_size) ** 2
         return variances
 
     @cached_property

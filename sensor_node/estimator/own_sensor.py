@@ -6,10 +6,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from byzobs.arrays import Bools, Floats, Ints, norms
+from byzobs.arrays import Bools, Floats, Ints
 from byzobs.bundle.specs import NodeSpec, SharedModel
 from byzobs.limits import MAX_VALUE
-from byzobs.numerics.error_growth import SETTLED_SHARE, SHARES
+from byzobs.numerics.error_growth import SHARES
 from byzobs.numerics.gain import ObserverDesign
 from byzobs.numerics.observability import observability
 from byzobs.wire.freshness import MAX_AGE, UNSETTLED
@@ -17,8 +17,8 @@ from sensor_node.estimator.covariance import STEADY, ErrorState, Recursion
 from sensor_node.estimator.gaps import Gaps
 from sensor_node.estimator.luenberger import Luenberger
 from sensor_node.estimator.model_fit import SURPRISE_DEVIATIONS, ModelFit
+from sensor_node.estimator.settling import Settling
 
-_NEARLY_STEADY = 16.0  # a variance within this factor of its steady value has settled
 _HELD_UNTIL = 0.8  # a variance that falls is passed on only once it is this share of the last one
 _SLOW_START_STEPS = 64
 _LARGEST_START = 1e3  # how much larger than its first innovations a start-up error is taken to be, at most
@@ -54,10 +54,9 @@ class OwnSensor:
         self._state: ErrorState | None = None if self._growth.noisy else self._recursion.start(None)
         self._unfaded_steps = 0
         self._settled = np.zeros(len(self.modes), dtype=bool)
-        # A component has also settled once it adds less than the steady error of the whole estimate.
-        steady, T = self._K @ self._recursion.steady @ self._K.T, spec.model.basis.T
-        whole = np.sum(T @ steady * T) / (T**2).sum(axis=0)
-        self._settled_below = np.maximum(_NEARLY_STEADY * np.diag(steady), whole)
+        self._settling = Settling(
+            self._K @ self._recursion.steady @ self._K.T, spec.model.basis.T, self._recursion.noise_size
+        )
         self._variances = np.full(len(self._K), np.inf)
         self._whole = np.ones(len(design.H), dtype=bool)
         self._output_sizes = np.abs(design.H).sum(axis=1)
@@ -142,8 +141,7 @@ class OwnSensor:
         first = self._state is None
         if self._state is None:
             self._state = self._recursion.start(innovation)
-            prior = self._K @ self._recursion.full_root(self._state)
-            self._settled_below = np.maximum(self._settled_below, (SETTLED_SHARE * norms(prior)) ** 2)
+            self._settling.start(self._K @ self._recursion.full_root(self._state))
         if self._early_readings and not self._growth.noisy:
             self._early_readings -= 1
             sizes = np.abs(innovation) / np.maximum(self._output_sizes, 1e-300)
@@ -208,8 +206,8 @@ class OwnSensor:
         variances = np.einsum("ij,ij->i", root, root)
         ages = self._ages(step)
         if growth.noisy:
-            if not self._settled.all():
-                self._settled |= growth.per_mode(np.maximum, variances - self._settled_below) <= 0
+            if self._used_at == step and not self._settled.all():
+                self._settled |= growth.per_mode(np.maximum, self._settling.excess(variances)) <= 0
             held = self._variances
             if self._state is STEADY or not ((variances <= held) & (variances >= _HELD_UNTIL * held)).all():
                 self._variances, self.root = variances, root * math.sqrt(self.fit.inflation)

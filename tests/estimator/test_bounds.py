@@ -42,6 +42,16 @@ def test_the_bound_holds_and_is_tight_on_random_plants(seed):
     keeps_its_promise(random_plant(seed, 400), ["stealth", "ages", "constant"][seed : seed + 1])
 
 
+def test_a_node_is_not_tracking_while_a_wide_prior_still_makes_its_estimate_wild():
+    A = np.eye(4) + 0.1 * np.eye(4, k=1)
+    sensors = [{"nodes": range(4), "measures": 1, "R": 1.0}]
+    result = simulate(make_scenario(A, DISPLAYS, sensors, f=1, Q=1e-2, steps=100))
+    errors, tracking = np.abs(result.estimates - result.truth[:, None]), result.status == "tracking"
+    assert errors.max() > 100 * result.bounds[-1].max()
+    assert errors[tracking].max() < 3 * result.bounds[-1].max()
+    assert tracking[50:].all()
+
+
 def test_with_no_noise_there_is_no_bound_and_tracking_means_a_thousandfold():
     result = simulate(load_scenario(CASES / "seven-nodes.toml"))
     errors = np.abs(result.estimates - result.truth[:, None])[:, result.regular, 0]
