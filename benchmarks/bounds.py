@@ -1,9 +1,11 @@
 """Does the bound hold whenever a node says `tracking`, is it tight, and is `check`'s expected error right?
 
 The cases are a noisy target in a plane and random plants, and the 52-state grid where its data is present.
+`FUSION=0` leaves out the runs with fusion, which take the longest.
 """
 
 import logging
+import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -83,7 +85,7 @@ def cases(fusion: bool) -> Iterator[tuple[str, Scenario, list[str], int]]:
 
 def main() -> None:
     logging.getLogger("byzobs").setLevel(logging.ERROR)
-    for fusion in (False, True):
+    for fusion in [choice == "1" for choice in os.environ.get("FUSION", "01")]:
         found: dict[str, list[Figures]] = {}
         healthy: dict[str, list[tuple[float, np.ndarray]]] = {}
         for name, scenario, attacks, settled_step in cases(fusion):

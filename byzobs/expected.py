@@ -8,7 +8,7 @@ from byzobs.numerics.gain import error_covariance
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.percolation import medag_levels
 
-_TYPICAL_SCATTER = 0.1  # a bound must allow for the worst that trimming does; this is the usual
+_TYPICAL_SCATTER = 0.015  # a bound must allow for the worst that trimming does; this is the usual
 _AVERAGED = 0.8  # of a source's variance. Averaging removes the sensors' noise, but not the plant's
 
 

@@ -17,7 +17,7 @@ from byzobs.numerics.modes import ModalBasis
 SHARES = np.array([1e-12, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1])
 SETTLED_SHARE = 1e-3
 # Trimming treats each component alone, so errors that cancel at a source need not cancel at a listener.
-SCATTER = 0.4
+SCATTER = 0.15
 LARGEST_VARIANCE = 1e200
 _FOR_EVER_STEPS = 2**20
 _CACHE_BYTES = 2**23

@@ -38,7 +38,8 @@ def survey(scenario: Scenario) -> Baseline:
     clean = scenario.varied(
         faults=(), run=replace(scenario.run, steps=steps, period_s=0.0, keep_steps=None, report_every=1)
     )
-    errors, set_up_steps = _fault_free_run(clean, steps)
+    # With healing, a slow observer starts from its quicker neighbours. Under a fault it may have to settle alone.
+    errors, set_up_steps = _fault_free_run(replace(clean, healing=False), steps)
     tolerance, settling_steps = _tolerance(clean, errors)
     first = 0 if survives(scenario, Wear()) else set_up_steps + 1
     # A node that restarts must settle again, and under loss it takes longer.
@@ -85,7 +86,8 @@ def _tolerance(clean: Scenario, errors: list[float]) -> tuple[float | None, int]
         tolerance = _NOISE_MARGIN * max(errors[len(errors) // 2 :])
     if not errors[-1] <= tolerance:
         raise InputError(
-            f"{clean.origin}: even with no fault the error is {errors[-1]:.2g} at the last step, above the "
-            f"tolerance of {tolerance:g}. Raise steps or tolerance under [run]."
+            f"{clean.origin}: even with no fault the error is {errors[-1]:.2g} at the last step, if each "
+            f"observer settles alone. That is above the tolerance of {tolerance:g}. "
+            "Raise steps or tolerance under [run]."
         )
     return tolerance, max((step + 1 for step, error in enumerate(errors) if not error <= tolerance), default=0)
