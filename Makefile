@@ -29,6 +29,7 @@ FUZZ_SECONDS ?= 600
 fuzz: $(VENV)/.installed-dev
 	$(PIP) atheris
 	$(BIN)/python -m tests.wire.fuzz_decoder -max_total_time=$(FUZZ_SECONDS)
+	$(BIN)/python -m tests.files.fuzz_stamps -max_total_time=$(FUZZ_SECONDS)
 
 # ONLY names parts, and OPTIONS takes --sample, --seed, --match, --quick and --jobs: see docs/chaos.md.
 mutants: $(VENV)/.installed-dev
