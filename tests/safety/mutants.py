@@ -47,7 +47,10 @@ PARTS = {
             "not no_bytes and not a_message",
         ],
     ),
-    "estimator": Part(["sensor_node/estimator/*"], ["tests/safety/test_estimator_rules.py", "tests/estimator"]),
+    "estimator": Part(
+        ["sensor_node/estimator/*"],
+        ["tests/safety/test_estimator_rules.py", "tests/safety/test_slots.py", "tests/estimator"],
+    ),
     "fusion": Part(["sensor_node/fusion/*"], ["tests/safety/test_fusion_rules.py", "tests/fusion"]),
 }
 
