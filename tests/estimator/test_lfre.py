@@ -118,3 +118,12 @@ def test_an_unknown_filter_is_an_error_and_does_not_average():
     model = replace(spec.model, settings=msgspec.structs.replace(spec.model.settings, filter="median"))
     with pytest.raises(InputError, match="'median' is unknown"):
         Node(replace(spec, model=model), None)
+
+
+def test_one_fresh_neighbour_cannot_vouch_for_an_estimate_that_leans_on_a_dead_one():
+    """The dead parent's last word has gone stale, and the liar stands between that and the truth."""
+    node = display(a=1.0, Q=0.01)
+    hear(node, 100, 100, 100)
+    for _ in range(30):
+        kept = hear(node, None, 90, 50)
+    assert (kept, node.status) == (90, Status.DEGRADED)
