@@ -45,10 +45,12 @@ class Pattern:
 
     @cached_property
     def passes_over_parents(self) -> bool:
-        """More than f parents have news, but say that it is in doubt. So an honest one does."""
+        """More than f parents have news but say that it is in doubt, and the node leans on its peers instead."""
         choice, on_time = self.choice, np.array(self._carried_steps or 0).reshape(-1, 1) <= 1
         newer = (self.ages < choice.ages) | ((self.sent_ages == UNSETTLED) & on_time)
-        return bool(((self._medag.parents & ~choice.used & newer).sum(axis=0) > self._f).any())
+        parents, f = self._medag.parents, self._f
+        warning, relied_on = (parents & ~choice.used & newer).sum(axis=0), (parents & choice.used).sum(axis=0)
+        return bool(((warning > f) & (relied_on <= f)).any())
 
     def deviations(self, size: float) -> Floats:
         """The scale of the error that each neighbour admits to, per component."""
