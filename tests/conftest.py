@@ -1,3 +1,4 @@
+import logging
 import os
 from contextlib import closing
 
@@ -21,3 +22,11 @@ def processes(tmp_path):
 
     with closing(Processes(tmp_path)) as started:
         yield started
+
+
+@pytest.fixture(autouse=True)
+def default_logging():
+    """A command that runs in this process sets the logger up, and the next test must not inherit that."""
+    logger = logging.getLogger("byzobs")
+    logger.setLevel(logging.NOTSET)
+    logger.handlers = []

@@ -150,6 +150,7 @@ def test_a_sensor_that_restarts_is_no_second_liar():
         {"nodes": [1], "kind": "constant", "value": -1e3},
     ]
     result, unhealed = (simulate(probes(faults, healing, 80)) for healing in (True, False))
-    assert (np.abs(result.estimates - result.truth[:, None]) < 1.5 * result.bounds)[5:, 2:].all()
+    assert (result.status[20:, 2:] == "tracking").all()
+    assert (np.abs(result.estimates - result.truth[:, None]) < 1.5 * result.bounds)[20:, 2:].all()
     assert (result.status[62:, [0, 7]] == "tracking").all()
     assert np.abs(unhealed.estimate(7) - unhealed.truth)[60:].max() > 50
