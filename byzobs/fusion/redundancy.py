@@ -10,9 +10,8 @@ import scipy.linalg
 
 from byzobs.arrays import Floats
 from byzobs.numerics.modes import ModalBasis
-from byzobs.numerics.observability import modal_outputs, spectral_radius, staircase
+from byzobs.numerics.observability import SAFELY_STABLE, modal_outputs, spectral_radius, staircase
 
-_SAFELY_STABLE = 1 - 1e-4  # rounding moves a defective eigenvalue by about 1e-5
 _SEARCH_EFFORT = 200  # subsets tried per eigenvalue, once the answer is known to be large enough
 _CACHED_SUBSETS = 8192
 
@@ -104,4 +103,4 @@ class Redundancy:
         if rank in (0, len(components)) or not any(basis.modes[mode].unstable for mode in group):
             return rank, rank == len(components)
         hidden = scipy.linalg.null_space(seen.T)
-        return rank, spectral_radius(hidden.T @ basis.M[np.ix_(components, components)] @ hidden) < _SAFELY_STABLE
+        return rank, spectral_radius(hidden.T @ basis.M[np.ix_(components, components)] @ hidden) < SAFELY_STABLE

@@ -14,7 +14,7 @@ DEFAULT_TOLERANCE = 1e-10
 _MAX_ROUNDING_ALLOWANCE = 1e-5
 _NO_PART = 1e-7  # a hidden subspace with less than this in a block has no part in it
 # Rounding moves a defective eigenvalue by about 1e-5, so a hidden part must be this far inside the circle.
-_SAFELY_STABLE = 1 - 1e-4
+SAFELY_STABLE = 1 - 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +101,7 @@ def _complement(columns: Floats) -> Floats:
 
 
 def _dies_away(block: Floats, hidden: Floats) -> bool:
-    return spectral_radius(hidden.T @ block @ hidden) < _SAFELY_STABLE
+    return spectral_radius(hidden.T @ block @ hidden) < SAFELY_STABLE
 
 
 def spectral_radius(matrix: Floats) -> float:
