@@ -9,13 +9,15 @@ import scipy.linalg
 from byzobs import Scenario, check, make_scenario
 from byzobs.arrays import Floats
 
+# Each family's share. A campaign with fusion costs five times as much as one without.
 FAMILIES = {
-    "no noise": 0.35,
-    "noise": 0.4,
-    "fusion with sources": 0.125,
-    "fusion without sources": 0.125,
+    "no noise": 0.4,
+    "noise": 0.53,
+    "fusion with sources": 0.035,
+    "fusion without sources": 0.035,
 }
 MOST_DRAWS = 100
+SLOWEST_RADIUS = 0.95  # with no noise, a slower observer needs thousands of steps to reach the tolerance
 
 
 def random_scenario(seed: int, number: int) -> Scenario:
@@ -24,28 +26,29 @@ def random_scenario(seed: int, number: int) -> Scenario:
     family = str(rng.choice(list(FAMILIES), p=list(FAMILIES.values())))
     for _ in range(MOST_DRAWS):
         scenario = (_without_sources if family == "fusion without sources" else _with_sources)(rng, family)
-        if check(scenario).verdict in ("guaranteed", "honest-setup"):
+        in_time = scenario.noisy or all(design.radius <= SLOWEST_RADIUS for design in scenario.designs)
+        if in_time and check(scenario).verdict in ("guaranteed", "honest-setup"):
             return scenario
     raise RuntimeError(f"None of {MOST_DRAWS} networks of the family '{family}' had a guarantee.")
 
 
 def _with_sources(rng: np.random.Generator, family: str) -> Scenario:
     fusion, noisy = family.startswith("fusion"), family != "no noise"
-    f = 2 if not fusion and rng.random() < 0.2 else 1
+    f = 2 if not fusion and rng.random() < 0.12 else 1
     blocks = [_block(rng, stable=bool(number) and rng.random() < 0.4) for number in range(rng.integers(1, 4))]
     M = scipy.linalg.block_diag(*blocks)
     T = _basis(rng, len(M))
     heads = np.linalg.inv(T)[np.cumsum([0, *map(len, blocks[:-1])])]  # each row reveals one mode
     # One group of sensors sees every mode, or two groups share the modes between them.
-    groups = np.array_split(heads, 2 if len(blocks) > 1 and f == 1 and rng.random() < 0.4 else 1)
-    r = 2 * f + 1 if rng.random() < 0.12 else 3 * f + 1 + int(rng.integers(4 - len(groups)))
+    groups = np.array_split(heads, 2 if len(blocks) > 1 and f == 1 and rng.random() < 0.3 else 1)
+    r = 2 * f + 1 if rng.random() < 0.12 else 3 * f + 1 + int(rng.choice([0, 0, 1, 1, 2]) // len(groups))
     sensors: list[dict[str, Any]] = []
     for rows in groups:
         for _ in range(r):
             C = rows * rng.uniform(0.5, 2, (len(rows), 1))
             C = C.sum(axis=0, keepdims=True) if len(rows) == 2 and rng.random() < 0.2 else C
             sensors.append({"nodes": [len(sensors)], "C": C, "R": 10 ** rng.uniform(-3, -1) if noisy else None})
-    graph = _graph(rng, len(groups), r, others=int(rng.integers(1, 4 if fusion else 7)))
+    graph = _graph(rng, len(groups), r, others=int(rng.integers(1, 4 if fusion else 5)))
     return make_scenario(T @ M @ np.linalg.inv(T), graph, sensors, f=f, **_settings(rng, family, len(M)))
 
 

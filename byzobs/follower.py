@@ -60,6 +60,7 @@ class Follower:
         self._wire_version = bundle.manifest.wire_version
         self.link = endpoint.links.dial(bundle.manifest.contacts["coordinator"], [EVERYONE], _MAX_TICK_BYTES)
         self._publishers, self._peers, self._peers_step = publishers, peers, peers_step
+        self._slowdown = endpoint.links.slowdown
         self._latest = Tick(0, steps=0)  # the coordinator's last tick
         self._step_zero_s: float | None = None  # when step 0 was due, on the monotonic clock
         self._ticked_s = -math.inf
@@ -103,7 +104,8 @@ class Follower:
 
     def _wake_s(self) -> float:
         """In real time: when to stop waiting for a tick, and look at the beat and the peers."""
-        glance_s = monotonic() + (UPKEEP_S if self.coordinated else min(UPKEEP_S, self._period_s / 4))
+        pause_s = UPKEEP_S if self.coordinated else min(UPKEEP_S, self._period_s / 4)
+        glance_s = monotonic() + self._slowdown * pause_s
         return glance_s if self._finished() else min(glance_s, self._own_beat_s())
 
     def _obey(self, frame: bytes) -> Tick | None:

@@ -53,43 +53,42 @@ class Simulation:
 
     def _step(self, step: int) -> Row:
         truth, readings = self._plant.at(step)
-        nodes = [actor.node if actor.wake(step) else None for actor in self.actors]
-        broadcast: list[Message | None] = [None] * len(nodes)
+        awake = [(number, actor) for number, actor in enumerate(self.actors) if actor.wake(step)]
+        nodes = len(self.actors)
+        broadcast: list[Message | None] = [None] * nodes
         addressed: dict[int, dict[str, Message]] = {}
-        estimates = [self._no_estimate] * len(nodes)
-        for number, actor in enumerate(self.actors):
-            if nodes[number]:
-                speech = actor.speak(truth)
-                estimates[number] = actor.claim(speech).tobytes()
-                if isinstance(speech, dict):
-                    addressed[number] = speech
-                else:
-                    broadcast[number] = speech
-
         # These describe the estimate that a node holds, so they are taken before it hears this step.
-        status = bytes([node.status if node else _DOWN for node in nodes])
-        conditions = [node.condition if node else _NO_CONDITION for node in nodes]
+        estimates, bounds = [self._no_estimate] * nodes, [self._no_estimate] * nodes if self._noisy else []
+        status, conditions = [_DOWN] * nodes, [_NO_CONDITION] * nodes
+        for number, actor in awake:
+            node, speech = actor.node, actor.speak(truth)
+            estimates[number] = actor.claim(speech).tobytes()
+            status[number], conditions[number] = node.status, node.condition
+            if bounds and (bound := node.bound()) is not None:
+                bounds[number] = bound.tobytes()
+            if isinstance(speech, dict):
+                addressed[number] = speech
+            else:
+                broadcast[number] = speech
         if conditions != self._conditions:
             self._conditions, self._packed_conditions = conditions, b"".join(map(bytes, conditions))
-        bounds = [node.bound() if node else None for node in nodes] if self._noisy else ()
-        packed_bounds = b"".join([self._no_estimate if bound is None else bound.tobytes() for bound in bounds])
 
-        for node, actor, senders, span in zip(nodes, self.actors, self._senders, self._spans, strict=True):
-            if node:
-                inbox = [broadcast[sender] for sender in senders]
-                if addressed and not addressed.keys().isdisjoint(senders):
-                    name = actor.spec.name
-                    inbox = [addressed[s][name] if s in addressed else broadcast[s] for s in senders]
-                actor.hear(readings[span] if span else None, inbox)
+        for number, actor in awake:
+            senders, span = self._senders[number], self._spans[number]
+            inbox = [broadcast[sender] for sender in senders]
+            if addressed and not addressed.keys().isdisjoint(senders):
+                name = actor.spec.name
+                inbox = [addressed[s][name] if s in addressed else broadcast[s] for s in senders]
+            actor.hear(readings[span] if span else None, inbox)
         packed_truth = b"" if truth is None else truth.tobytes()
         return Row(
             step,
             time.time(),
             packed_truth,
-            status,
+            bytes(status),
             b"".join(estimates),
             0.0,
-            packed_bounds,
+            b"".join(bounds),
             self._packed_conditions,
         )
 

@@ -69,7 +69,7 @@ class Actor:
 
     def speak(self, truth: Floats | None) -> Speech:
         honest, self.lying = self.honest_message(), ""
-        for liar in reversed(self._liars):
+        for liar in reversed(self._liars) if self._liars else ():
             if liar.fault.active(honest.step):
                 self.lying = liar.fault.kind
                 return liar.speak(self.node, truth, self._past)
@@ -92,12 +92,12 @@ class Actor:
         return self.node.estimate()
 
     def hear(self, reading: Floats | None, inbox: Sequence[Message | None]) -> None:
-        self.honest_message()
+        step = self.honest_message().step
         for misreading in self._misreadings:
-            reading = misreading.distort(self.node.step, reading)
+            reading = misreading.distort(step, reading)
         if reading is not None:
-            reading = self.spec.calibrate(reading, self.node.step)
-        self.delivered = self._channel.deliver(self.node.step, inbox) if self._channel else inbox
+            reading = self.spec.calibrate(reading, step)
+        self.delivered = self._channel.deliver(step, inbox) if self._channel else inbox
         self.node.advance(reading, self.delivered)
 
     def _boot(self, step: int, remembered: Ints | None) -> None:

@@ -62,6 +62,10 @@ class SharedModel:
     def error_growth(self) -> ErrorGrowth:
         return ErrorGrowth(self.basis, self.Q, self.worst_source, self.settings.exact_readings)
 
+    @cached_property
+    def _M_transposed(self) -> Floats:
+        return self.basis.M.T
+
     def drive(self, step: int) -> Floats | None:
         """G u[step], or None for a plant with no input."""
         if self.G is None or self.inputs is None:
@@ -70,7 +74,7 @@ class SharedModel:
 
     def predict(self, z: Floats, step: int) -> Floats:
         """From `step` to the next. z is one estimate, or has one estimate per row."""
-        predicted: Floats = z.dot(self.basis.M.T)
+        predicted: Floats = z.dot(self._M_transposed)
         drive = None if self.G is None else self.drive(step)
         return predicted if drive is None else predicted + drive
 

@@ -6,15 +6,16 @@ and the widening picks that share from `SHARES`.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import lru_cache
+from itertools import cycle
 
 import numpy as np
 
 from byzobs.arrays import Bools, Floats, Ints
 from byzobs.numerics.modes import ModalBasis
 
-SHARES = np.array([1e-12, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1])
+SHARES = (1e-12, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 SETTLED_SHARE = 1e-3
 # Trimming treats each component alone, so errors that cancel at a source need not cancel at a listener.
 SCATTER = 0.15
@@ -34,7 +35,7 @@ class ErrorGrowth:
         self._doublings = [(basis.M, np.zeros_like(basis.M) if Q is None else basis.T_inv @ Q @ basis.T_inv.T)]
         self._starts = np.array([mode.start for mode in basis.modes])
         self._covariance_at = lru_cache(max(4, min(128, _CACHE_BYTES // basis.M.nbytes)))(self._propagate)
-        self._variances_at = lru_cache(None)(lambda age: np.diag(self._covariance_at(age)).copy())
+        self._variances_at = lru_cache(None)(self._find_variances)
         self._gain_at = lru_cache(None)(self._find_gain)
         radii = np.array([abs(complex(mode.real, mode.imag)) for mode in basis.modes])
         self.radius = float(radii.max())
@@ -54,8 +55,10 @@ class ErrorGrowth:
     def variances(self, ages: Ints, widenings: Ints | int = 0) -> Floats:
         """Of each component of z."""
         mode = self._basis.mode_of_component
-        variances = self._look_up(self._variances_at, ages[..., mode])
-        return variances if isinstance(widenings, int) else variances * 2 ** (widenings / 2)[..., mode]
+        by_component = zip(ages.take(mode, -1).ravel().tolist(), cycle(range(len(mode))))
+        variances = np.array([self._variances_at(_coarse(age))[component] for age, component in by_component])
+        variances = variances.reshape(*ages.shape[:-1], len(mode))
+        return variances if isinstance(widenings, int) else variances * (2 ** (widenings / 2)).take(mode, -1)
 
     def covariance(self, ages: Ints, widenings: Ints, modes: Bools) -> Floats:
         """Of a trimmed estimate of these modes, and zero elsewhere."""
@@ -69,24 +72,31 @@ class ErrorGrowth:
         """The least, to the nearest unit, that cover these variances of the components."""
         expected = self.variances(ages)
         ratios = self.per_mode(np.maximum, variances / (expected + 1e-12 * expected.max() + 1e-300))
-        widenings: Ints = np.rint(2 * np.log2(np.clip(ratios, 1.0, 1e38))).astype(np.int64)
+        widenings: Ints = np.rint(2 * np.log2(np.minimum(np.maximum(ratios, 1.0), 1e38))).astype(np.int64)
         return widenings
 
+    def share(self, mode: int, age: int, widening: int) -> float:
+        """With no noise: how much of its start-up error a mode may still have."""
+        return SHARES[min(widening, len(SHARES) - 1)] * max(self._gain_at(_coarse(age))[mode], 1.0)
+
     def shares(self, ages: Ints, widenings: Ints) -> Floats:
-        """With no noise: how much of its start-up error each mode may still have."""
-        share: Floats = SHARES[np.minimum(widenings, len(SHARES) - 1)]
-        return share * np.maximum(self._look_up(self._gain_at, ages), 1.0)
+        """`share` for every mode."""
+        modes = cycle(range(len(self._starts)))
+        return np.array(list(map(self.share, modes, ages.ravel().tolist(), widenings.ravel().tolist()))).reshape(
+            ages.shape
+        )
 
     def slack(self, ages: Ints, widenings: Ints, size: float) -> Floats:
         """Per component, what stands in for a deviation of rounding and start-up. `size` is the scale of z."""
         shares = np.zeros(ages.shape) if self.noisy else self.shares(ages, widenings)
-        slack: Floats = (self.resolution / 6 + shares[..., self._basis.mode_of_component]) * size
+        slack: Floats = (self.resolution / 6 + shares.take(self._basis.mode_of_component, -1)) * size
         return slack
 
     def deviations(self, ages: Ints, widenings: Ints, size: float) -> Floats:
         """The scale of each component's error, from all causes."""
-        slack = self.slack(ages, widenings, size)
-        return slack + np.sqrt(self.variances(ages, widenings)) if self.noisy else slack
+        if not self.noisy:
+            return self.slack(ages, widenings, size)
+        return self.resolution / 6 * size + np.sqrt(self.variances(ages, widenings))
 
     def handed_over(self, ages: Ints, widenings: Ints) -> Floats:
         """The variances with which an observer may start from a trimmed estimate."""
@@ -101,7 +111,7 @@ class ErrorGrowth:
         sizes = self.per_mode(np.add, self.share_weights) * self.per_mode(
             np.add, (self._basis.T_inv**2).sum(axis=1)
         )
-        shares: Floats = self._gain_at(_coarse(steps * 7 // 8)) * np.sqrt(sizes / len(sizes))
+        shares: Floats = np.sqrt(sizes / len(sizes)) * self._gain_at(_coarse(steps * 7 // 8))
         return shares
 
     def unaided_covariance(self, modes: Bools) -> Floats:
@@ -114,13 +124,6 @@ class ErrorGrowth:
             Q, M = Q + M @ Q @ M.T, M @ M
         gathered: Floats = Q
         return gathered
-
-    def _look_up(self, table: Callable[[int], Floats], ages: Ints) -> Floats:
-        distinct = set(ages.ravel().tolist())
-        found = np.broadcast_to(table(_coarse(distinct.pop())), ages.shape)
-        for age in distinct:
-            found = np.where(ages == age, table(_coarse(age)), found)
-        return found
 
     def _steps(self, age: int) -> Iterator[tuple[Floats, Floats]]:
         """M^k and the noise that k steps add, for powers of two k that add up to `age`."""
@@ -139,19 +142,26 @@ class ErrorGrowth:
             covariance = _limited(M @ covariance @ M.T + Q, LARGEST_VARIANCE)
         return covariance
 
-    def _find_gain(self, age: int) -> Floats:
+    def _find_variances(self, age: int) -> list[float]:
+        variances: list[float] = self._covariance_at(age).diagonal().tolist()
+        return variances
+
+    def _find_gain(self, age: int) -> list[float]:
         """For each mode, the root mean square of the rows of M^age."""
         power = np.eye(self._basis.states)
         for M, _ in self._steps(age):
             power = _limited(M @ power, 1e50)
-        return np.sqrt(self.per_mode(np.add, (power**2).sum(axis=1)) / [mode.size for mode in self._basis.modes])
+        squares = self.per_mode(np.add, (power**2).sum(axis=1)) / [mode.size for mode in self._basis.modes]
+        return list(map(math.sqrt, squares.tolist()))
 
 
 def _coarse(age: int) -> int:
     """Rounded up to five bits, so that the tables stay small however long an estimate coasts."""
-    unit = 1 << max(0, age.bit_length() - 5)
+    if age < 32:
+        return age
+    unit = 1 << age.bit_length() - 5
     return -(-age // unit) * unit
 
 
 def _limited(matrix: Floats, largest: float) -> Floats:
-    return np.clip(matrix, -largest, largest)
+    return np.minimum(np.maximum(matrix, -largest), largest)

@@ -1,5 +1,6 @@
 """The `bound` rule: no regular node says `tracking` while it is far wrong."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -28,7 +29,7 @@ class BoundRule:
             return None
         errors = np.abs(row.estimate_rows() - truth)
         promising = self._regular & (np.frombuffer(row.status, np.uint8) == Status.TRACKING)
-        size = max(1.0, float(norms(truth)))
+        size = max(1.0, math.hypot(*truth.tolist()))
         if self._scenario.noisy:
             return self._outside_bound(row, errors, promising, _ROUNDING * size)
         return self._not_settled(row, norms(errors), promising, (self._scenario.tolerance or 0) * size)
@@ -37,7 +38,7 @@ class BoundRule:
         bounds = row.bound_rows()
         assert bounds is not None  # a noisy simulation has them, with NaN where a node gives none
         broken = promising[:, None] & ~(errors <= _FAR * bounds + floor)
-        if not broken.any():
+        if not np.count_nonzero(broken):
             return None
         at = node, state = tuple(np.argwhere(broken)[0])
         wrong = (
@@ -52,7 +53,7 @@ class BoundRule:
                 if not actor.lying:  # the row then holds the lie
                     self._start_up_error = max(self._start_up_error, float(errors[number]))
         broken = promising & ~(errors <= _FAR * _SETTLED * self._start_up_error + floor)
-        if not broken.any():
+        if not np.count_nonzero(broken):
             return None
         node = int(broken.argmax())
         wrong = f"it was off by {errors[node]:.3g}, after a start-up error of {self._start_up_error:.3g}"

@@ -5,19 +5,21 @@ were delivered and carries them forward itself, so that a fault in the node's sl
 """
 
 from collections.abc import Collection, Sequence
+from operator import is_
 
 import numpy as np
 
-from byzobs.arrays import FLOAT, Floats
+from byzobs.arrays import FLOAT, Floats, Ints
 from byzobs.limits import MAX_AGE_STEPS
 from byzobs.runlog.campaigns import Violation
 from byzobs.runlog.records import Row
 from byzobs.scenario.model import Scenario
-from byzobs.wire.messages import NO_LEVEL, Status
+from byzobs.wire.messages import NO_LEVEL, Message, Status
 from sensor_node.actor import Actor
 
 _ROUNDING = 1e-11  # of the mode's largest honest value: means and predictions are off by a few ulps
 _NEVER = -1
+_DOWN = int(Status.DOWN)  # an enum member is slow to look up
 
 
 class RangeRule:
@@ -41,13 +43,14 @@ class RangeRule:
         self._sent_at = [_NEVER] * len(self._honest)
         self._no_levels = NO_LEVEL.to_bytes(2) * len(scenario.basis.modes)
         self._levels = [self._no_levels] * len(self._honest)
+        self._withdrawn_for: tuple[list[bytes], list[Ints]] = [], []
         self._same_mode = scenario.basis.mode_of_component == scenario.basis.mode_of_component[:, None]
 
     def check(self, row: Row) -> Violation | None:
         """Call this after every step, starting with step 0."""
         if not self._actors:
             return None
-        up = [row.status[number] != Status.DOWN for number in self._numbers]
+        up = [row.status[number] != _DOWN for number in self._numbers]
         trims = [actor.node.last_trim() for actor in self._actors]
         used, kept = np.concatenate([trim.used for trim in trims]), np.array([trim.z_bar for trim in trims])
         self._carry_forward(row.step)
@@ -55,15 +58,16 @@ class RangeRule:
         self._hold_withdrawn()
 
         # By age a node uses the newest estimates. It may also fall back to the paper's parents.
-        sent, trusted = self._sent if self._scenario.healing else self._sent[1:], used & self._honest_rows
-        low = np.minimum.reduceat(np.where(trusted, sent.min(axis=0), np.inf), self._firsts)
-        high = np.maximum.reduceat(np.where(trusted, sent.max(axis=0), -np.inf), self._firsts)
-        sizes = np.abs(sent).max(axis=(0, 1), where=trusted, initial=0)
+        counted, trusted = self._sent[1], used & self._honest_rows
+        newest = self._sent[0] if self._scenario.healing else counted
+        low = np.minimum.reduceat(np.where(trusted, np.minimum(newest, counted), np.inf), self._firsts)
+        high = np.maximum.reduceat(np.where(trusted, np.maximum(newest, counted), -np.inf), self._firsts)
+        sizes = np.maximum.reduce(np.maximum(-low, high), initial=0)
         slack = _ROUNDING * (self._same_mode * sizes).max(axis=1)
         count = np.add.reduceat(used, self._firsts, dtype=int)
         inside = (low - slack <= kept) & (kept <= high + slack)
         broken = (count > 0) & ~(inside & (count > 2 * self._scenario.f)) & np.array(up)[:, None]
-        if not broken.any():
+        if not np.count_nonzero(broken):
             return None
         at = listener, component = tuple(np.argwhere(broken)[0])
         if count[at] <= 2 * self._scenario.f:
@@ -80,8 +84,9 @@ class RangeRule:
 
     def _carry_forward(self, step: int) -> None:
         if step:
-            heard = np.array(self._sent_at) != _NEVER
-            self._sent = np.where(heard[:, None], self._following(self._sent, step - 1), 0.0)
+            self._sent = self._following(self._sent, step - 1)
+            if self._scenario.plant.B is not None:  # without an input, a 0 stays 0
+                self._sent[:, np.array(self._sent_at) == _NEVER] = 0.0
 
     def _following(self, z: Floats, step: int) -> Floats:
         """z[step + 1] = M z[step] + T⁻¹ B u[step]."""
@@ -93,26 +98,34 @@ class RangeRule:
 
     def _record_deliveries(self, step: int, up: list[bool]) -> None:
         """The newest message on each honest link replaces what was held."""
-        too_old = step - MAX_AGE_STEPS - 1
+        too_old, size = step - MAX_AGE_STEPS - 1, self._sent[0, 0].nbytes
+        newest, honest, levels, sent_at = self._sent.data.cast("B"), self._honest, self._levels, self._sent_at
         for listener, (actor, first) in enumerate(zip(self._actors, self._firsts.tolist(), strict=True)):
             if actor.node is not self._nodes[listener]:  # it was restarted, and has forgotten what it heard
                 self._nodes[listener] = actor.node
                 for link in range(first, first + self._degrees[listener]):
                     self._sent[:, link], self._sent_at[link], self._levels[link] = 0.0, _NEVER, self._no_levels
             for link, message in enumerate(actor.delivered if up[listener] else (), first):
-                if message is None or not self._honest[link]:
+                if message is None or not honest[link]:
                     continue
-                self._levels[link] = message.levels
-                if message.step > max(self._sent_at[link], too_old):
-                    z = np.frombuffer(message.values, FLOAT)
-                    for past in range(message.step, step):
-                        z = self._following(z, past)
-                    self._sent[0, link], self._sent_at[link] = z, message.step
+                levels[link] = message.levels
+                if too_old < message.step > sent_at[link]:
+                    values = message.values if message.step == step else self._brought_forward(message, step)
+                    newest[link * size : (link + 1) * size], sent_at[link] = values, message.step
+
+    def _brought_forward(self, late: Message, step: int) -> bytes:
+        z = np.frombuffer(late.values, FLOAT)
+        for past in range(late.step, step):
+            z = self._following(z, past)
+        return z.tobytes()
 
     def _hold_withdrawn(self) -> None:
         """A parent's estimate counts only while the level that it sends is below the listener's."""
-        said = np.frombuffer(b"".join(self._levels), "<u2").reshape(len(self._levels), -1)
-        own = np.repeat([node.levels for node in self._nodes], self._degrees, axis=0)
-        lowest = np.concatenate([node.remembered_levels for node in self._nodes])
-        withdrawn = ((lowest < own) & (own <= said) & (own != NO_LEVEL))[:, self._scenario.basis.mode_of_component]
-        self._sent[1] = np.where(withdrawn, self._sent[1], self._sent[0])
+        lowest = [node.remembered_levels for node in self._nodes]  # a node replaces these when they change
+        if self._levels != self._withdrawn_for[0] or not all(map(is_, lowest, self._withdrawn_for[1])):
+            self._withdrawn_for = [*self._levels], lowest
+            said = np.frombuffer(b"".join(self._levels), "<u2").reshape(len(self._levels), -1)
+            own = np.repeat([node.levels for node in self._nodes], self._degrees, axis=0)
+            withdrawn = (np.concatenate(lowest) < own) & (own <= said) & (own != NO_LEVEL)
+            self._counting = ~withdrawn[:, self._scenario.basis.mode_of_component]
+        np.putmask(self._sent[1], self._counting, self._sent[0])

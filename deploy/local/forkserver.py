@@ -36,10 +36,10 @@ class ForkServer:
         self._exits: dict[str, int] = {}
         self._for_life = ExitStack()
 
-    def start(self, name: str, folder: str) -> int:
+    def start(self, name: str, folder: str, slowdown: float) -> int:
         parent = os.getpid()
         if (pid := os.fork()) == 0:
-            _become(name, Path(folder), parent)
+            _become(name, Path(folder), parent, slowdown)
         self._children[name] = pid
         self._exits.pop(name, None)
         return pid
@@ -81,7 +81,7 @@ class ForkServer:
             self.signal(name, signal.SIGKILL)
 
 
-def _become(name: str, folder: Path, parent: int) -> NoReturn:
+def _become(name: str, folder: Path, parent: int, slowdown: float) -> NoReturn:
     code = 1
     speaker = "plant: " if name == "plant" else f"node {name}: "
     try:
@@ -94,7 +94,7 @@ def _become(name: str, folder: Path, parent: int) -> NoReturn:
             if name == "plant":
                 serve_plant(read_bundle(folder, "plant"))
             else:
-                serve_node(read_bundle(folder, "node"), durable=False)
+                serve_node(read_bundle(folder, "node"), durable=False, slowdown=slowdown)
             code = 0
     except (InputError, RunError) as error:
         print(plain(f"{speaker}{error}"), file=sys.stderr, flush=True)

@@ -24,7 +24,7 @@ from byzobs.scenario.model import Scenario
 from byzobs.wire.transport.endpoint import ensure_open_files, files_needed
 from deploy.bundles import make_bundles, new_keys, publisher_names
 from deploy.local.ports import ReservedPorts
-from deploy.local.scheduling import favouring_throughput
+from deploy.local.scheduling import favouring_throughput, idle_slowdown
 
 # The server gets this process's import path, and not the current folder, where a user's files could shadow ours.
 _SERVER = "import sys; sys.path[:] = sys.argv[2:]; from deploy.local.forkserver import main; main(sys.argv[1])"
@@ -101,7 +101,7 @@ class ProcessLauncher:
         self._until_closed.close()
 
     def _spawn(self, name: str) -> None:
-        self._pids[name] = self._order("start", name, str(self._folders[name]))
+        self._pids[name] = self._order("start", name, str(self._folders[name]), idle_slowdown(len(self._folders)))
 
     def _order(self, *order: object) -> Any:
         assert self._server.stdin and self._server.stdout

@@ -5,6 +5,17 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+_UNCROWDED_PROCESSES = 20
+_MOST_SLOWDOWN = 20.0
+
+
+def idle_slowdown(processes: int) -> float:
+    """By what factor a node stretches the time between its chores.
+
+    An idle node wakes ten times per second to look after its links. A thousand of them would fill two cores.
+    """
+    return min(max(1.0, processes / _UNCROWDED_PROCESSES), _MOST_SLOWDOWN)
+
 
 @contextmanager
 def favouring_throughput() -> Iterator[None]:

@@ -1,16 +1,20 @@
 """Judges the estimate that a node has just made: its freshness, bound, margin and status."""
 
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
 import numpy as np
 
-from byzobs.arrays import Bools, Floats
+from byzobs.arrays import Floats
 from byzobs.bundle.specs import NodeSpec
 from byzobs.health import Condition, Reason, SensorState
 from byzobs.limits import MAX_STEPS
 from byzobs.wire.freshness import UNSETTLED
 from byzobs.wire.messages import Status
-from sensor_node.estimator.assurance import Assurance, Information, information
+from sensor_node.estimator.assurance import Assurance, Information, Origin, information
 from sensor_node.estimator.findings import Findings
-from sensor_node.estimator.healing import Choice
+from sensor_node.estimator.healing import NOBODY, Choice
 from sensor_node.estimator.neighbourhood import Neighbourhood, Route, one_step_older
 from sensor_node.estimator.supervised_sensor import SupervisedSensor
 from sensor_node.estimator.watch import Watch
@@ -36,6 +40,7 @@ class Assessor:
         self._growth_between_reviews = 2 * max(1.0, growth.radius) ** self._review_steps
         self._first_doubt_step = MAX_STEPS
         self._size, self._margin = 1.0, 0
+        self._nearness = lru_cache(16)(self._find_nearness)
 
     def review_at_once(self, step: int) -> None:
         self.review_step = self._margin_step = step
@@ -46,7 +51,7 @@ class Assessor:
         held, disagreement, shares = assurance.information, watch.disagreement, assurance.unaided_shares
         self._follow_size(z, held)
         if self._spec.in_neighbours:
-            agreed = watch.look(step, neighbours.slots, neighbours.pattern(), z, held, self._size)
+            agreed = watch.look(step, neighbours, z, held, self._size)
             # A probe that drifts never surprises its observer, but takes it away from the neighbours.
             if sensor and not (agreed and sensor.fit.inflation == 1):
                 sensor.judge_next_reading()
@@ -68,15 +73,12 @@ class Assessor:
             assurance.skip_news_to(step - 1)
         pattern = neighbours.pattern() if route.mean else None
         vouchers = pattern.vouchers if pattern else None
-        if vouchers:
-            held = self._information(route, vouchers, self._vouched(step, vouchers, z_bar, neighbours))
-        else:
-            held = self._information(route)
+        held = self._information(route, self._vouched(step, vouchers, z_bar, neighbours) if vouchers else None)
         assurance.hold(held, self._sensor.root if self._sensor else None)
         if step >= self._margin_step and self._margin_may_change():
             self._margin = neighbours.margin(step, route)
             self._margin_step = step + (_MARGIN_STEPS if self._margin else _SOON_STEPS)
-        reason = assurance.reason(step, lambda: pattern is not None and pattern.passes_over_parents)
+        reason = assurance.reason(step, pattern.passes_over_parents if pattern else None)
         self.calm = assurance.had_news(step) and vouchers is None
         return self.verdict(step, reason, neighbours.waiting)
 
@@ -99,36 +101,53 @@ class Assessor:
     def _follow_size(self, z: Floats, held: Information) -> None:
         """A start-up error is a share of the largest size so far. The size moves in steps, to spare the caches."""
         size = self._growth_between_reviews * min(max(map(abs, z.tolist())), 1e280)
-        if size > self._size or (4 * size < self._size > 1 and held.all_settled and not held.widenings.any()):
+        if size > self._size or (4 * size < self._size > 1 and held.all_settled and not held.widened):
             self._size = max(1.0, 1.5 * size)
             if self._sensor:
                 self._sensor.set_size(self._size)
 
-    def _vouched(self, step: int, vouchers: Choice, z_bar: Floats, neighbours: Neighbourhood) -> Bools:
-        """The modes whose trimmed mean lies near f+1 fresh estimates."""
-        growth, model = self._growth, self._model
-        deviations = growth.deviations(vouchers.ages * vouchers.by_age, vouchers.widenings - 1, self._size)
-        near = np.abs(neighbours.heard() - z_bar) <= _VOUCHING_DEVIATIONS * deviations
-        count = (near & vouchers.used[:, model.basis.mode_of_component]).sum(axis=0)
+    def _vouched(
+        self, step: int, vouchers: Sequence[Choice], z_bar: Floats, neighbours: Neighbourhood
+    ) -> list[Choice]:
+        """The vouchers of each mode whose trimmed mean lies near f+1 of them, and NOBODY for the other modes."""
         # At the start, near parents settle before far ones, and that is no fault.
         self._first_doubt_step = min(self._first_doubt_step, step)
-        late = step > self._first_doubt_step + neighbours.medag.level + 1
-        return late & vouchers.by_age & (growth.per_mode(np.minimum, count) > model.settings.f)
+        vouchers = [
+            each if step > self._first_doubt_step + place.level + 1 else NOBODY
+            for each, place in zip(vouchers, neighbours.places, strict=True)
+        ]
+        if vouchers.count(NOBODY) == len(vouchers):
+            return vouchers
+        freshness = tuple([(each.age, each.widening - 1) if each.used else (0, 0) for each in vouchers])
+        near = (np.abs(neighbours.heard() - z_bar) <= self._nearness(freshness, self._size)).T.tolist()
+        f, vouched = self._model.settings.f, []
+        for each, mode in zip(vouchers, self._model.basis.modes, strict=True):
+            components = near[mode.start : mode.start + mode.size]
+            vouched.append(each if all(sum([row[n] for n in each.used]) > f for row in components) else NOBODY)
+        return vouched
 
-    def _information(
-        self, route: Route, vouchers: Choice | None = None, vouched: Bools | None = None
-    ) -> Information:
+    def _find_nearness(self, freshness: tuple[tuple[int, int], ...], size: float) -> Floats:
+        ages, widenings = np.array(freshness).T
+        return _VOUCHING_DEVIATIONS * self._growth.deviations(ages, widenings, size)
+
+    def _information(self, route: Route, vouched: Sequence[Choice] | None = None) -> Information:
         plain, factors, sensor = route.information, self.watch.disagreement, self._sensor
-        if vouchers is None and factors is None and not (sensor and sensor.doubted):
+        if vouched is None and factors is None and not (sensor and sensor.doubted):
             return plain
-        ages, widenings = plain.ages, plain.widenings
-        if vouchers and vouched is not None:
-            ages = np.where(vouched & plain.listened, one_step_older(vouchers.ages), ages)
-            widenings = np.where(vouched & plain.listened, vouchers.widenings, widenings)
-        if factors is not None and self._growth.noisy:
-            widenings = widenings + np.rint(2 * np.log2(factors)).astype(np.int64) * plain.listened
-        elif factors is not None:  # with no noise to blame, more than f of the neighbours are wrong
-            ages = np.where(plain.listened & (factors > 1), UNSETTLED, ages)
-        if sensor and sensor.doubted:
-            ages = np.where(sensor.modes & (plain.local | sensor.source), UNSETTLED, ages)
-        return information(self._model, ages, widenings, plain.listened, plain.local)
+        ages, widenings = plain.ages.tolist(), plain.widenings.tolist()
+        for mode, origin in enumerate(plain.origins):
+            if origin == Origin.LISTENED:
+                if vouched and vouched[mode].used:
+                    ages[mode], widenings[mode] = one_step_older(vouched[mode].age), vouched[mode].widening
+                if factors is not None and self._growth.noisy:
+                    widenings[mode] += round(2 * math.log2(factors[mode]))
+                elif factors is not None and factors[mode] > 1:
+                    ages[mode] = UNSETTLED  # with no noise to blame, more than f of the neighbours are wrong
+            if (
+                sensor
+                and sensor.doubted
+                and sensor.modes[mode]
+                and (origin == Origin.LOCAL or sensor.source[mode])
+            ):
+                ages[mode] = UNSETTLED
+        return information(self._model, plain.origins, tuple(ages), tuple(widenings))

@@ -1,6 +1,7 @@
 """What a node can promise about its estimate: the error bound, and whether it may say `tracking`."""
 
 from collections.abc import Callable
+from enum import IntEnum
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -10,34 +11,68 @@ from byzobs.bundle.specs import SharedModel
 from byzobs.health import BOUND_DEVIATIONS, Reason
 from byzobs.limits import MAX_AGE_STEPS
 from byzobs.numerics.error_growth import LARGEST_VARIANCE, SETTLED_SHARE
-from byzobs.wire.freshness import MAX_WIDENING, UNSETTLED, pack_freshness
+from byzobs.wire.freshness import MAX_WIDENING, UNSETTLED, freshness_layout
 from sensor_node.estimator.gaps import Gaps
 
 _STALE_AFTER_STEPS = 10
+_UNKNOWN_VARIANCE = 1e-40 * LARGEST_VARIANCE
 _UNAIDED_START = 30.0  # the deviation of the start-up error that is assumed in a mode that nothing corrects
+
+
+class Origin(IntEnum):
+    """Where a mode's estimate comes from."""
+
+    UNAIDED = 0  # it is only predicted
+    LOCAL = 1
+    LISTENED = 2
+
+
+class _Split:
+    """The modes of each origin, and their components."""
+
+    def __init__(self, model: SharedModel, origins: tuple[Origin, ...]) -> None:
+        self.unaided, self.local, self.listened = np.array(origins) == np.array(Origin)[:, None]
+        self.local_components: Bools = self.local[model.basis.mode_of_component]
+        self.unaided_components: Bools | None = (
+            self.unaided[model.basis.mode_of_component] if Origin.UNAIDED in origins else None
+        )
+
+
+_split = lru_cache(maxsize=32)(_Split)
 
 
 class Information:
     """What lies behind an estimate, with one entry per mode. Equal ones are shared, so they are never changed."""
 
-    def __init__(self, model: SharedModel, ages: Ints, widenings: Ints, listened: Bools, local: Bools) -> None:
-        self._model, growth = model, model.error_growth
-        self.ages, self.widenings, self.listened, self.local = ages, widenings, listened, local
-        self.unaided = ~(listened | local)
-        self.freshness = pack_freshness(ages, np.minimum(widenings, MAX_WIDENING))
-        self.settled: Bools = ages != UNSETTLED
-        if not growth.noisy:
-            self.settled &= growth.shares(np.where(self.settled, ages, 0), widenings) <= SETTLED_SHARE
-        self.all_settled = bool((self.settled | self.unaided).all())
-        self.oldest = int(ages.max(where=~self.unaided, initial=0))
-        self.oldest_is_local = bool((local & (ages == self.oldest)).any())
+    def __init__(
+        self, model: SharedModel, origins: tuple[Origin, ...], ages: tuple[int, ...], widenings: tuple[int, ...]
+    ) -> None:
+        self._model, growth, split = model, model.error_growth, _split(model, origins)
+        self.origins, self.listened, self.local, self.unaided = origins, split.listened, split.local, split.unaided
+        self.local_components, self.unaided_components = split.local_components, split.unaided_components
+        self.any_local, self.all_local = Origin.LOCAL in origins, origins.count(Origin.LOCAL) == len(origins)
+        self.ages: Ints = np.array(ages)
+        self.widenings: Ints = np.array(widenings)
+        self.widened = any(widenings)
+        self.freshness = freshness_layout(len(ages)).pack(*ages, *[min(each, MAX_WIDENING) for each in widenings])
+        settled = [
+            age != UNSETTLED and (growth.noisy or growth.share(mode, age, widenings[mode]) <= SETTLED_SHARE)
+            for mode, age in enumerate(ages)
+        ]
+        self.settled: Bools = np.array(settled)
+        aided = [mode for mode, origin in enumerate(origins) if origin]
+        self.all_settled = all(settled[mode] for mode in aided)
+        self.oldest = max([ages[mode] for mode in aided], default=0)
+        self.oldest_is_local = (Origin.LOCAL, self.oldest) in zip(origins, ages, strict=True)
 
     def covariance(self) -> Floats:
         """Of the error in the modes that are not local. It is huge where nothing is known."""
         model, growth = self._model, self._model.error_growth
-        unstable = np.array([mode.unstable for mode in model.basis.modes])
         known = self.listened & self.settled
-        covariance = growth.covariance(np.where(known, self.ages, 0), self.widenings * known, known)
+        covariance = growth.covariance(self.ages * known, self.widenings * known, known)
+        if self.all_settled and self.unaided_components is None:
+            return covariance
+        unstable = np.array([mode.unstable for mode in model.basis.modes])
         if (stable := self.unaided & ~unstable).any():
             covariance += growth.unaided_covariance(stable)
         unknown = (self.listened & ~self.settled) | (self.unaided & unstable)
@@ -50,19 +85,8 @@ class Information:
         variances: Floats = np.abs(np.einsum("ij,ij->i", T @ self.covariance(), T))
         return variances
 
-    @cached_property
-    def local_components(self) -> Bools:
-        return self.local[self._model.basis.mode_of_component]
 
-
-def information(model: SharedModel, ages: Ints, widenings: Ints, listened: Bools, local: Bools) -> Information:
-    return _information(model, np.array([ages, widenings, listened, local], dtype=np.int64).tobytes())
-
-
-@lru_cache(maxsize=256)
-def _information(model: SharedModel, packed: bytes) -> Information:
-    ages, widenings, listened, local = np.frombuffer(packed, np.int64).reshape(4, -1)
-    return Information(model, ages, widenings, listened > 0, local > 0)
+information = lru_cache(maxsize=256)(Information)
 
 
 class Assurance:
@@ -90,18 +114,18 @@ class Assurance:
 
     def bound(self) -> Floats:
         if self._bound is None:
-            T, local = self._model.basis.T, self.information.local_components
-            variances = self.information.state_variances
-            if self._own_root is None:
+            T, held = self._model.basis.T, self.information
+            variances, local = held.state_variances, held.local_components
+            if held.any_local and self._own_root is None:
                 variances = variances + T**2 @ (LARGEST_VARIANCE * local)
-            else:
+            elif held.any_local and self._own_root is not None:
                 root = T @ (self._own_root * local[:, None])
                 variances = variances + np.einsum("ij,ij->i", root, root)
             if self._extra is not None:
                 variances = variances + T**2 @ self._extra
-            self._bound = np.where(
-                variances < 1e-40 * LARGEST_VARIANCE, BOUND_DEVIATIONS * np.sqrt(variances), np.inf
-            )
+            self._bound = BOUND_DEVIATIONS * np.sqrt(variances)
+            if not sum(variances.tolist()) < _UNKNOWN_VARIANCE:
+                self._bound[~(variances < _UNKNOWN_VARIANCE)] = np.inf
         return self._bound
 
     def covariance(self) -> Floats:
@@ -113,7 +137,7 @@ class Assurance:
             )
         return self._covariance
 
-    def reason(self, step: int, warned: Callable[[], bool]) -> Reason:
+    def reason(self, step: int, warned: Callable[[], bool] | None) -> Reason:
         """Call this once per step. While parents have `warned` of trouble, no silence is tolerated."""
         held = self.information
         if held.oldest == UNSETTLED:
@@ -124,7 +148,7 @@ class Assurance:
             self._read_at = step - held.oldest
             self._gaps.note_news(step)
         else:
-            stale = stale or self._gaps.overdue(step, _STALE_AFTER_STEPS) or warned()
+            stale = stale or self._gaps.overdue(step, _STALE_AFTER_STEPS) or (warned is not None and warned())
         if stale:
             return Reason.NO_READINGS if held.oldest_is_local else Reason.STALE
         shares = self.unaided_shares
@@ -148,7 +172,11 @@ class Assurance:
         if disagreement is None and self.unaided_shares is None and basis_of_review == self._reviewed:
             return
         self._reviewed = basis_of_review if disagreement is None else None
-        shares = growth.unaided_shares(step - self._first_step) * held.unaided if held.unaided.any() else None
+        shares = (
+            growth.unaided_shares(step - self._first_step) * held.unaided
+            if Origin.UNAIDED in held.origins
+            else None
+        )
         self.unaided_shares = shares if shares is not None and shares.max() > 1e-12 else None
         if not growth.noisy:
             return
@@ -158,6 +186,6 @@ class Assurance:
         rounding = growth.rounding * size
         if rounding > 1e-12:
             extra = extra + 4.0 ** np.ceil(np.log2(min(rounding, 1e99)))
-        if not np.array_equal(extra, 0.0 * extra if self._extra is None else self._extra):
+        if np.count_nonzero(extra if self._extra is None else extra != self._extra):
             self._extra = extra
             self._forget()

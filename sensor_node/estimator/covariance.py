@@ -61,6 +61,7 @@ class Recursion:
         self._channel_lengths = np.maximum(norms(design.H), 1e-300)
         noise = np.maximum(np.diag(self.steady).max(), (np.diag(self.R) / self._channel_lengths**2).min())
         self.noise_size = float(np.sqrt(noise)) or 1.0
+        self.prior_variance = (_WIDE * self.noise_size) ** 2
         # Under the steady gain, the excess is carried forward this many steps at once.
         self.stride_steps = 1 if design.radius < 0.6 else max(4, len(design.F) // 4)
         self._last: tuple[ErrorState, bytes, Update] | None = None

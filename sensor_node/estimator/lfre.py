@@ -4,6 +4,8 @@ For each component of a mode, a node sorts the estimates of the neighbours that 
 f highest and the f lowest, and averages the rest to z̄[k]. Then ẑ[k+1] = M z̄[k] + G u[k].
 """
 
+from typing import Literal
+
 import numpy as np
 
 from byzobs.arrays import Bools, Floats
@@ -12,6 +14,7 @@ from byzobs.errors import InputError
 from byzobs.limits import MAX_VALUE
 
 _BEYOND = 2 * MAX_VALUE
+_FEW = 12  # up to this many values, numpy's stable sort is the quicker one
 
 
 def lfre_update(
@@ -45,11 +48,12 @@ class TrimmedMean:
         self._floor = None if used.all() else np.where(used, -_BEYOND, _BEYOND)
         rank = np.arange(len(used))[:, None]
         kept = (rank >= f) & (rank < count - f)
+        self._sort: Literal["stable", "quicksort"] = "stable" if len(used) <= _FEW else "quicksort"
         self._weights = (kept / np.maximum(count - 2 * f, 1)).T
 
     def __call__(self, heard: Floats) -> Floats:
         """z̄, from finite estimates with one row per neighbour. A component that uses nobody gives 0."""
         ranked = heard.copy() if self._floor is None else np.maximum(heard, self._floor)
-        ranked.sort(axis=0)
+        ranked.sort(0, self._sort)
         mean: Floats = np.vecdot(ranked.T, self._weights)
         return mean

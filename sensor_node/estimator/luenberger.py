@@ -4,6 +4,8 @@
 source, because that part would corrupt y if it were left out.
 """
 
+from operator import sub
+
 from byzobs.arrays import Floats
 from byzobs.numerics.gain import ObserverDesign
 
@@ -15,10 +17,9 @@ class Luenberger:
         self._K = design.observability.coordinates
         self._xi = self._K.T @ initial
 
-    def innovation(self, reading: Floats) -> Floats:
+    def innovation(self, reading: Floats) -> list[float]:
         """y[k] − H ξ[k]"""
-        innovation: Floats = reading - self._design.H.dot(self._xi)
-        return innovation
+        return list(map(sub, reading.tolist(), self._design.H.dot(self._xi).tolist()))
 
     def advance_steadily(self, reading: Floats, drive: Floats | None) -> Floats:
         """One step with the steady gain and a whole reading. `drive` is G u[k]. Returns K ξ[k+1]."""

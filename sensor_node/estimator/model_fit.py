@@ -18,7 +18,7 @@ class ModelFit:
 
     def __init__(self, white: bool) -> None:
         """`white`: the filter is optimal, so innovations that keep one sign show that it lags."""
-        self.innovations: list[Floats] = []  # the caller adds to these, and calls `review` when `due`
+        self.innovations: list[list[float]] = []  # the caller adds to these, and calls `review` when `due`
         self.due = _BLOCK_READINGS
         self.noise_ratio = 1.0  # how much more variance they have than the model says; 1 unless that is clear
         self.inflation = 1.0  # the factor for the variance of the estimate
@@ -43,9 +43,9 @@ class ModelFit:
             # Innovations that follow one another show that Q is too small, and then all the excess is error.
             if inflation > 1 and self._correlation > _FOLLOWING:
                 inflation /= max(float(state_shares.min()), 1e-12)
-            lags = block.sum(axis=0) ** 2 / len(block)
+            lags = [total * total / len(block) for total in np.add.reduce(block).tolist()]
             # A lag shows in full in the estimate, however small the model makes the estimate's own error.
-            for lag, share in zip(lags.tolist(), state_shares.tolist(), strict=True):
+            for lag, share in zip(lags, state_shares.tolist(), strict=True):
                 if lag > _LAG_DEVIATIONS**2 * min(self.noise_ratio, max(mean_square - lag / len(block), 1.0)):
                     inflation = max(inflation, min(lag / len(block) / (2 * max(share, 1e-12)), 1e30))
         # It falls slowly and moves in steps, so that the bound holds still.

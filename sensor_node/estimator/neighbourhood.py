@@ -1,22 +1,22 @@
 """Where each mode's next estimate comes from. This applies the rules of healing.py, and keeps the results."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from typing import TypeVar
+from functools import lru_cache
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from byzobs.arrays import Bools, Floats, Ints
+from byzobs.arrays import Bools, Floats
 from byzobs.bundle.specs import SharedModel
 from byzobs.health import MAX_MARGIN
 from byzobs.wire.freshness import MAX_AGE, UNSETTLED
 from byzobs.wire.messages import NO_LEVEL, Message
 from sensor_node.estimator.algorithm1 import Algorithm1
-from sensor_node.estimator.assurance import Information, information
-from sensor_node.estimator.healing import SLACK_STEPS, Choice, horizons, staleness
+from sensor_node.estimator.assurance import Information, Origin, information
+from sensor_node.estimator.healing import NOBODY, SLACK_STEPS, Choice, Neighbours, horizons, staleness
 from sensor_node.estimator.lfre import TrimmedMean, trimmed_per_side
 from sensor_node.estimator.own_sensor import OwnFreshness
-from sensor_node.estimator.pattern import Pattern
+from sensor_node.estimator.pattern import Pattern, Place, marks
 from sensor_node.estimator.slots import Slots
 
 _LONG_GONE_STEPS = 96  # beyond this, how long a neighbour has been silent changes no choice
@@ -26,13 +26,10 @@ _CACHE_ENTRIES = 2**15  # neighbours × states, over all that one cache keeps
 _Kept = TypeVar("_Kept")
 
 
-@dataclass(frozen=True, eq=False)
-class Route:
+class Route(NamedTuple):
     information: Information  # which modes are listened to and which are local, and how fresh the result is
     used: Bools  # [in-neighbour, component]
-    mean: TrimmedMean | None
-    local_components: Ints
-    unaided_components: Bools | None  # those that are only predicted
+    mean: TrimmedMean | None  # None if no mode is listened to
 
 
 class Neighbourhood:
@@ -41,24 +38,24 @@ class Neighbourhood:
     def __init__(self, model: SharedModel, medag: Algorithm1, slots: Slots, covered: Bools) -> None:
         """`covered` marks the modes that the node's own observer can estimate."""
         self._model, self.medag, self.slots, self._f = model, medag, slots, model.settings.f
-        self._trimmed = trimmed_per_side(model.settings.filter, self._f)
-        self._mode, levels = model.basis.mode_of_component, slots.levels()
-        self._covered, self._sources, self._informed = covered, levels == 0, levels != NO_LEVEL
-        self._has_parents: Bools = medag.parents.sum(axis=0) > 0
-        self._listens = bool(self._has_parents.any())
-        self._withdrawn: Bools | None = medag.withdrawn[:, self._mode] if medag.withdrawn.any() else None
+        self._mode, self._covered, heard = model.basis.mode_of_component, covered.tolist(), slots.levels()
+        self.horizon = horizons(medag.level, model.error_growth.tenfold_steps)
+        groups = map(_marked, (medag.parents, medag.withdrawn, heard == NO_LEVEL, heard == 0))
+        self.places = list(map(Place, medag.level.tolist(), self.horizon.tolist(), *groups))
+        self._in_degree = len(heard)
+        self._listens = any(place.parents for place in self.places)
+        withdrawn = any(place.withdrawn for place in self.places)
+        self._withdrawn: Bools | None = medag.withdrawn[:, self._mode] if withdrawn else None
         self.announcement = medag.level.astype("<u2").tobytes()
         self.waiting = any(
-            m.unstable and level == NO_LEVEL
-            for m, level in zip(model.basis.modes, medag.level.tolist(), strict=True)
+            mode.unstable and place.level == NO_LEVEL
+            for mode, place in zip(model.basis.modes, self.places, strict=True)
         )
-        self.horizon = horizons(medag.level, model.error_growth.tenfold_steps)
         self._pattern: Pattern | None = None
-        self._room = max(4, min(128, _CACHE_ENTRIES // max(1, len(levels) * len(self._mode))))
+        self._room = max(4, min(128, _CACHE_ENTRIES // max(1, self._in_degree * len(self._mode))))
         self._patterns: dict[Hashable, Pattern] = {}
         self._routes: dict[Hashable, Route] = {}
-        self._routes_alone: dict[Hashable, Route | None] = {}
-        self._means: dict[Hashable, TrimmedMean] = {}
+        self._trimming = _trimmings(model, self._room)
 
     def fill(self, step: int, inbox: Sequence[Message | None]) -> None:
         self.slots.fill(step, inbox, self._withdrawn)
@@ -66,93 +63,102 @@ class Neighbourhood:
 
     def pattern(self) -> Pattern:
         if self._pattern is None:
-            slots, carried = self.slots, self.slots.carried_steps or []
-            key = (*slots.freshness, *[min(steps, _LONG_GONE_STEPS + 1) for steps in carried])
-            self._pattern = self._kept(
-                self._patterns, key, lambda: Pattern(self._model, self.medag, slots, self._informed, self.horizon)
-            )
-            # The age of a neighbour that is in use must go on growing.
-            if (
-                max(carried, default=0) > _LONG_GONE_STEPS
-                and self._pattern.choice.used[np.array(carried) > _LONG_GONE_STEPS].any()
-            ):
-                del self._patterns[key]
+            slots, carried = self.slots, self.slots.carried_steps
+            gone = []
+            if carried and max(carried) > _LONG_GONE_STEPS:
+                gone = [n for n, steps in enumerate(carried) if steps > _LONG_GONE_STEPS]
+                carried = tuple([min(steps, _LONG_GONE_STEPS + 1) for steps in carried])
+            key = (carried, *slots.freshness)
+            self._pattern = self._patterns.get(key)
+            if self._pattern is None:
+                self._pattern = pattern = Pattern(self._model, self.places, slots)
+                # The age of a neighbour that is in use must go on growing.
+                if not (gone and any(n in choice.used for choice in pattern.choices for n in gone)):
+                    self._keep(self._patterns, key, pattern)
         return self._pattern
 
     def heard(self) -> Floats:
         """The estimates to trim. A choice by age needs no rule against cycles, since a cycle only adds age."""
         if self._withdrawn is None:
             return self.slots.values
-        return np.where(self.pattern().choice.by_age[self._mode], self.slots.values, self.slots.acyclic)
+        by_age = np.array([choice.by_age for choice in self.pattern().choices])
+        return np.where(by_age[self._mode], self.slots.values, self.slots.acyclic)
 
     def route(self, own: OwnFreshness | None, withholding: bool) -> Route:
         """`withholding`: the node's probe is disputed, so it listens wherever it can."""
-        if (
-            own is not None
-            and not (self._listens or withholding)
-            and (alone := self._kept(self._routes_alone, own, lambda: self._route_alone(own)))
-        ):
-            return alone
-        choice = self.pattern().choice
-        key = (
-            own,
-            withholding,
-            choice.used.tobytes(),
-            choice.by_age.tobytes(),
-            choice.ages.tobytes(),
-            choice.widenings.tobytes(),
-        )
-        return self._kept(
-            self._routes, key, lambda: self._route(self._listened(choice, own, withholding), choice, own)
-        )
+        # A node with no parents is spared the choice, while no neighbour's estimate could replace its own.
+        alone = own is not None and not (self._listens or withholding) and self._needs_nobody(own)
+        key = own, withholding, (NOBODY,) * len(self.places) if alone else self.pattern().choices
+        return self._routes.get(key) or self._keep(self._routes, key, self._route(*key))
 
     def margin(self, step: int, route: Route) -> int:
         """How many more neighbours may fail. Only those that are nearer to the readings than this node count."""
-        medag, slots, pattern, listened = self.medag, self.slots, self.pattern(), route.information.listened
-        live = step - np.array(slots.heard_at)[:, None] <= _LIVE_STEPS
-        # A source that only listens now is no spare, but one that reads slowly is.
-        measuring = (pattern.sent_ages == 0) | (step - np.array(slots.measured_at)[:, None] < _MEASURING_STEPS)
-        nearer = medag.parents | (listened & pattern.choice.by_age & (pattern.ages <= pattern.choice.ages))
-        counted = (live & np.where(self._sources, measuring, nearer & (pattern.ages <= self.horizon))).sum(axis=0)
-        counts = counted[listened if listened.any() else medag.level == 0].tolist()
+        slots, origins, counts = self.slots, route.information.origins, []
+        live = [n for n, heard_at in enumerate(slots.heard_at) if step - heard_at <= _LIVE_STEPS]
+        for (place, sent_ages, ages, _, choice, _), origin in zip(self.pattern().modes, origins, strict=True):
+            if (origin != Origin.LISTENED) if route.mean else place.level:
+                continue
+            count, oldest_peer = 0, choice.age if route.mean and choice.by_age else -1
+            for n in live:
+                if n in place.sources:  # one that only listens now is no spare, but one that reads slowly is
+                    count += not sent_ages[n] or step - slots.measured_at[n] < _MEASURING_STEPS
+                else:
+                    count += (n in place.parents or ages[n] <= oldest_peer) and ages[n] <= place.horizon
+            counts.append(count)
         return max(0, min(min(counts, default=0) - 2 * self._f - 1, MAX_MARGIN))
 
-    def _listened(self, choice: Choice, own: OwnFreshness | None, withholding: bool) -> Bools:
-        """A source listens like any other node while its neighbours are clearly fresher."""
-        if own is None:
-            return self._has_parents
-        staler = staleness(own.ages, own.widenings) > staleness(choice.ages, choice.widenings) + 1 + SLACK_STEPS
-        behind = staler & (choice.ages <= own.ages + SLACK_STEPS)
-        return self._has_parents | (choice.by_age & (behind | withholding))
+    def _needs_nobody(self, own: OwnFreshness) -> bool:
+        if not self._model.settings.healing or self._in_degree <= 2 * self._f:
+            return True
+        return own.staleness <= 1 + SLACK_STEPS
 
-    def _route_alone(self, own: OwnFreshness) -> Route | None:
-        """Spares a node with no parents the choice, while no neighbour's estimate could replace its own."""
-        fresh = staleness(own.ages, own.widenings).max(where=self._covered, initial=0) <= 1 + SLACK_STEPS
-        if not fresh and self._model.settings.healing and len(self._informed) > 2 * self._f:
-            return None
-        return self._route(
-            self._has_parents, Choice(self.medag.parents, self._has_parents, own.ages, own.widenings), own
-        )
+    def _route(self, own: OwnFreshness | None, withholding: bool, choices: Sequence[Choice]) -> Route:
+        rows: list[tuple[Neighbours, Origin, int, int]] = []
+        for mode, choice in enumerate(choices):
+            if self.places[mode].parents or (
+                own and choice.by_age and (withholding or _behind(own, mode, choice))
+            ):
+                rows.append((choice.used, Origin.LISTENED, one_step_older(choice.age), choice.widening))
+            elif self._covered[mode]:
+                rows.append(
+                    ((), Origin.LOCAL, *((own.ages[mode], own.widenings[mode]) if own else (UNSETTLED, 0)))
+                )
+            else:
+                rows.append(((), Origin.UNAIDED, UNSETTLED, 0))
+        used, origins, ages, widenings = zip(*rows, strict=True)
+        return Route(information(self._model, origins, ages, widenings), *self._trimming(used, self._in_degree))
 
-    def _route(self, listened: Bools, choice: Choice, own: OwnFreshness | None) -> Route:
-        local, used = self._covered & ~listened, (choice.used & listened)[:, self._mode]
-        ages, widenings = np.where(listened, one_step_older(choice.ages), UNSETTLED), choice.widenings * listened
-        if own is not None:
-            ages, widenings = np.where(local, own.ages, ages), np.where(local, own.widenings, widenings)
-        held = information(self._model, ages, widenings, listened, local)
-        mean = None
-        if np.count_nonzero(listened):
-            mean = self._kept(self._means, used.tobytes(), lambda: TrimmedMean(used, self._trimmed))
-        unaided = held.unaided[self._mode] if np.count_nonzero(held.unaided) else None
-        return Route(held, used, mean, held.local_components.nonzero()[0], unaided)
-
-    def _kept(self, cache: dict[Hashable, _Kept], key: Hashable, find: Callable[[], _Kept]) -> _Kept:
-        if key not in cache:
-            if len(cache) >= self._room:
-                cache.clear()
-            cache[key] = find()
-        return cache[key]
+    def _keep(self, cache: dict[Hashable, _Kept], key: Hashable, found: _Kept) -> _Kept:
+        if len(cache) >= self._room:
+            cache.clear()
+        cache[key] = found
+        return found
 
 
-def one_step_older(ages: Ints) -> Ints:
-    return ages + (ages < MAX_AGE)
+@lru_cache(maxsize=16)
+def _trimmings(
+    model: SharedModel, room: int
+) -> Callable[[tuple[Neighbours, ...], int], tuple[Bools, TrimmedMean | None]]:
+    """They outlast a change of levels, and the nodes of a simulation share them."""
+    trimmed = trimmed_per_side(model.settings.filter, model.settings.f)
+
+    def find(used: tuple[Neighbours, ...], in_degree: int) -> tuple[Bools, TrimmedMean | None]:
+        marked = marks(model, used, in_degree)
+        return marked, TrimmedMean(marked, trimmed) if any(used) else None
+
+    return lru_cache(4 * room)(find)
+
+
+def _behind(own: OwnFreshness, mode: int, choice: Choice) -> bool:
+    """A source listens like any other node while its neighbours are clearly fresher."""
+    age = own.ages[mode]
+    staler = staleness(age, own.widenings[mode]) > staleness(choice.age, choice.widening) + 1 + SLACK_STEPS
+    return staler and choice.age <= age + SLACK_STEPS
+
+
+def _marked(table: Bools) -> list[Neighbours]:
+    return [tuple([n for n, marked in enumerate(column) if marked]) for column in table.T.tolist()]
+
+
+def one_step_older(age: int) -> int:
+    return age + (age < MAX_AGE)

@@ -9,8 +9,8 @@ from byzobs.arrays import Bools, Floats, Ints
 from byzobs.bundle.specs import NodeSpec
 from byzobs.health import Reason
 from byzobs.numerics.gain import ObserverDesign, design_observer
-from byzobs.wire.frames import tag
 from byzobs.wire.messages import NO_LEVEL, Detail, Message
+from sensor_node.draws import seeded
 from sensor_node.estimator.algorithm1 import Algorithm1
 from sensor_node.estimator.assessor import Assessor
 from sensor_node.estimator.findings import Findings
@@ -26,11 +26,6 @@ def own_design(spec: NodeSpec) -> ObserverDesign | None:
         return None
     model = spec.model
     return design_observer(model.basis, spec.C, model.Q, spec.R, spec.gain, model.settings.rank_tolerance)
-
-
-def seeded(seed: int, purpose: str, step: int = 0) -> np.random.Generator:
-    """A generator that depends on nothing else, so that a restart or another process draws the same."""
-    return np.random.default_rng([seed, int.from_bytes(tag(purpose)), step])
 
 
 class Trim(NamedTuple):
@@ -149,17 +144,18 @@ class Node:
 
         # LFRE for the modes that are listened to, the observer for its own, and a prediction for the rest.
         route = self._route = self._route if calm else self._find_route()
-        z, own = saturated(self.z) if neighbours.waiting else self.z, route.local_components
-        if len(own) == len(z):
+        held = route.information
+        if held.all_local:
             z = local
         else:
+            z = saturated(self.z) if neighbours.waiting else self.z
             if route.mean:
                 heard = neighbours.heard()
-                self._z_bar, z = lfre_update(self._model, step, z, heard, route.mean, route.unaided_components)
+                self._z_bar, z = lfre_update(self._model, step, z, heard, route.mean, held.unaided_components)
             else:
                 z = self._model.predict(z, step)
-            if len(own):
-                z[own] = local[own]
+            if held.any_local:
+                np.putmask(z, held.local_components, local)
 
         if not calm:
             self.status, self.condition = assessor.assess(step, route, self._z_bar, neighbours)

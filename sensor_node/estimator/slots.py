@@ -1,20 +1,27 @@
 """Each in-neighbour's last valid estimate, carried forward through the model to the present step."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
-from msgspec.structs import astuple
 
 from byzobs.arrays import FLOAT, Bools, Floats, Ints
 from byzobs.bundle.specs import SharedModel
 from byzobs.limits import MAX_AGE_STEPS, MAX_VALUE
-from byzobs.wire.freshness import FRESHNESS_BYTES_PER_MODE, MAX_AGE, UNSETTLED, unpack_freshness
+from byzobs.wire.freshness import FRESHNESS_BYTES_PER_MODE, MAX_AGE, UNSETTLED, freshness_layout
 from byzobs.wire.messages import NO_LEVEL, Message
+
+_Arrivals = list[tuple[int, Message]]  # each with its sender's index
 
 
 def saturated(values: Floats) -> Floats:
     """Finite, and small enough that no later sum or product overflows."""
     return np.fmin(np.fmax(values, -MAX_VALUE), MAX_VALUE)
+
+
+def _moderate(vector: Floats) -> bool:
+    """False for NaN, and for anything near saturation."""
+    return bool(vector.dot(vector) <= MAX_VALUE)
 
 
 class Slots:
@@ -33,20 +40,27 @@ class Slots:
         self._levels = [NO_LEVEL.to_bytes(2) * modes] * in_degree
         # The packed freshness that came with each estimate, and how many steps each has been carried forward.
         self.freshness = [UNSETTLED.to_bytes(2) * modes + bytes(modes)] * in_degree
-        self.carried_steps: list[int] | None = None  # None: every estimate is of the present step
-        self._usual: tuple[tuple[bytes, ...], tuple[bytes, ...]] | None = None  # the last levels and freshness
+        self.carried_steps: tuple[int, ...] | None = None  # None: every estimate is of the present step
+        self._unpack = freshness_layout(modes).unpack
+        self._unpacked = list(map(self._unpack, self.freshness))
+        self._columns: list[tuple[int, ...]] | None = None
+        self._complete = False  # at the last step, every message was valid and on time
 
     def fill_as_before(self, step: int, inbox: Sequence[Message | None]) -> bool:
         """The usual case in few instructions: every message is on time, with the same levels and ages as before.
 
         After False nothing has changed, and `hear_levels` and `fill` do the work.
         """
-        if self._usual is None or not all(inbox):
+        if not self._complete:
             return False
-        steps, levels, values, _, freshness = zip(*map(astuple, inbox), strict=False)  # type: ignore[arg-type]
-        return (
-            (levels, freshness) == self._usual and steps.count(step) == len(steps) and self._take_all(step, values)
-        )
+        levels, freshness, packed = self._levels, self.freshness, []
+        for n, message in enumerate(inbox):
+            if message is None or message.step != step or message.levels != levels[n]:
+                return False
+            if message.freshness != freshness[n] and (message.freshness or _from_levels(message)) != freshness[n]:
+                return False
+            packed.append(message.values)
+        return self._take_all(step, packed)
 
     def hear_levels(self, inbox: Sequence[Message | None]) -> bool:
         """True if any in-neighbour's levels have changed."""
@@ -60,68 +74,66 @@ class Slots:
 
     def fill(self, step: int, inbox: Sequence[Message | None], withdrawn: Bools | None) -> None:
         """Move to `step`."""
-        self._usual = None
-        current = [message for message in inbox if message is not None and message.step == step]
-        if (
-            len(current) < len(inbox)
-            or withdrawn is not None
-            or not self._take_all(step, [m.values for m in current])
-        ):
-            self._fill_with_gaps(step, inbox, withdrawn)
-            return
-        for neighbour, message in enumerate(current):
-            self._set_freshness(step, neighbour, message.freshness or _from_levels(message))
-        self._usual = tuple(self._levels), tuple([message.freshness for message in current])
-        self.carried_steps = None
-
-    def ages(self) -> tuple[Ints, Ints, Ints]:
-        """The ages as sent, the ages now, and the widenings, each with one column per mode."""
-        sent, widenings = unpack_freshness(b"".join(self.freshness), self._modes)
-        if self.carried_steps is None:
-            return sent, sent, widenings
-        now = np.minimum(sent + np.array(self.carried_steps)[:, None], MAX_AGE)
-        return sent, np.maximum(sent, now), widenings
-
-    def _take_all(self, step: int, packed: Sequence[bytes]) -> bool:
-        values = np.frombuffer(b"".join(packed), FLOAT)
-        if not values.dot(values) <= MAX_VALUE:  # NaN, or something near saturation
-            return False
-        self.values = self.acyclic = values.reshape(self._shape)
-        self.heard_at = self._sent_at = [step] * len(packed)
-        return True
-
-    def _fill_with_gaps(self, step: int, inbox: Sequence[Message | None], withdrawn: Bools | None) -> None:
-        oldest = step - MAX_AGE_STEPS
+        oldest, sent_at = step - MAX_AGE_STEPS, self._sent_at
         newer = [
             (neighbour, message)
             for neighbour, message in enumerate(inbox)
-            if message is not None and oldest <= message.step <= step and message.step > self._sent_at[neighbour]
+            if message is not None and oldest <= message.step <= step and message.step > sent_at[neighbour]
         ]
-        sent = np.frombuffer(b"".join([message.values for _, message in newer]), FLOAT).reshape(-1, self._shape[1])
-        finite = (np.isfinite(sent).sum(axis=1) == self._shape[1]).tolist()
-        sent = saturated(sent)
-        values = self._coast(self.values, step)
+        on_time = [message.values for _, message in newer if message.step == step]
+        complete = len(on_time) == len(inbox) and withdrawn is None and self._take_all(step, on_time)
+        if not complete:
+            newer = self._fill_with_gaps(step, newer, withdrawn)
+        for neighbour, message in newer:
+            if (packed := message.freshness or _from_levels(message)) != self.freshness[neighbour]:
+                self._set_freshness(step, neighbour, packed)
+        self._complete = complete
+        self.carried_steps = None if complete else tuple([step - sent_at for sent_at in self._sent_at])
+
+    def columns(self) -> list[tuple[int, ...]]:
+        """Each mode's ages as they were sent, and then each mode's widenings, with one entry per in-neighbour."""
+        if self._columns is None:
+            self._columns = list(zip(*self._unpacked, strict=True)) if self._unpacked else [()] * 2 * self._modes
+        return self._columns
+
+    def _take_all(self, step: int, packed: Sequence[bytes]) -> bool:
+        values: Floats = np.ndarray(self._shape, FLOAT, b"".join(packed))
+        if not _moderate(values.ravel()):
+            return False
+        self.values = self.acyclic = values
+        self.heard_at = self._sent_at = [step] * len(packed)
+        return True
+
+    def _fill_with_gaps(self, step: int, newer: _Arrivals, withdrawn: Bools | None) -> _Arrivals:
+        """Returns the messages that were valid."""
+        rows = bytearray(self._coast(self.values, step).astype(FLOAT, copy=False).data)
         held = None if withdrawn is None else saturated(self._coast(self.acyclic, step))
+        if newer and not _moderate(np.frombuffer(b"".join([message.values for _, message in newer]), FLOAT)):
+            valid = [(n, m) for n, m in newer if all(map(math.isfinite, np.frombuffer(m.values, FLOAT).tolist()))]
+            self.non_finite |= {n for n, _ in newer} - {n for n, _ in valid}
+            newer = valid
         self.heard_at, self._sent_at = [*self.heard_at], [*self._sent_at]
-        for (neighbour, message), row, valid in zip(newer, sent, finite, strict=True):
-            if not valid:
-                self.non_finite.add(neighbour)
-                continue
-            for past in range(message.step, step):
-                row = saturated(self._model.predict(row, past))
-            values[neighbour] = row
+        for neighbour, message in newer:
+            row = message.values if message.step == step else self._brought_forward(message, step)
+            rows[neighbour * len(row) : (neighbour + 1) * len(row)] = row
             self.heard_at[neighbour], self._sent_at[neighbour] = step, message.step
-            self._set_freshness(step, neighbour, message.freshness or _from_levels(message))
-        self.values = self.acyclic = saturated(values)
+        values = np.frombuffer(rows, FLOAT)
+        self.values = self.acyclic = (values if _moderate(values) else saturated(values)).reshape(self._shape)
         if withdrawn is not None and held is not None:
             self.acyclic = np.where(withdrawn, held, self.values)
-        self.carried_steps = [step - sent_at for sent_at in self._sent_at]
+        return newer
+
+    def _brought_forward(self, late: Message, step: int) -> bytes:
+        z = np.frombuffer(late.values, FLOAT)
+        for past in range(late.step, step):
+            z = self._model.predict(z if _moderate(z) else saturated(z), past)
+        return z.tobytes()
 
     def _set_freshness(self, step: int, neighbour: int, packed: bytes) -> None:
-        if packed != (before := self.freshness[neighbour]):
-            if 0 in memoryview(before)[: 2 * self._modes].cast("H"):
-                self.measured_at[neighbour] = step
-            self.freshness[neighbour] = packed
+        if 0 in self._unpacked[neighbour][: self._modes]:
+            self.measured_at[neighbour] = step
+        self.freshness[neighbour], self._unpacked[neighbour] = packed, self._unpack(packed)
+        self._columns = None
 
     def _coast(self, values: Floats, step: int) -> Floats:
         values = self._model.predict(values, step - 1) if step else values.copy()

@@ -1,10 +1,11 @@
 """A node's own sensor under its neighbours' eyes: each reading is judged, and then used or withheld."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
-from byzobs.arrays import Floats
+from byzobs.arrays import Floats, Ints
 from byzobs.bundle.specs import NodeSpec
 from byzobs.health import Reason, SensorState
 from byzobs.limits import MAX_VALUE
@@ -14,7 +15,7 @@ from sensor_node.estimator.healing import Choice
 from sensor_node.estimator.lfre import TrimmedMean, trimmed_per_side
 from sensor_node.estimator.neighbourhood import Neighbourhood
 from sensor_node.estimator.own_sensor import OwnSensor
-from sensor_node.estimator.pattern import Pattern
+from sensor_node.estimator.pattern import Pattern, marks
 from sensor_node.estimator.probe import Prediction, Probe
 
 _DEAD_AFTER_STEPS = (64, 256, 20)  # with no reading yet, with one, and once the sensor's rhythm is known
@@ -30,6 +31,7 @@ class SupervisedSensor(OwnSensor):
         assert spec.C is not None
         self._model, self._findings = spec.model, findings
         self._outputs = spec.C @ spec.model.basis.T
+        self._seen: list[int] = np.flatnonzero(self.modes).tolist()
         self._probe = Probe(spec.name, np.zeros(len(spec.C)) if spec.R is None else np.diag(spec.R), findings)
         self._trimmed = trimmed_per_side("lfre", spec.model.settings.f)
         self._may_be_judged = len(spec.in_neighbours) > 2 * self._trimmed
@@ -55,7 +57,7 @@ class SupervisedSensor(OwnSensor):
     def advance(self, step: int, reading: Floats | None, neighbours: Neighbourhood, asleep: bool) -> Floats:
         """Returns the observer's ẑ[step + 1]."""
         probe = self._probe
-        if reading is not None and not (np.abs(reading) < MAX_VALUE).all():
+        if reading is not None and not all(abs(value) < MAX_VALUE for value in reading.tolist()):
             reading = np.where(np.abs(reading) < MAX_VALUE, reading, np.nan)
             reading = None if np.isnan(reading).all() else reading
         if reading is not None and self._may_be_judged:
@@ -93,24 +95,29 @@ class SupervisedSensor(OwnSensor):
         probe.judge(step, reading, self._predict(step, pattern, heard), self.fit.noise_ratio)
         self.withholding = healing and probe.disputed and probe.judged
         if healing and out_of_touch and not self.withholding:
-            self._take_over_from(pattern.choice, heard)
+            self._take_over_from(pattern.choices, heard)
 
     def _predict(self, step: int, pattern: Pattern, heard: Floats) -> Prediction | None:
-        witnesses, cutoff = pattern.witnesses(self.modes)
-        if not witnesses.by_age[0]:
+        witnesses, cutoff = pattern.witnesses(self._seen)
+        if not witnesses:
             return None
         f = self._trimmed
         # Trimmed as readings, not as components of z, so that errors that cancel in C x still do.
-        predicted = heard[witnesses.used.any(axis=1)].dot(self._outputs.T)
-        predicted.sort(axis=0)
+        predicted = heard.take(witnesses[0].used, 0).dot(self._outputs.T)
+        predicted.sort(0)
         kept = predicted[f : len(predicted) - f]
-        freshness = np.array([witnesses.ages, witnesses.widenings]) * self.modes
-        variance = self._prediction_variance(freshness.tobytes(), self._size)
-        return Prediction(kept[0], kept.sum(axis=0) / len(kept), kept[-1], variance, step - 1 - cutoff)
+        variance = self._prediction_variance(tuple([choice[2:] for choice in witnesses]), self._size)
+        return Prediction(kept[0], np.add.reduce(kept) / len(kept), kept[-1], variance, step - 1 - cutoff)
 
-    def _find_prediction_variance(self, freshness: bytes, size: float) -> Floats:
+    def _spread_out(self, freshness: Sequence[tuple[int, int]]) -> Ints:
+        """From the age and the widening of each mode that it sees, to a row of each with 0 for the others."""
+        table = np.zeros((len(self.modes), 2), dtype=np.int64)
+        table[self._seen] = freshness
+        return table.T
+
+    def _find_prediction_variance(self, freshness: tuple[tuple[int, int], ...], size: float) -> Floats:
         growth, outputs = self._model.error_growth, self._outputs
-        ages, widenings = np.frombuffer(freshness, np.int64).reshape(2, -1)
+        ages, widenings = self._spread_out(freshness)
         variance: Floats = (
             np.abs(outputs)
             @ (growth.slack(ages, widenings, size) * self.modes[self._model.basis.mode_of_component])
@@ -121,14 +128,13 @@ class SupervisedSensor(OwnSensor):
             )
         return variance
 
-    def _take_over_from(self, choice: Choice, heard: Floats) -> None:
+    def _take_over_from(self, choices: Sequence[Choice], heard: Floats) -> None:
         """A sensor that restarts, or comes back after long, need not settle by itself."""
-        if choice.by_age[self.modes].all():
-            used = (choice.used & self.modes)[:, self._model.basis.mode_of_component]
-            variances = self._model.error_growth.handed_over(
-                choice.ages * self.modes, choice.widenings * self.modes
-            )
-            self.take_over(TrimmedMean(used, self._trimmed)(heard), variances)
+        if all(choices[mode].by_age for mode in self._seen):
+            used = [choice.used if seen else () for choice, seen in zip(choices, self.modes, strict=True)]
+            mean = TrimmedMean(marks(self._model, used, len(heard)), self._trimmed)
+            ages, widenings = self._spread_out([choices[mode][2:] for mode in self._seen])
+            self.take_over(mean(heard), self._model.error_growth.handed_over(ages, widenings))
 
     def _note_death(self, step: int) -> None:
         stopped = [

@@ -9,7 +9,8 @@ from byzobs.bundle.specs import SharedModel
 from byzobs.wire.freshness import UNSETTLED
 from sensor_node.estimator.assurance import Information
 from sensor_node.estimator.findings import Findings
-from sensor_node.estimator.pattern import Pattern
+from sensor_node.estimator.neighbourhood import Neighbourhood
+from sensor_node.estimator.pattern import Pattern, marks
 from sensor_node.estimator.slots import Slots
 
 _DOWN_AFTER_STEPS = 12
@@ -34,9 +35,9 @@ class Watch:
         self._lies: dict[int, tuple[int, int, float, int]] = {}  # first and last step, size, and looks
         self._calm: tuple[Information, float, Floats] | None = None
 
-    def look(self, step: int, slots: Slots, pattern: Pattern, z: Floats, own: Information, size: float) -> bool:
+    def look(self, step: int, neighbours: Neighbourhood, z: Floats, own: Information, size: float) -> bool:
         """True if all are near the node's own ẑ[step]. `own` is what lies behind that, and `size` is its scale."""
-        self.uneasy = False
+        self.uneasy, slots = False, neighbours.slots
         if slots.carried_steps is not None or self._down:
             self._look_at_links(step, slots)
         if self.malformed or slots.non_finite or self._malformed_at:
@@ -48,8 +49,9 @@ class Watch:
             deviations = self._model.error_growth.deviations(own.ages * known, own.widenings, size)
             self._calm = own, size, np.where(known[self._model.basis.mode_of_component], deviations, np.inf)
         distances = np.abs(slots.values - z) / self._calm[2]
-        agreed = bool(distances.max() <= _CALM_DEVIATIONS)
+        agreed = bool(np.maximum.reduce(distances, None) <= _CALM_DEVIATIONS)
         if self._lies or self._mean_squares is not None or not agreed:
+            pattern = neighbours.pattern()
             self._look_for_lies(step, slots, pattern, z, self._calm[2], size)
             self._look_at_agreement(pattern, distances, own)
         return agreed
@@ -77,7 +79,9 @@ class Watch:
     ) -> None:
         """A lie is far from the node's own estimate, given its claimed age and how much the rest differ."""
         mode = self._model.basis.mode_of_component
-        claimed = (pattern.ages < _DOWN_AFTER_STEPS + pattern.horizon)[:, mode]
+        claimed = (pattern.ages() < [_DOWN_AFTER_STEPS + each.place.horizon for each in pattern.modes]).take(
+            mode, 1
+        )
         differences = slots.values - z
         distances = np.abs(differences)
         far = claimed & (distances > _LIE_DEVIATIONS * own)
@@ -109,7 +113,11 @@ class Watch:
     def _look_at_agreement(self, pattern: Pattern, distances: Floats, own: Information) -> None:
         """The f farthest are left out, so liars cannot add to it, and it is never less than the rest show."""
         mode = self._model.basis.mode_of_component
-        used = (pattern.choice.used & (pattern.choice.ages <= pattern.horizon) & own.settled)[:, mode]
+        fresh = [
+            each.choice.used if settled and each.choice.age <= each.place.horizon else ()
+            for each, settled in zip(pattern.modes, own.settled.tolist(), strict=True)
+        ]
+        used = marks(self._model, fresh, len(distances))
         ranked = np.sort(np.where(used, np.minimum(distances, 1e15), 0.0), axis=0)
         squares = ranked[max(0, len(ranked) - 1 - self._f)] ** 2 / np.where(own.local_components, 2.0, 1.0)
         # The distances are in units that already allow for the last disagreement.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from byzobs.bundle.specs import NodeSpec
 from byzobs.faults import LINK_FAULTS, Fault, unhandled_kind
 from byzobs.wire.messages import Message
-from sensor_node.estimator.node import seeded
+from sensor_node.draws import seeded
 
 
 def _strikes(fault: Fault, sender: str, receiver: str) -> bool:
@@ -34,14 +34,14 @@ class Channel:
 
     def deliver(self, step: int, inbox: Sequence[Message | None]) -> list[Message | None]:
         passed = list(inbox)
-        delays = [0] * len(passed)
+        delays: dict[int, int] = {}  # by link
         for number, (fault, links) in enumerate(self._faults):
             if not links or not fault.active(step):
                 continue
             match fault.kind:
                 case "delay":
                     for link in links:
-                        delays[link] = max(delays[link], fault.steps_or_default())
+                        delays[link] = max(delays.get(link, 0), fault.steps_or_default())
                 case "loss":
                     for link in self._lost(number, step):
                         passed[link] = None
@@ -50,11 +50,11 @@ class Channel:
                         passed[link] = None
                 case _:
                     raise unhandled_kind(fault.kind)
-        for link, message in enumerate(passed):
-            if message is not None and delays[link]:
-                self._in_flight.setdefault(step + delays[link], []).append((link, message))
+        for link, steps in delays.items():
+            if steps and (message := passed[link]) is not None:
+                self._in_flight.setdefault(step + steps, []).append((link, message))
                 passed[link] = None
-        for due in sorted(due for due in self._in_flight if due <= step):
+        while self._in_flight and (due := min(self._in_flight)) <= step:
             for link, message in self._in_flight.pop(due):
                 if (rival := passed[link]) is None or rival.step < message.step:
                     passed[link] = message

@@ -13,7 +13,7 @@ from byzobs.errors import InputError
 from byzobs.faults import Fault
 from byzobs.wire.freshness import MAX_WIDENING, UNSETTLED, pack_freshness, unpack_freshness
 from byzobs.wire.messages import NO_LEVEL, Message
-from sensor_node.estimator.node import seeded
+from sensor_node.draws import seeded
 from sensor_node.fusion.forgery import Forger
 
 

@@ -7,7 +7,7 @@ from byzobs.faults import unhandled_kind
 from byzobs.limits import MAX_AGE_STEPS
 from byzobs.wire.frames import EVERYONE, HEADER_BYTES, TO_COORDINATOR, FrameCodec, Kind
 from byzobs.wire.messages import Message, Status, report_body
-from sensor_node.estimator.node import seeded
+from sensor_node.draws import seeded
 from sensor_node.faults.lies import as_source
 
 _FLOOD_FRAMES = 300

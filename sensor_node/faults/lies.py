@@ -10,8 +10,9 @@ from byzobs.bundle.specs import NodeSpec
 from byzobs.faults import Fault, unhandled_kind
 from byzobs.wire.freshness import MAX_AGE, MAX_WIDENING, UNSETTLED, pack_freshness
 from byzobs.wire.messages import NO_LEVEL, Message
+from sensor_node.draws import seeded
 from sensor_node.estimator.healing import SLACK_STEPS
-from sensor_node.estimator.node import Node, seeded
+from sensor_node.estimator.node import Node
 from sensor_node.faults.custom import CustomAttack, announced
 from sensor_node.fusion.forgery import Forger, Forgery
 

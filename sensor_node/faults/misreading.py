@@ -5,7 +5,7 @@ import numpy as np
 from byzobs.arrays import Floats
 from byzobs.bundle.specs import NodeSpec
 from byzobs.faults import Fault, unhandled_kind
-from sensor_node.estimator.node import seeded
+from sensor_node.draws import seeded
 
 
 class Misreading:

@@ -21,11 +21,16 @@ _LOCK_STEP_DEADLINES = 0.9  # the share of a lock-step's deadline that a driver 
 
 
 def serve_node(
-    bundle: Bundle, state_folder: Path | None = None, metrics: tuple[str, int] | None = None, durable: bool = True
+    bundle: Bundle,
+    state_folder: Path | None = None,
+    metrics: tuple[str, int] | None = None,
+    durable: bool = True,
+    slowdown: float = 1.0,
 ) -> None:
     """Run the node until its run ends.
 
     Its state goes in `state_folder`, by default inside the bundle. Not `durable`: it need not outlive a power cut.
+    `slowdown` makes it wake less often while it is idle.
     """
     folder = bundle.folder
     state_folder = state_folder or folder / "state"
@@ -37,7 +42,7 @@ def serve_node(
         if bundle.manifest.drivers or bundle.manifest.publish:
             stack.enter_context(until_terminated())  # so that commands are ended, and brokers are told
         bank = stack.enter_context(closing(DriverBank(bundle)))
-        endpoint = stack.enter_context(Endpoint(bundle.keys, bundle.peer_count))
+        endpoint = stack.enter_context(Endpoint(bundle.keys, bundle.peer_count, slowdown))
         process = NodeProcess(bundle, endpoint, state_folder, durable)
         vitals = Vitals(bundle, bank.pollers, process.follower, process.inbox.neighbours)
         feed = stack.enter_context(closing(EstimateServer(_socket_folder(folder, state_folder), vitals)))

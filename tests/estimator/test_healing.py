@@ -102,17 +102,18 @@ def test_a_healthy_network_uses_exactly_the_papers_parents(noise):
 @given(seeds, st.integers(0, 3), st.integers(0, 6))
 def test_the_choice_is_never_fewer_than_2f_plus_1_and_f_liars_cannot_make_it_much_older(seed, f, spare):
     rng = np.random.default_rng(seed)
-    honest = rng.integers(0, 20, (2 * f + 1 + spare, 1))
-    ages = np.vstack([honest, rng.choice([0, 5, 21, 22, 23, 60, UNSETTLED], (f, 1))])
-    choice = choose_by_age(ages, 0 * ages, rng.random(ages.shape) < 0.5, np.array([64]), f)
-    assert choice.used.sum() >= 2 * f + 1
-    assert ages[choice.used].max() == choice.ages <= np.sort(honest, axis=0)[2 * f] + 2
+    honest = rng.integers(0, 20, 2 * f + 1 + spare).tolist()
+    ages = honest + rng.choice([0, 5, 21, 22, 23, 60, UNSETTLED], f).tolist()
+    parents = tuple(n for n in range(len(ages)) if rng.random() < 0.5)
+    choice = choose_by_age(ages, [0] * len(ages), parents, 64, f)
+    assert len(set(choice.used)) >= 2 * f + 1
+    assert max(ages[n] for n in choice.used) == choice.age <= sorted(honest)[2 * f] + 2
 
 
 def test_past_the_horizon_the_choice_is_algorithm_1s_parents():
-    ages, parents = np.array([[0, 0, 90, 17, 17]]).T, np.array([[True, True, True, False, False]]).T
-    assert choose_by_age(ages, 0 * ages, parents, np.array([17]), 1).used[:, 0].tolist() == [1, 1, 0, 1, 0]
-    assert (choose_by_age(ages, 0 * ages, parents, np.array([16]), 1).used == parents).all()
+    ages, narrow, parents = [0, 0, 90, 17, 17], [0] * 5, (0, 1, 2)
+    assert choose_by_age(ages, narrow, parents, 17, 1).used == (0, 1, 3)
+    assert choose_by_age(ages, narrow, parents, 16, 1).used == parents
 
 
 def probes(faults, healing=True, steps=200):

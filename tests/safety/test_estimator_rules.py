@@ -90,37 +90,33 @@ def test_with_healing_a_node_trims_2f_plus_1_and_is_never_younger_than_the_f_plu
 @pytest.mark.parametrize("f", [0, 1, 2])
 def test_a_choice_by_age_has_2f_plus_1_members_admits_its_oldest_and_stops_at_the_horizon(f):
     rng = np.random.default_rng(f)
-    for _ in range(60):
-        shape = (rng.integers(2 * f + 1, 9), 3)
-        ages = rng.choice([0, 1, 2, 3, 20, 21, 50, UNSETTLED], shape)
-        widenings, parents = rng.choice([0, 0, 1, 5], shape), rng.random(shape) < 0.6
-        choice = choose_by_age(ages, widenings, parents, np.full(3, 20), f)
-        for mode, cutoff in enumerate(np.sort(ages, axis=0)[2 * f]):
-            used = choice.used[:, mode]
-            assert choice.by_age[mode] == (cutoff <= 20)
-            if cutoff <= 20:
-                assert used.sum() > 2 * f and (used & ~parents[:, mode]).sum() <= 2 * f + 1
-                assert ages[used, mode].max() < cutoff + 16
-            else:
-                np.testing.assert_array_equal(used, parents[:, mode])
-            assert choice.ages[mode] == max(ages[used, mode], default=UNSETTLED)
-            assert choice.widenings[mode] == max(widenings[used, mode], default=0)
+    for _ in range(180):
+        count = rng.integers(2 * f + 1, 9)
+        ages, widenings = rng.choice([0, 1, 2, 3, 20, 21, 50, UNSETTLED], count), rng.choice([0, 0, 1, 5], count)
+        parents = tuple(np.flatnonzero(rng.random(count) < 0.6).tolist())
+        choice = choose_by_age(ages.tolist(), widenings.tolist(), parents, 20, f)
+        used, cutoff = list(choice.used), np.sort(ages)[2 * f]
+        assert choice.by_age == (cutoff <= 20)
+        if cutoff <= 20:
+            assert len(set(used)) == len(used) > 2 * f and len(set(used) - set(parents)) <= 2 * f + 1
+            assert ages[used].max() < cutoff + 16
+        else:
+            assert choice.used == parents
+        assert choice.age == max(ages[used], default=UNSETTLED)
+        assert choice.widening == max(widenings[used], default=0)
 
 
 def test_2f_fresh_neighbours_are_too_few_to_choose_by_age():
-    fresh, nobody = np.zeros((2, 1), dtype=int), np.zeros((2, 1), dtype=bool)
-    choice = choose_by_age(fresh, fresh, nobody, np.array([20]), f=1)
-    assert (choice.used.any(), choice.by_age.any(), choice.ages[0]) == (False, False, UNSETTLED)
+    choice = choose_by_age([0, 0], [0, 0], (), 20, f=1)
+    assert (choice.used, choice.by_age, choice.age) == ((), False, UNSETTLED)
 
 
 def test_in_a_healthy_network_the_choice_by_age_is_the_parents_and_a_dead_one_is_replaced():
-    parents, narrow = np.array([[0, 1, 1, 0, 1, 1]], dtype=bool).T, np.zeros((6, 1), dtype=int)
-
     def used(*ages):
-        return np.flatnonzero(choose_by_age(np.array([ages]).T, narrow, parents, np.array([20]), 1).used).tolist()
+        return choose_by_age(ages, [0] * 6, (1, 2, 4, 5), 20, 1).used
 
-    assert used(1, 1, 1, 2, 1, 2) == [1, 2, 4, 5]
-    assert used(2, 15, 15, 1, 1, 1) == [3, 4, 5]
+    assert used(1, 1, 1, 2, 1, 2) == (1, 2, 4, 5)
+    assert used(2, 15, 15, 1, 1, 1) == (3, 4, 5)
 
 
 def test_the_horizon_is_short_for_a_mode_that_grows_fast_and_is_never_past_an_unsettled_age():
@@ -131,12 +127,12 @@ def test_the_horizon_is_short_for_a_mode_that_grows_fast_and_is_never_past_an_un
 
 @pytest.mark.parametrize("f", [1, 2])
 def test_f_liars_that_claim_to_be_young_cannot_vouch_for_a_stale_estimate(f):
-    everyone, narrow = np.ones((2 * f + 1, 1), dtype=bool), np.zeros((2 * f + 1, 1), dtype=int)
+    everyone, narrow = tuple(range(2 * f + 1)), [0] * (2 * f + 1)
 
     def vouchers(young):
-        ages = np.array([[1] * young + [40] * (2 * f + 1 - young)]).T
-        return find_vouchers(of_these(everyone, ages, narrow), ages, narrow, np.array([1]), f)
+        ages = [1] * young + [40] * (2 * f + 1 - young)
+        return find_vouchers(of_these(everyone, ages, narrow), ages, narrow, 1, f)
 
     assert vouchers(f) is None
     found = vouchers(f + 1)
-    assert (found.used.sum(), found.ages[0], found.by_age[0]) == (f + 1, 1, True)
+    assert (len(found.used), found.age) == (f + 1, 1)

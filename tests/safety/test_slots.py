@@ -2,6 +2,7 @@
 
 import networkx as nx
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -45,21 +46,19 @@ def test_each_slot_holds_the_newest_valid_estimate_and_its_true_age(seed, wire_h
             sent_at, value, sent_age = newest.get(neighbour, (step, 0.0, UNSETTLED))
             carried = value + float((SPEC.model.G @ INPUTS[sent_at:step].sum(axis=0))[0])
             np.testing.assert_allclose(slots.values[neighbour], carried, atol=1e-9)
-            assert slots.ages()[1][neighbour] == sent_age + step - sent_at
+            assert slots.columns()[0][neighbour] == sent_age
+            assert neighbour not in newest or (slots.carried_steps or [0] * 3)[neighbour] == step - sent_at
 
 
 def test_a_liar_cannot_widen_the_bound_by_claiming_to_be_young_and_very_uncertain():
-    ages, widenings = np.array([[0, 1, 1, 1]]).T, np.array([[200, 0, 0, 0]]).T
-    choice = choose_by_age(ages, widenings, np.ones((4, 1), dtype=bool), np.array([64]), 1)
-    assert (choice.used[:, 0].tolist(), choice.widenings.tolist()) == ([False, True, True, True], [0])
+    choice = choose_by_age([0, 1, 1, 1], [200, 0, 0, 0], (0, 1, 2, 3), 64, 1)
+    assert (choice.used, choice.widening) == ((1, 2, 3), 0)
 
 
-def test_an_estimate_that_is_only_vouched_for_is_wider_than_those_that_vouch():
-    ages, widenings = np.array([[0, 0, 50], [0, 40, 0]]).T, np.full((3, 2), 2)
-    choice = of_these(np.ones((3, 2), dtype=bool), ages, widenings)
-    vouchers = find_vouchers(choice, ages, widenings, np.array([1, 1]), 1)
-    assert (vouchers.used == (ages == 0)).all()
-    assert vouchers.widenings.tolist() == [3, 3]
+@pytest.mark.parametrize(("ages", "fresh"), [([0, 0, 50], (0, 1)), ([0, 40, 0], (0, 2))])
+def test_an_estimate_that_is_only_vouched_for_is_wider_than_those_that_vouch(ages, fresh):
+    vouchers = find_vouchers(of_these((0, 1, 2), ages, [2, 2, 2]), ages, [2, 2, 2], 1, 1)
+    assert (vouchers.used, vouchers.widening) == (fresh, 3)
 
 
 def test_a_restarted_node_has_its_parents_from_the_levels_that_it_remembered():

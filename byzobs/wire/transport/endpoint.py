@@ -38,7 +38,7 @@ def files_needed(peers: int) -> int:
 class Endpoint:
     """Make it after any fork: a ZeroMQ context does not survive one."""
 
-    def __init__(self, keys: KeyPair, peers: int) -> None:
+    def __init__(self, keys: KeyPair, peers: int, slowdown: float = 1.0) -> None:
         """`peers` bounds both the links that it will dial and the subscribers that it will admit."""
         ensure_open_files(files_needed(peers))
         self._keys = keys
@@ -47,7 +47,7 @@ class Endpoint:
         self._context.set(zmq.MAX_SOCKETS, 2 * _SOCKETS_PER_LINK * peers + 64)
         self._admission = AdmissionGuard(self._context)
         self._publishers: list[zmq.Socket[bytes]] = []
-        self.links = Links(self._context, keys)
+        self.links = Links(self._context, keys, slowdown)
         touch_while_alive(self.links)
 
     def publish(self, address: str, port: int, allowed_keys: Collection[str]) -> zmq.Socket[bytes]:

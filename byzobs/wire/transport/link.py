@@ -59,7 +59,7 @@ class Link:
         self.redial_if_due(monotonic())
 
     def take(self, patient: bool) -> bytes | None:
-        """`receive` without the clock. If `patient`, it may wait up to UPKEEP_S for a frame.
+        """`receive` without the clock. If `patient`, it may wait for a frame until upkeep is due.
 
         Waiting at once is much cheaper than first finding that nothing is there.
         """
@@ -83,7 +83,7 @@ class Link:
             if self._last_frames:
                 return self._last_frames.popleft()
             left_s = deadline_s - now if self.up or even_if_down else 0.0
-            wait_ms = 0 if left_s <= 0 else math.ceil(1000 * (left_s if left_s < UPKEEP_S else UPKEEP_S))
+            wait_ms = 0 if left_s <= 0 else math.ceil(1000 * min(left_s, links.upkeep_s))
             socket = self._socket
             if socket is None:
                 time.sleep(wait_ms / 1000)
@@ -100,7 +100,7 @@ class Link:
                     self._bytes_read += size + (_SHORT_OVERHEAD if size < _LONG_FRAME else _LONG_OVERHEAD)
                     self.up = True
                     return frame
-            if left_s <= UPKEEP_S:
+            if left_s <= links.upkeep_s:
                 return None
 
     def follow_events(self, now: float) -> None:
@@ -176,7 +176,7 @@ class Link:
         socket.set(zmq.IPV6, ":" in address)
         socket.set(zmq.CONNECT_TIMEOUT, 2000)
         socket.set(zmq.RECONNECT_IVL, 50)
-        socket.set(zmq.RECONNECT_IVL_MAX, 400)
+        socket.set(zmq.RECONNECT_IVL_MAX, max(400, round(1000 * self._links.upkeep_s)))
         socket.set(zmq.CURVE_SERVERKEY, self.contact.public_key.encode())
         socket.set(zmq.CURVE_PUBLICKEY, self._links.keys.public.encode())
         socket.set(zmq.CURVE_SECRETKEY, self._links.keys.secret.encode())
@@ -196,7 +196,9 @@ class Link:
 class Links:
     """All the links that one process listens on. Waiting on any of them looks after all."""
 
-    def __init__(self, context: zmq.Context[zmq.Socket[bytes]], keys: KeyPair) -> None:
+    def __init__(self, context: zmq.Context[zmq.Socket[bytes]], keys: KeyPair, slowdown: float = 1.0) -> None:
+        """`slowdown` stretches the times between chores, for a process that shares its cores with many."""
+        self.slowdown, self.upkeep_s = slowdown, slowdown * UPKEEP_S
         self.context = context
         self.keys = keys
         self.monitors = selectors.DefaultSelector()
@@ -225,8 +227,8 @@ class Links:
         return links | {key.data for key, _ in self.arrivals.select(0)}
 
     def upkeep(self, now: float) -> None:
-        """Follow the links' events, enforce their budgets and redial. It is due every UPKEEP_S."""
-        self.next_upkeep_s = now + UPKEEP_S
+        """Follow the links' events, enforce their budgets and redial. It is due every `upkeep_s`."""
+        self.next_upkeep_s = now + self.upkeep_s
         for key, _ in self.monitors.select(0):
             key.data.follow_events(now)
         # A link can only do harm by growing the process, so while that holds still an audit can wait.
