@@ -25,7 +25,7 @@ from byzobs_lab.chaos.campaigns import CampaignSeries
 from byzobs_lab.chaos.judge import judge
 from byzobs_lab.chaos.workers import results_in_order
 
-SIMULATED_PER_NETWORK, OVER_SOCKETS_PER_NETWORK = 10, 2  # they share its design and its fault-free run
+SIMULATED_PER_NETWORK, OVER_SOCKETS_PER_NETWORK = 20, 2  # they share its design and its fault-free run
 LONGEST_SURVEY_STEPS = 1000
 
 

@@ -9,12 +9,12 @@ import scipy.linalg
 from byzobs import Scenario, check, make_scenario
 from byzobs.arrays import Floats
 
-# Each family's share. A campaign with fusion costs five times as much as one without.
+# Each family's share. A campaign with fusion costs three times as much as one without.
 FAMILIES = {
     "no noise": 0.4,
-    "noise": 0.53,
-    "fusion with sources": 0.035,
-    "fusion without sources": 0.035,
+    "noise": 0.55,
+    "fusion with sources": 0.025,
+    "fusion without sources": 0.025,
 }
 MOST_DRAWS = 100
 SLOWEST_RADIUS = 0.95  # with no noise, a slower observer needs thousands of steps to reach the tolerance

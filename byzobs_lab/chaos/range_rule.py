@@ -5,6 +5,7 @@ were delivered and carries them forward itself, so that a fault in the node's sl
 """
 
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 from operator import is_
 
 import numpy as np
@@ -44,6 +45,7 @@ class RangeRule:
         self._no_levels = NO_LEVEL.to_bytes(2) * len(scenario.basis.modes)
         self._levels = [self._no_levels] * len(self._honest)
         self._withdrawn_for: tuple[list[bytes], list[Ints]] = [], []
+        self._brought_forward = lru_cache(64)(self._bring_forward)  # many links carry the same message
         self._same_mode = scenario.basis.mode_of_component == scenario.basis.mode_of_component[:, None]
 
     def check(self, row: Row) -> Violation | None:
@@ -113,7 +115,7 @@ class RangeRule:
                     values = message.values if message.step == step else self._brought_forward(message, step)
                     newest[link * size : (link + 1) * size], sent_at[link] = values, message.step
 
-    def _brought_forward(self, late: Message, step: int) -> bytes:
+    def _bring_forward(self, late: Message, step: int) -> bytes:
         z = np.frombuffer(late.values, FLOAT)
         for past in range(late.step, step):
             z = self._following(z, past)

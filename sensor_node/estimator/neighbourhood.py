@@ -16,7 +16,7 @@ from sensor_node.estimator.assurance import Information, Origin, information
 from sensor_node.estimator.healing import NOBODY, SLACK_STEPS, Choice, Neighbours, horizons, staleness
 from sensor_node.estimator.lfre import TrimmedMean, trimmed_per_side
 from sensor_node.estimator.own_sensor import OwnFreshness
-from sensor_node.estimator.pattern import Pattern, Place, marks
+from sensor_node.estimator.pattern import Pattern, marks, shared_place
 from sensor_node.estimator.slots import Slots
 
 _LONG_GONE_STEPS = 96  # beyond this, how long a neighbour has been silent changes no choice
@@ -41,7 +41,7 @@ class Neighbourhood:
         self._mode, self._covered, heard = model.basis.mode_of_component, covered.tolist(), slots.levels()
         self.horizon = horizons(medag.level, model.error_growth.tenfold_steps)
         groups = map(_marked, (medag.parents, medag.withdrawn, heard == NO_LEVEL, heard == 0))
-        self.places = list(map(Place, medag.level.tolist(), self.horizon.tolist(), *groups))
+        self.places = list(map(shared_place, medag.level.tolist(), self.horizon.tolist(), *groups))
         self._in_degree = len(heard)
         self._listens = any(place.parents for place in self.places)
         withdrawn = any(place.withdrawn for place in self.places)

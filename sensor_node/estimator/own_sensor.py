@@ -66,6 +66,7 @@ class OwnSensor:
         self._variances = np.full(len(self._K), np.inf)
         self._nothing = np.zeros(len(design.H), dtype=bool)
         self._output_sizes = np.abs(design.H).sum(axis=1)
+        self._reading_variances = np.diag(self._recursion.R) + 1e-300
         self._size = 1.0
         self._share = self._first_error = 1.0
         self._early_readings = 2 * len(design.F) + 4  # those still to come that tell the start-up error's size
@@ -195,12 +196,12 @@ class OwnSensor:
         """One over the deviation of each channel's innovation."""
         growth, channels = self._growth, len(self._nothing)
         self._surprise = math.sqrt((SURPRISE_DEVIATIONS**2 + 2 * (channels - 1)) * self.fit.noise_ratio)
-        slack = (growth.resolution + (0.0 if growth.noisy else 10 * self._share)) * self._size * self._output_sizes
-        variances = (slack / SURPRISE_DEVIATIONS) ** 2
+        slack = (growth.resolution + (0.0 if growth.noisy else 10 * self._share)) * self._size
+        variances = np.square(slack / SURPRISE_DEVIATIONS * self._output_sizes)
         if growth.noisy and self._state is not None:
             outputs = self._design.H @ self._recursion.full_root(self._state)
             from_state = np.einsum("ij,ij->i", outputs, outputs)
-            variances = variances + from_state + self._recursion.R.diagonal() + 1e-300
+            variances = variances + from_state + self._reading_variances
             self._state_shares = from_state / variances
         return [max(1 / math.sqrt(variance + 1e-300), 1e-280) for variance in variances.tolist()]
 

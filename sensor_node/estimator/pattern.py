@@ -1,6 +1,7 @@
 """The neighbours' ages at one step, and whom they lead a node to choose."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -16,8 +17,9 @@ from sensor_node.estimator.slots import Slots
 Column = tuple[int, ...]  # one entry per in-neighbour
 
 
-class Place(NamedTuple):
-    """A node's place in one mode's MEDAG."""
+@dataclass(frozen=True, eq=False)
+class Place:
+    """A node's place in one mode's MEDAG. Make it with `shared_place`, so that equal ones are the same."""
 
     level: int
     horizon: int
@@ -25,6 +27,9 @@ class Place(NamedTuple):
     withdrawn: Neighbours
     uninformed: Neighbours  # their estimates came with no level
     sources: Neighbours
+
+
+shared_place = lru_cache(maxsize=256)(Place)
 
 
 class ModePattern(NamedTuple):

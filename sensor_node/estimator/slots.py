@@ -106,25 +106,34 @@ class Slots:
 
     def _fill_with_gaps(self, step: int, newer: _Arrivals, withdrawn: Bools | None) -> _Arrivals:
         """Returns the messages that were valid."""
-        rows = bytearray(self._coast(self.values, step).astype(FLOAT, copy=False).data)
-        held = None if withdrawn is None else saturated(self._coast(self.acyclic, step))
-        if newer and not _moderate(np.frombuffer(b"".join([message.values for _, message in newer]), FLOAT)):
-            valid = [(n, m) for n, m in newer if all(map(math.isfinite, np.frombuffer(m.values, FLOAT).tolist()))]
-            self.non_finite |= {n for n, _ in newer} - {n for n, _ in valid}
-            newer = valid
-        self.heard_at, self._sent_at = [*self.heard_at], [*self._sent_at]
+        coasted = self._coast(self.values, step).tobytes()
+        values = self._merged(coasted, newer, step)
+        if not _moderate(values.ravel()):
+            valid = [(n, m) for n, m in newer if all(map(math.isfinite, memoryview(m.values).cast("d")))]
+            if len(valid) < len(newer):
+                self.non_finite |= {n for n, _ in newer} - {n for n, _ in valid}
+                newer, values = valid, self._merged(coasted, valid, step)
+            values = saturated(values)
+        held = self.acyclic
+        self.values = self.acyclic = values
+        if withdrawn is not None:
+            self.acyclic = np.where(withdrawn, saturated(self._coast(held, step)), values)
+        self.heard_at, self._sent_at = heard_at, sent_at = [*self.heard_at], [*self._sent_at]
+        for neighbour, message in newer:
+            heard_at[neighbour], sent_at[neighbour] = step, message.step
+        return newer
+
+    def _merged(self, coasted: bytes, newer: _Arrivals, step: int) -> Floats:
+        rows, size = bytearray(coasted), FLOAT.itemsize * self._shape[1]
         for neighbour, message in newer:
             row = message.values if message.step == step else self._brought_forward(message, step)
-            rows[neighbour * len(row) : (neighbour + 1) * len(row)] = row
-            self.heard_at[neighbour], self._sent_at[neighbour] = step, message.step
-        values = np.frombuffer(rows, FLOAT)
-        self.values = self.acyclic = (values if _moderate(values) else saturated(values)).reshape(self._shape)
-        if withdrawn is not None and held is not None:
-            self.acyclic = np.where(withdrawn, held, self.values)
-        return newer
+            rows[neighbour * size : neighbour * size + size] = row
+        return np.ndarray(self._shape, FLOAT, rows)
 
     def _brought_forward(self, late: Message, step: int) -> bytes:
         z = np.frombuffer(late.values, FLOAT)
+        if not all(map(math.isfinite, z.tolist())):
+            return late.values
         for past in range(late.step, step):
             z = self._model.predict(z if _moderate(z) else saturated(z), past)
         return z.tobytes()

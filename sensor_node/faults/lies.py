@@ -1,6 +1,7 @@
 """What a liar says in place of its honest message."""
 
 from collections.abc import Sequence
+from random import Random
 
 import numpy as np
 from msgspec.structs import replace
@@ -8,9 +9,8 @@ from msgspec.structs import replace
 from byzobs.arrays import Floats
 from byzobs.bundle.specs import NodeSpec
 from byzobs.faults import Fault, unhandled_kind
-from byzobs.wire.freshness import MAX_AGE, MAX_WIDENING, UNSETTLED, pack_freshness
+from byzobs.wire.freshness import MAX_AGE, MAX_WIDENING, UNSETTLED, freshness_layout
 from byzobs.wire.messages import NO_LEVEL, Message
-from sensor_node.draws import seeded
 from sensor_node.estimator.healing import SLACK_STEPS
 from sensor_node.estimator.node import Node
 from sensor_node.faults.custom import CustomAttack, announced
@@ -32,6 +32,7 @@ class Liar:
         self._basis = basis = spec.model.basis
         value = np.broadcast_to(np.array(fault.value_or_default()), basis.states).astype(float)
         self._modal_value = basis.T_inv @ value
+        self._leanings = np.array([(-1) ** n * (1 + n / 10) for n in range(len(spec.out_neighbours))])[:, None]
         self._forger = Forger(spec.model.fusion, value) if spec.model.fusion else None
         self._custom = CustomAttack(fault, spec, self._forger) if fault.attack else None
 
@@ -70,25 +71,25 @@ class Liar:
             case "equivocate":
                 return two_faced()
             case "levels":
-                rng = self._rng(node.step)
-                return {name: _with_random_levels(lie, rng) for name, lie in two_faced().items()}
+                rng, levels = self._rng(node.step), announced(honest).levels.tolist()
+                return {
+                    name: replace(lie, levels=_random_levels(levels, rng)) for name, lie in two_faced().items()
+                }
             case "ages":
-                rng = self._rng(node.step)
-                return {name: _with_random_freshness(lie, rng) for name, lie in two_faced().items()}
+                rng, ages = self._rng(node.step), announced(honest).ages.tolist()
+                lies = two_faced().items()
+                return {name: replace(lie, freshness=_random_freshness(ages, rng)) for name, lie in lies}
             case "custom" if self._custom:
                 return self._custom.speak(honest, truth)
         raise unhandled_kind(self.fault.kind)
 
-    def _rng(self, step: int) -> np.random.Generator:
-        return seeded(self._spec.model.settings.seed, f"{self.fault.kind} {self._spec.name}", step)
+    def _rng(self, step: int) -> Random:
+        return Random(f"{self._spec.model.settings.seed} {self.fault.kind} {self._spec.name} {step}")
 
     def _two_faces(self, node: Node) -> dict[str, Floats]:
         """Too high for one neighbour and too low for the next, by more than the state's own size."""
         offset = self._modal_value + np.abs(node.z)
-        return {
-            name: node.z + (-1) ** number * (1 + number / 10) * offset
-            for number, name in enumerate(self._spec.out_neighbours)
-        }
+        return dict(zip(self._spec.out_neighbours, node.z + self._leanings * offset, strict=True))
 
     def _edge(self, node: Node, truth: Floats) -> Floats:
         """Just inside the honest estimate that is farthest from the truth, so that trimming keeps it."""
@@ -106,21 +107,17 @@ def as_source(message: Message) -> Message:
     return replace(message, levels=bytes(len(message.levels)), freshness=bytes(len(message.freshness)))
 
 
-def _with_random_levels(message: Message, rng: np.random.Generator) -> Message:
+def _random_levels(levels: list[int], rng: Random) -> bytes:
     """For each mode: no level, or any from 0 to two above the true one."""
-    levels = announced(message).levels
-    drawn = rng.integers(-1, np.where(levels == NO_LEVEL, 0, levels) + 3)
-    return replace(message, levels=np.where(drawn < 0, NO_LEVEL, drawn).astype("<u2").tobytes())
+    drawn = [rng.randrange(-1, (0 if level == NO_LEVEL else level) + 3) for level in levels]
+    return b"".join([(NO_LEVEL if level < 0 else min(level, NO_LEVEL)).to_bytes(2, "little") for level in drawn])
 
 
-def _with_random_freshness(message: Message, rng: np.random.Generator) -> Message:
+def _random_freshness(ages: list[int], rng: Random) -> bytes:
     """For each mode: young, near the true age, old or unsettled; with no widening, the largest, or any."""
-    ages = announced(message).ages
-    modes = len(ages)
-    near = np.clip(ages + rng.integers(-1, _NEAR_STEPS + 1, modes), 0, MAX_AGE)
-    old = (MAX_AGE ** rng.random(modes)).astype(np.int64)
-    false_ages = np.choose(rng.integers(6, size=modes), [0, 0, near, near, old, UNSETTLED])
-    widenings = np.choose(
-        rng.integers(4, size=modes), [0, 0, MAX_WIDENING, (MAX_WIDENING ** rng.random(modes)).astype(np.int64)]
-    )
-    return replace(message, freshness=pack_freshness(false_ages, widenings))
+    false_ages, widenings = [], []
+    for age in ages:
+        near, old = min(max(age + rng.randint(-1, _NEAR_STEPS), 0), MAX_AGE), int(MAX_AGE ** rng.random())
+        false_ages.append(rng.choice((0, 0, near, near, old, UNSETTLED)))
+        widenings.append(rng.choice((0, 0, MAX_WIDENING, int(MAX_WIDENING ** rng.random()))))
+    return freshness_layout(len(ages)).pack(*false_ages, *widenings)
