@@ -34,21 +34,22 @@ def random_scenario(seed: int, number: int) -> Scenario:
 
 def _with_sources(rng: np.random.Generator, family: str) -> Scenario:
     fusion, noisy = family.startswith("fusion"), family != "no noise"
-    f = 2 if not fusion and rng.random() < 0.12 else 1
+    f = 2 if not fusion and rng.random() < 0.1 else 1
     blocks = [_block(rng, stable=bool(number) and rng.random() < 0.4) for number in range(rng.integers(1, 4))]
     M = scipy.linalg.block_diag(*blocks)
     T = _basis(rng, len(M))
     heads = np.linalg.inv(T)[np.cumsum([0, *map(len, blocks[:-1])])]  # each row reveals one mode
     # One group of sensors sees every mode, or two groups share the modes between them.
-    groups = np.array_split(heads, 2 if len(blocks) > 1 and f == 1 and rng.random() < 0.3 else 1)
-    r = 2 * f + 1 if rng.random() < 0.12 else 3 * f + 1 + int(rng.choice([0, 0, 1, 1, 2]) // len(groups))
+    groups = np.array_split(heads, 2 if len(blocks) > 1 and f == 1 and rng.random() < 0.25 else 1)
+    r = 2 * f + 1 if rng.random() < 0.12 else 3 * f + 1 + int(rng.choice([0, 0, 0, 1, 1, 2]) // len(groups))
     sensors: list[dict[str, Any]] = []
     for rows in groups:
         for _ in range(r):
             C = rows * rng.uniform(0.5, 2, (len(rows), 1))
             C = C.sum(axis=0, keepdims=True) if len(rows) == 2 and rng.random() < 0.2 else C
             sensors.append({"nodes": [len(sensors)], "C": C, "R": 10 ** rng.uniform(-3, -1) if noisy else None})
-    graph = _graph(rng, len(groups), r, others=int(rng.integers(1, 4 if fusion else 5)))
+    # Most networks have little to spare. Those are the hardest for the rules, and the quickest to run.
+    graph = _graph(rng, len(groups), r, others=int(rng.choice([1, 1, 1, 2, 2, 2 if fusion else 4])))
     return make_scenario(T @ M @ np.linalg.inv(T), graph, sensors, f=f, **_settings(rng, family, len(M)))
 
 

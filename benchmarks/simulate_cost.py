@@ -13,7 +13,7 @@ from statistics import median
 from tests.released import unpack_release
 from tests.support import ROOT
 
-REPEATS, NODES, SETTLING_STEPS, STEPS = 5, 50, 200, 400
+REPEATS, NODES, SETTLING_STEPS, STEPS = 5, 50, 200, 800
 # It reads one line per trial. The first steps, in which nodes settle, are timed apart.
 TRIALS = f"""
 import sys, time
@@ -52,10 +52,12 @@ def main(release: Path) -> None:
         for noisy in (False, True):
             pairs = [(trial(old, noisy), trial(new, noisy)) for _ in range(REPEATS)]
             starting, settled = (median(now[part] / then[part] for then, now in pairs) for part in (0, 1))
+            whole = median(sum(now) / sum(then) for then, now in pairs)
             settled_us = 1e6 * median(now[1] for _, now in pairs) / NODES / STEPS
             print(
                 f"{NODES} nodes, {'with' if noisy else 'no'} noise: {settled_us:.1f} µs per node and step = "
-                f"{settled:.2f} × release 0.1; set-up and the first {SETTLING_STEPS} steps: {starting:.2f} ×",
+                f"{settled:.2f} × release 0.1; set-up and the first {SETTLING_STEPS} steps: {starting:.2f} ×; "
+                f"a whole run of {SETTLING_STEPS + STEPS:,} steps: {whole:.2f} ×",
                 flush=True,
             )
 

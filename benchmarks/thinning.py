@@ -13,8 +13,8 @@ from byzobs.runlog.records import Row
 from coordinator.runs import run_scenario
 
 NODES = int(os.environ.get("NODES", 200))
-PERIOD_S = NODES / 1000
-STEPS = {"lock-step": 400, "real time": 200}
+PERIOD_S = NODES / 400
+STEPS = {"lock-step": 200, "real time": 120}
 
 
 def coordinator_cpu_us(clock: str, report_every: int) -> float:

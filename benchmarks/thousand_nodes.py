@@ -15,8 +15,8 @@ from byzobs.runlog.records import Row
 from coordinator.runs import run_scenario
 
 NODES = int(os.environ.get("NODES", 1000))
-RATE_HZ = float(os.environ.get("RATE_HZ", 1.0))
-STEPS, GROUP = 100, 10
+RATE_HZ = float(os.environ.get("RATE_HZ", 0.4))
+STEPS, GROUP = 60, 10
 
 
 def scenario() -> Scenario:

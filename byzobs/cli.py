@@ -112,7 +112,8 @@ class _StandardError(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = ("Warning: " if record.levelno >= logging.WARNING else "") + (self.name or "")
         # sys.stderr is looked up each time, because a progress bar swaps it.
-        print(prefix + plain(record.getMessage()), file=sys.stderr, flush=True)
+        # One write per line, so that the lines of processes that share a terminal do not run together.
+        print(f"{prefix}{plain(record.getMessage())}\n", end="", file=sys.stderr, flush=True)
 
 
 def log_to_standard_error(speaker: str = "") -> None:

@@ -17,7 +17,7 @@ _LISTEN_PERIODS = 0.8
 _HOLD_S = 0.5  # a report that is this late is still logged
 _CATCH_UP_S = 1.0  # a coordinator that is later than this skips steps, and leaves a gap
 _LAST_REPORTS_S = 1.0
-_LONGEST_TICK_S = 2.0
+_LONGEST_TICK_S = 10.0
 _NOTICE_S = 0.2  # how long before its first step an injected fault is announced
 
 

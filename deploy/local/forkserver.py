@@ -13,8 +13,11 @@ import sys
 import time
 import traceback
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
+
+import numpy as np
 
 from byzobs.bundle.format import read_bundle
 from byzobs.bundle.packing import unpack_node
@@ -24,10 +27,12 @@ from byzobs.signals import die_with_parent
 from byzobs.terminal import plain
 from deploy.local.scheduling import favouring_throughput
 from plant_sim.process import serve_plant
+from sensor_node.actor import Actor
 from sensor_node.estimator.node import own_design
 from sensor_node.runtime.start import serve_node
 
 _PATIENCE_S = 1.0
+_REHEARSED_STEPS = 20
 
 
 class ForkServer:
@@ -45,8 +50,14 @@ class ForkServer:
         return pid
 
     def rehearse(self, folder: str) -> None:
-        """Fill once, for all the children, the caches that reading a bundle and designing an observer need."""
-        own_design(unpack_node(read_bundle(Path(folder))))
+        """Fill once, for all the children, the caches that a node's start and its first steps need."""
+        spec = replace(unpack_node(read_bundle(Path(folder))), faults=())
+        node = Actor(spec, own_design(spec)).node
+        with np.errstate(all="ignore"):
+            for _ in range(_REHEARSED_STEPS):
+                node.bound()
+                echoes = [node.message()] * len(spec.in_neighbours)
+                node.advance(None if spec.C is None else np.zeros(len(spec.C)), echoes)
         gc.freeze()
 
     def favour_throughput(self) -> None:

@@ -61,11 +61,15 @@ class Recursion:
         self._channel_lengths = np.maximum(norms(design.H), 1e-300)
         noise = np.maximum(np.diag(self.steady).max(), (np.diag(self.R) / self._channel_lengths**2).min())
         self.noise_size = float(np.sqrt(noise)) or 1.0
-        self.prior_variance = (_WIDE * self.noise_size) ** 2
         # Under the steady gain, the excess is carried forward this many steps at once.
         self.stride_steps = 1 if design.radius < 0.6 else max(4, len(design.F) // 4)
         self._last: tuple[ErrorState, bytes, Update] | None = None
         self._measured_prior = lru_cache(2)(self._find_measured_prior)
+
+    @property
+    def prior_variance(self) -> float:
+        """Of a state about which nothing is known."""
+        return (_WIDE * self.noise_size) ** 2
 
     def start(self, innovation: Floats | None) -> ErrorState:
         """Before the first reading. `innovation` is that reading's, with NaN for a missing channel."""

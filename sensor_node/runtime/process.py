@@ -147,7 +147,7 @@ class NodeProcess:
         send, actor = self._send, self._actor
         if actor.lying in AGAINST_THE_WIRE:
             lie = speech if isinstance(speech, Message) else actor.honest_message()
-            for frames in junk_messages(actor.lying, self.spec, lie):
+            for frames in junk_messages(actor.lying, self.spec, lie, self._version):
                 self._publisher.send_multipart(frames)
         if isinstance(speech, Message):
             send(self._seal(EVERYONE, _ESTIMATE, speech.step, speech.body(self._version)))

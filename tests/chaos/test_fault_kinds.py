@@ -8,7 +8,9 @@ import pytest
 
 from byzobs import InputError, Lie, make_scenario, simulate
 from byzobs.faults import FAULT_KINDS, KINDS, LINK_FAULTS, Fault, FaultGroup, FaultKind, faulty_nodes
+from byzobs.wire.frames import FrameCodec, PeerError
 from byzobs.wire.messages import NO_LEVEL
+from byzobs.wire.reports import ReportCodec
 from byzobs_lab.simulation import Simulation
 from sensor_node.actor import Actor
 from sensor_node.faults.channel import Channel
@@ -137,3 +139,15 @@ def test_a_fault_that_is_set_and_ended_while_running_equals_the_scheduled_one(ki
                 actor.set_faults([Fault(kind, ("1",), 24, None if row.step == 23 else 32)])
     assert rows == [row.estimates for row in islice(Simulation(scheduled).rows(), 40)]
     assert bool(running.actors[1].spec.faults) == (kind in LINK_FAULTS)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_impersonator_forges_frames_in_the_wire_version_of_its_network(version):
+    actor = Simulation(network()).actors[0]
+    spec, model = actor.spec, actor.spec.model
+    (estimate,), (report,), *_ = junk_messages("impersonate", spec, actor.node.message(), version)
+    as_the_victim = FrameCodec(spec.in_neighbours[0], model.fingerprint, version)
+    assert model.message_shape.in_version(version).decode(*as_the_victim.open(estimate)[1:]).values
+    assert ReportCodec(2, 2, 0, version).decode(*as_the_victim.open(report)[1:])[0]
+    with pytest.raises(PeerError, match="claims to be someone else"):
+        FrameCodec(spec.name, model.fingerprint, version).open(estimate)

@@ -3,9 +3,12 @@
 import networkx as nx
 import numpy as np
 import pytest
+import scipy.linalg
 
 from benchmarks.bounds import measure, planar_target, random_plant, trials
-from byzobs import check, load_scenario, make_scenario, simulate
+from byzobs import Lie, check, load_scenario, make_scenario, simulate
+from byzobs_lab.chaos.judge import judge
+from sensor_node.estimator.covariance import Recursion
 from tests.support import CASES
 
 DISPLAYS = [(source, hearer) for source in range(4) for hearer in (4, 5)]
@@ -137,3 +140,23 @@ def test_more_than_f_liars_that_pull_a_node_off_do_not_leave_it_tracking_unaware
         error = abs(result.estimate(4)[-1, 0] - result.truth[-1, 0])
         assert error > 4
         assert error < result.bounds[-1, 4, 0] if noise else result.status[-1, 4] == "degraded"
+
+
+@pytest.mark.parametrize("claimed", [[255, 0], [200, 8]])
+def test_a_liar_cannot_spoil_a_restarted_observer_by_claiming_to_be_very_uncertain(claimed, monkeypatch):
+    def uncertain(view):
+        return Lie(ages=0, widenings=np.roll(claimed, view.step).tolist())
+
+    def broken_rules():
+        T = np.random.default_rng(0).normal(size=(4, 4))
+        A = T @ scipy.linalg.block_diag([[1.05, 0.2], [0, 1.05]], [[0.7, 0.75], [-0.75, 0.7]]) @ np.linalg.inv(T)
+        sensors = [{"nodes": range(4), "C": np.linalg.inv(T)[::2], "R": 0.01}]
+        # With only 2f+1 in-neighbours, node 3 has to use the liar.
+        faults = [{"nodes": [0], "attack": uncertain}, {"nodes": [3], "kind": "kill", "start": 7, "stop": 20}]
+        settings = {"Q": 1e-3, "faults": faults, "steps": 50, "tolerance": 1}
+        judgement = judge(make_scenario(A, nx.complete_graph(4), sensors, f=1, **settings))
+        return [violation.rule for violation in judgement.violations]
+
+    assert broken_rules() == []
+    monkeypatch.setattr(Recursion, "prior_variance", np.inf)
+    assert "bound" in broken_rules()
