@@ -82,9 +82,8 @@ class ErrorGrowth:
     def shares(self, ages: Ints, widenings: Ints) -> Floats:
         """`share` for every mode."""
         modes = cycle(range(len(self._starts)))
-        return np.array(list(map(self.share, modes, ages.ravel().tolist(), widenings.ravel().tolist()))).reshape(
-            ages.shape
-        )
+        shares = list(map(self.share, modes, ages.ravel().tolist(), widenings.ravel().tolist()))
+        return np.array(shares).reshape(ages.shape)
 
     def slack(self, ages: Ints, widenings: Ints, size: float) -> Floats:
         """Per component, what stands in for a deviation of rounding and start-up. `size` is the scale of z."""
@@ -159,7 +158,7 @@ def _coarse(age: int) -> int:
     """Rounded up to five bits, so that the tables stay small however long an estimate coasts."""
     if age < 32:
         return age
-    unit = 1 << age.bit_length() - 5
+    unit = 1 << (age.bit_length() - 5)
     return -(-age // unit) * unit
 
 

@@ -13,7 +13,7 @@ from coordinator.sockets.clock import Clock
 from coordinator.sockets.members import Member
 
 # How long a window should last, which is how far the log and Ctrl-C lag. Thinned reports lengthen it.
-_WINDOW_S, _LONGEST_WINDOW_S = 1.0, 4.0
+_WINDOW_S, _LONGEST_WINDOW_S = 0.5, 4.0
 
 
 class LockStepClock(Clock):

@@ -22,6 +22,7 @@ from sensor_node.estimator.watch import Watch
 _REVIEW_STEPS, _SOON_STEPS = 16, 4
 _MARGIN_STEPS, _MARGIN_SETTLES_STEPS = 8, 48
 _VOUCHING_DEVIATIONS = 5.0
+_BEYOND_ANY_NOISE = 1e12  # a factor on the variance that no wrong guess of Q or R explains
 
 
 class Assessor:
@@ -89,8 +90,9 @@ class Assessor:
             reason = Reason.NO_QUORUM
         elif sensor and (sensor.doubted or (settling and self.assurance.information.oldest_is_local)):
             reason = sensor.trouble(step) or reason
-        elif settling and self.watch.disagreement is not None and not self._growth.noisy:
-            reason = Reason.DISAGREEMENT
+        elif (factors := self.watch.disagreement) is not None:
+            unexplained = factors.max() > _BEYOND_ANY_NOISE if self._growth.noisy else settling
+            reason = Reason.DISAGREEMENT if unexplained else reason
         state = sensor.state if sensor else SensorState.NONE if self._spec.C is None else SensorState.OK
         status = Status.WAITING if waiting else Status.DEGRADED if reason else Status.TRACKING
         return status, Condition(reason, state, self._margin)
@@ -131,8 +133,9 @@ class Assessor:
         return _VOUCHING_DEVIATIONS * self._growth.deviations(ages, widenings, size)
 
     def _information(self, route: Route, vouched: Sequence[Choice] | None = None) -> Information:
-        plain, factors, sensor = route.information, self.watch.disagreement, self._sensor
-        if vouched is None and factors is None and not (sensor and sensor.doubted):
+        plain, factors = route.information, self.watch.disagreement
+        doubted = self._sensor if self._sensor and self._sensor.doubted else None
+        if vouched is None and factors is None and doubted is None:
             return plain
         ages, widenings = plain.ages.tolist(), plain.widenings.tolist()
         for mode, origin in enumerate(plain.origins):
@@ -143,11 +146,6 @@ class Assessor:
                     widenings[mode] += round(2 * math.log2(factors[mode]))
                 elif factors is not None and factors[mode] > 1:
                     ages[mode] = UNSETTLED  # with no noise to blame, more than f of the neighbours are wrong
-            if (
-                sensor
-                and sensor.doubted
-                and sensor.modes[mode]
-                and (origin == Origin.LOCAL or sensor.source[mode])
-            ):
+            if doubted and doubted.modes[mode] and (origin == Origin.LOCAL or doubted.source[mode]):
                 ages[mode] = UNSETTLED
         return information(self._model, plain.origins, tuple(ages), tuple(widenings))

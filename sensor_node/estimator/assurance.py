@@ -172,12 +172,10 @@ class Assurance:
         if disagreement is None and self.unaided_shares is None and basis_of_review == self._reviewed:
             return
         self._reviewed = basis_of_review if disagreement is None else None
-        shares = (
-            growth.unaided_shares(step - self._first_step) * held.unaided
-            if Origin.UNAIDED in held.origins
-            else None
-        )
-        self.unaided_shares = shares if shares is not None and shares.max() > 1e-12 else None
+        self.unaided_shares = None
+        if Origin.UNAIDED in held.origins:
+            shares = growth.unaided_shares(step - self._first_step) * held.unaided
+            self.unaided_shares = shares if shares.max() > 1e-12 else None
         if not growth.noisy:
             return
         extra = np.zeros(len(mode)) if disagreement is None else disagreement

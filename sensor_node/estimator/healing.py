@@ -54,9 +54,9 @@ def choose_by_age(
     """The 2f+1 youngest and the parents near them. Past the horizon, Algorithm 1's parents."""
     if len(ages) <= 2 * f or (cutoff := sorted(ages)[2 * f]) > horizon:
         return of_these(parents, ages, widenings)
-    oldest = cutoff + _WAIT_FOR_NARROW_STEPS
+    oldest, preferred = cutoff + _WAIT_FOR_NARROW_STEPS, set(parents)
     # Ties go to the parents, and then to the first in the list.
-    order = [(staleness(age, widenings[n]), n not in parents, n) for n, age in enumerate(ages) if age <= oldest]
+    order = [(staleness(age, widenings[n]), n not in preferred, n) for n, age in enumerate(ages) if age <= oldest]
     order.sort()
     last = order[2 * f]
     near = last[0] + SLACK_STEPS

@@ -99,11 +99,12 @@ class Neighbourhood:
             if (origin != Origin.LISTENED) if route.mean else place.level:
                 continue
             count, oldest_peer = 0, choice.age if route.mean and choice.by_age else -1
+            sources, parents = set(place.sources), set(place.parents)
             for n in live:
-                if n in place.sources:  # one that only listens now is no spare, but one that reads slowly is
+                if n in sources:  # one that only listens now is no spare, but one that reads slowly is
                     count += not sent_ages[n] or step - slots.measured_at[n] < _MEASURING_STEPS
                 else:
-                    count += (n in place.parents or ages[n] <= oldest_peer) and ages[n] <= place.horizon
+                    count += (n in parents or ages[n] <= oldest_peer) and ages[n] <= place.horizon
             counts.append(count)
         return max(0, min(min(counts, default=0) - 2 * self._f - 1, MAX_MARGIN))
 

@@ -56,7 +56,9 @@ def _mode_pattern(
     in_use = ages
     if not choice.by_age:
         # Among Algorithm 1's parents, one that is withdrawn only coasts.
-        in_use = [max(age, MAX_AGE) if n in place.withdrawn else age for n, age in enumerate(ages)]
+        in_use = [*ages]
+        for n in place.withdrawn:
+            in_use[n] = max(ages[n], MAX_AGE)
         choice = of_these(place.parents, in_use, widenings)
     vouchers = find_vouchers(choice, in_use, widenings, place.level, f)
     return ModePattern(place, sent_ages, tuple(ages), widenings, choice, vouchers)
@@ -83,9 +85,9 @@ class Pattern:
         """More than f parents have news but say that it is in doubt, and the node leans on its peers instead."""
         carried = self._carried_steps
         for place, sent_ages, ages, _, choice, _ in self.modes:
-            passed = [n for n in place.parents if n not in choice.used]
+            passed = set(place.parents).difference(choice.used)
             if len(passed) > self._f >= len(place.parents) - len(passed):
-                in_doubt = [n for n in passed if sent_ages[n] == UNSETTLED and (not carried or carried[n] <= 1)]
+                in_doubt = {n for n in passed if sent_ages[n] == UNSETTLED and (not carried or carried[n] <= 1)}
                 if sum([ages[n] < choice.age or n in in_doubt for n in passed]) > self._f:
                     return True
         return False
@@ -121,5 +123,6 @@ class Pattern:
 
 def marks(model: SharedModel, used: Sequence[Neighbours], in_degree: int) -> Bools:
     """[in-neighbour, component], from those that each mode uses."""
-    by_mode = np.array([[n in neighbours for neighbours in used] for n in range(in_degree)], dtype=bool)
-    return by_mode.reshape(in_degree, len(used)).take(model.basis.mode_of_component, axis=1)
+    by_mode = np.zeros((in_degree, len(used)), dtype=bool)
+    by_mode.put([n * len(used) + mode for mode, neighbours in enumerate(used) for n in neighbours], True)
+    return by_mode.take(model.basis.mode_of_component, axis=1)

@@ -6,6 +6,7 @@ import numpy as np
 
 from byzobs.arrays import Floats
 from byzobs.bundle.specs import SharedModel
+from byzobs.numerics.error_growth import LARGEST_VARIANCE
 from byzobs.wire.freshness import UNSETTLED
 from sensor_node.estimator.assurance import Information
 from sensor_node.estimator.findings import Findings
@@ -122,7 +123,7 @@ class Watch:
         squares = ranked[max(0, len(ranked) - 1 - self._f)] ** 2 / np.where(own.local_components, 2.0, 1.0)
         # The distances are in units that already allow for the last disagreement.
         if self.disagreement is not None:
-            squares *= np.where(own.listened, self.disagreement, 1.0)[mode]
+            squares = np.minimum(squares * np.where(own.listened, self.disagreement, 1.0)[mode], LARGEST_VARIANCE)
         before = np.zeros(len(mode)) if self._mean_squares is None else self._mean_squares
         mean_squares = before + (squares - before) * np.where(100 * squares < before, 0.9, 0.25)
         self._mean_squares = mean_squares if mean_squares.max() > _AGREEMENT else None

@@ -59,6 +59,7 @@ class NodeProcess:
         )
         self._spoken = (-1, 0)
         self._next_working_s = math.inf  # finite while a window is under way
+        self._window_began_s = 0.0
         self._lost_links: list[str] = []
         endpoint.links.on_upkeep += [self._say_working, self._note_lost_links]
         self.read_sensor: Callable[[], Floats | None] = self.inbox.reading  # must not block past the deadline
@@ -97,7 +98,8 @@ class NodeProcess:
         node = actor.node
         inbox.begin(tick, self._manifest.self_starting and not self.follower.coordinated)
         if tick.steps > 1 and self._next_working_s == math.inf:
-            self._next_working_s = monotonic() + _WORKING_DEADLINES * self._manifest.deadline_s
+            self._window_began_s = monotonic()
+            self._next_working_s = self._window_began_s + _WORKING_DEADLINES * self._manifest.deadline_s
         speech: Speech = None
         if self._spoken != (step, self.follower.roll_calls):
             omniscient = any(fault.kind in OMNISCIENT and fault.active(step) for fault in actor.spec.faults)
@@ -140,8 +142,9 @@ class NodeProcess:
     def _say_working(self, now: float) -> None:
         if now >= self._next_working_s:
             self._next_working_s = now + _WORKING_DEADLINES * self._manifest.deadline_s
-            for topic in (EVERYONE, TO_COORDINATOR):
-                self._send(self._seal(topic, Kind.WORKING, 0))
+            self._send(self._seal(EVERYONE, Kind.WORKING, 0))
+            if now - self._window_began_s > self._manifest.deadline_s:  # the coordinator waits twice that anyway
+                self._send(self._seal(TO_COORDINATOR, Kind.WORKING, 0))
 
     def _publish(self, speech: Speech) -> None:
         send, actor = self._send, self._actor

@@ -160,3 +160,12 @@ def test_a_liar_cannot_spoil_a_restarted_observer_by_claiming_to_be_very_uncerta
     assert broken_rules() == []
     monkeypatch.setattr(Recursion, "prior_variance", np.inf)
     assert "bound" in broken_rules()
+
+
+def test_more_than_f_liars_with_the_largest_values_leave_a_node_running_and_degraded():
+    sensors = [{"nodes": range(5), "C": 1, "R": 0.01}]
+    faults = [{"nodes": [n], "kind": "constant", "value": (-1) ** n * 1e280, "start": 20} for n in range(4)]
+    graph = [(source, 5) for source in range(5)]
+    result = simulate(make_scenario([[1]], graph, sensors, f=1, Q=1e-3, faults=faults, steps=400))
+    display = result.summary.nodes["5"]
+    assert (display.status, display.reason) == ("degraded", "its sensor or its neighbours disagree")

@@ -15,7 +15,7 @@ from time import monotonic
 import zmq
 from zmq.utils import z85
 
-from byzobs.wire.transport.tcp import COUNTS_BYTES, BorrowedSocket, monitor_events
+from byzobs.wire.transport.tcp import COUNTS_BYTES, BorrowedSocket, monitor_events, rest_s
 
 SUBSCRIBER_BUDGET_BYTES = 8192  # a handshake and two subscriptions take about 700
 _ADMISSION_BURST, _ADMISSIONS_PER_S = 10.0, 1.0
@@ -90,7 +90,8 @@ class AdmissionGuard:
             senders = [descriptor for descriptor, _ in self._incoming.poll(0)] if self._incoming else []
             sweep = monotonic() >= next_sweep_s
             if sweep:
-                next_sweep_s = monotonic() + _SWEEP_S
+                connections = sum(len(port.connections) for port in self._ports.values())
+                next_sweep_s = monotonic() + rest_s(_SWEEP_S, connections)
             for port in self._ports.values():
                 self._follow(port)
                 self._enforce(port, list(port.connections) if sweep else senders)

@@ -16,7 +16,7 @@ import zmq
 
 from byzobs.wire.transport.keys import Contact, KeyPair
 from byzobs.wire.transport.resolver import Resolver
-from byzobs.wire.transport.tcp import BorrowedSocket, harden, monitor_events, open_monitor, tcp_address
+from byzobs.wire.transport.tcp import BorrowedSocket, harden, monitor_events, open_monitor, rest_s, tcp_address
 
 UPKEEP_S = 0.1
 _AUDIT_EVERY_S = 1.0
@@ -56,6 +56,7 @@ class Link:
         self._last_frames: deque[bytes] = deque()
         self._wait_ms = -1
         self._recv: Callable[[int], bytes]  # the socket's, whose attributes are slow to look up
+        links.unconnected[self] = None
         self.redial_if_due(monotonic())
 
     def take(self, patient: bool) -> bytes | None:
@@ -107,6 +108,7 @@ class Link:
         for event, value in monitor_events(self._monitor) if self._monitor else ():
             if event == zmq.EVENT_CONNECTED:
                 self._tcp = BorrowedSocket(value)
+                self._links.unconnected.pop(self, None)
             elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 self.up, self.trouble = True, ""
             elif event == _REFUSED:
@@ -127,8 +129,6 @@ class Link:
             self._drop(now, "sends far more than the protocol needs")
 
     def redial_if_due(self, now: float) -> None:
-        if self._tcp:
-            return
         if now >= self._next_lookup_s:
             self._next_lookup_s = now + _LOOKUP_EVERY_S
             self._resolver.refresh()
@@ -143,6 +143,7 @@ class Link:
         socket, monitor = self._socket, self._monitor
         self._tcp = self._socket = self._monitor = None
         self.up = False
+        self._links.unconnected[self] = None
         if socket and monitor:
             self._links.monitors.unregister(monitor.fileno())
             if self._links.arrivals:
@@ -204,6 +205,7 @@ class Links:
         self.monitors = selectors.DefaultSelector()
         self.arrivals: selectors.BaseSelector | None = None
         self.unwatched: set[Link] = set()  # new sockets, which signal only once they have been read empty
+        self.unconnected: dict[Link, None] = {}  # a set that keeps its order
         self._peak_memory = 0
         self._next_audit_s = 0.0
         self.next_upkeep_s = 0.0
@@ -234,10 +236,10 @@ class Links:
         # A link can only do harm by growing the process, so while that holds still an audit can wait.
         peak_memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         if peak_memory > self._peak_memory or now >= self._next_audit_s:
-            self._peak_memory, self._next_audit_s = peak_memory, now + _AUDIT_EVERY_S
+            self._peak_memory, self._next_audit_s = peak_memory, now + rest_s(_AUDIT_EVERY_S, len(self._links))
             for link in self._links:
                 link.audit(now)
-        for link in self._links:
+        for link in list(self.unconnected):
             link.redial_if_due(now)
         for callback in self.on_upkeep:
             callback(now)

@@ -13,6 +13,7 @@ COUNTS_BYTES = sys.platform == "linux"
 _BYTES_RECEIVED = struct.Struct("=128xQ")  # tcpi_bytes_received in struct tcp_info
 _EVENT = struct.Struct("=HI")
 _DEAD_AFTER_S = 5
+_COUNTS_PER_S, _LONGEST_REST_S = 25, 10.0
 
 
 class BorrowedSocket:
@@ -40,6 +41,11 @@ class BorrowedSocket:
         if self._socket:
             with suppress(OSError):
                 self._socket.shutdown(socket.SHUT_RDWR)
+
+
+def rest_s(least_s: float, connections: int) -> float:
+    """The time between two routine counts of every connection's bytes. A coordinator has thousands."""
+    return min(max(least_s, connections / _COUNTS_PER_S), _LONGEST_REST_S)
 
 
 def harden(zmq_socket: zmq.Socket[bytes], max_frame_bytes: int) -> None:
