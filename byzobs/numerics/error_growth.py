@@ -17,6 +17,7 @@ from byzobs.numerics.modes import ModalBasis
 
 SHARES = (1e-12, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 SETTLED_SHARE = 1e-3
+LARGEST_START = 2e3  # once the state is this many times its start-up error, errors count relative to the state
 # Trimming treats each component alone, so errors that cancel at a source need not cancel at a listener.
 SCATTER = 0.15
 LARGEST_VARIANCE = 1e200
@@ -79,11 +80,18 @@ class ErrorGrowth:
         """With no noise: how much of its start-up error a mode may still have."""
         return SHARES[min(widening, len(SHARES) - 1)] * max(self._gain_at(_coarse(age))[mode], 1.0)
 
+    def start_up_size(self, size: float, steps: int) -> float:
+        """With no noise: what a share is a share of, if the state has this size so many steps after the start."""
+        return size / min(max(1.0, *self._gain_at(_coarse(steps))), LARGEST_START)
+
     def shares(self, ages: Ints, widenings: Ints) -> Floats:
         """`share` for every mode."""
         modes = cycle(range(len(self._starts)))
         shares = list(map(self.share, modes, ages.ravel().tolist(), widenings.ravel().tolist()))
         return np.array(shares).reshape(ages.shape)
+
+    def rounding_deviation(self, size: float) -> float:
+        return self.resolution / 6 * size
 
     def slack(self, ages: Ints, widenings: Ints, size: float) -> Floats:
         """Per component, what stands in for a deviation of rounding and start-up. `size` is the scale of z."""
@@ -95,7 +103,7 @@ class ErrorGrowth:
         """The scale of each component's error, from all causes."""
         if not self.noisy:
             return self.slack(ages, widenings, size)
-        return self.resolution / 6 * size + np.sqrt(self.variances(ages, widenings))
+        return self.rounding_deviation(size) + np.sqrt(self.variances(ages, widenings))
 
     def handed_over(self, ages: Ints, widenings: Ints) -> Floats:
         """The variances with which an observer may start from a trimmed estimate."""

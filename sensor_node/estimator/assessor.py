@@ -39,7 +39,7 @@ class Assessor:
         # Reviews come sooner on a plant that grows fast, since rounding grows with it.
         self._review_steps = int(np.clip(growth.tenfold_steps.min(), 1, _REVIEW_STEPS))
         self._growth_between_reviews = 2 * max(1.0, growth.radius) ** self._review_steps
-        self._first_doubt_step = MAX_STEPS
+        self._first_step, self._first_doubt_step = step, MAX_STEPS
         self._size, self._margin = 1.0, 0
         self._nearness = lru_cache(16)(self._find_nearness)
 
@@ -106,7 +106,7 @@ class Assessor:
         if size > self._size or (4 * size < self._size > 1 and held.all_settled and not held.widened):
             self._size = max(1.0, 1.5 * size)
             if self._sensor:
-                self._sensor.set_size(self._size)
+                self._sensor.set_size(self._size, size / self._growth_between_reviews)
 
     def _vouched(
         self, step: int, vouchers: Sequence[Choice], z_bar: Floats, neighbours: Neighbourhood
@@ -121,16 +121,20 @@ class Assessor:
         if vouchers.count(NOBODY) == len(vouchers):
             return vouchers
         freshness = tuple([(each.age, each.widening - 1) if each.used else (0, 0) for each in vouchers])
-        near = (np.abs(neighbours.heard() - z_bar) <= self._nearness(freshness, self._size)).T.tolist()
+        # A stale estimate's error grows with an unstable state, so the state's present size must not excuse it.
+        size = self._size / self._growth_between_reviews
+        start_up = 0.0 if self._growth.noisy else self._growth.start_up_size(size, step - self._first_step)
+        near = (np.abs(neighbours.heard() - z_bar) <= self._nearness(freshness, self._size, start_up)).T.tolist()
         f, vouched = self._model.settings.f, []
         for each, mode in zip(vouchers, self._model.basis.modes, strict=True):
             components = near[mode.start : mode.start + mode.size]
             vouched.append(each if all(sum([row[n] for n in each.used]) > f for row in components) else NOBODY)
         return vouched
 
-    def _find_nearness(self, freshness: tuple[tuple[int, int], ...], size: float) -> Floats:
+    def _find_nearness(self, freshness: tuple[tuple[int, int], ...], size: float, start_up: float) -> Floats:
         ages, widenings = np.array(freshness).T
-        return _VOUCHING_DEVIATIONS * self._growth.deviations(ages, widenings, size)
+        rounding = self._growth.rounding_deviation(size)
+        return _VOUCHING_DEVIATIONS * (rounding + self._growth.deviations(ages, widenings, start_up))
 
     def _information(self, route: Route, vouched: Sequence[Choice] | None = None) -> Information:
         plain, factors = route.information, self.watch.disagreement

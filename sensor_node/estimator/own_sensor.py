@@ -13,7 +13,7 @@ import numpy as np
 from byzobs.arrays import Bools, Floats
 from byzobs.bundle.specs import NodeSpec, SharedModel
 from byzobs.limits import MAX_VALUE
-from byzobs.numerics.error_growth import SHARES
+from byzobs.numerics.error_growth import LARGEST_START, SHARES
 from byzobs.numerics.gain import ObserverDesign
 from byzobs.numerics.observability import observability
 from byzobs.wire.freshness import MAX_AGE, UNSETTLED
@@ -26,7 +26,6 @@ from sensor_node.estimator.settling import Settling
 
 _HELD_UNTIL = 0.8  # a variance that falls is passed on only once it is this share of the last one
 _SLOW_START_STEPS = 64
-_LARGEST_START = 1e3  # how much larger than its first innovations a start-up error is taken to be, at most
 _MISSING_AFTER_STEPS = 3
 _SURPRISE_STEPS = 4  # for how long an estimate is in doubt after a reading that does not fit
 
@@ -67,7 +66,7 @@ class OwnSensor:
         self._nothing = np.zeros(len(design.H), dtype=bool)
         self._output_sizes = np.abs(design.H).sum(axis=1)
         self._reading_variances = np.diag(self._recursion.R) + 1e-300
-        self._size = 1.0
+        self._size = self._least_size = 1.0
         self._share = self._first_error = 1.0
         self._early_readings = 2 * len(design.F) + 4  # those still to come that tell the start-up error's size
         self._scales: list[float] | None = None
@@ -82,9 +81,9 @@ class OwnSensor:
     def unused_steps(self, step: int) -> int:
         return step - self._used_at - 1
 
-    def set_size(self, size: float) -> None:
-        """The size of z, which rounding and the start-up error scale with."""
-        self._size, self._scales = size, None
+    def set_size(self, size: float, least_size: float) -> None:
+        """The size of z, which rounding and the start-up error scale with: with room to grow, and without."""
+        self._size, self._least_size, self._scales = size, least_size, None
 
     def expects(self, reading: Floats) -> list[float] | None:
         """The innovation in deviations, if the reading is whole and no surprise. Otherwise None."""
@@ -229,7 +228,8 @@ class OwnSensor:
             shares = list(map(math.sqrt, growth.per_mode(np.add, variances * growth.share_weights).tolist()))
             # Errors count relative to the state, so an unstable plant can outgrow a slow observer's error.
             if step > self._first_step + _SLOW_START_STEPS:
-                shares = [share * min(1.0, _LARGEST_START * self._first_error / self._size) for share in shares]
+                outgrown = max(1.0, self._least_size / (LARGEST_START * self._first_error))
+                shares = [share / outgrown for share in shares]
             self._share = max(shares)
             widenings = [bisect_left(SHARES, share) if share <= SHARES[-1] else len(SHARES) for share in shares]
             self._settled = [widening < len(SHARES) for widening in widenings]

@@ -169,3 +169,22 @@ def test_more_than_f_liars_with_the_largest_values_leave_a_node_running_and_degr
     result = simulate(make_scenario([[1]], graph, sensors, f=1, Q=1e-3, faults=faults, steps=400))
     display = result.summary.nodes["5"]
     assert (display.status, display.reason) == ("degraded", "its sensor or its neighbours disagree")
+
+
+@pytest.mark.parametrize("pause_step", [15, 30])
+def test_a_growing_state_does_not_excuse_the_error_of_a_stale_estimate(pause_step, monkeypatch):
+    def wrong_while_tracking():
+        sensors = [{"nodes": range(4), "C": [[1, 0]], "gain": [[0.72], [0.648]]}]
+        # Two of the display's four parents stop before they have settled, so its trimmed mean keeps one of them.
+        faults = [
+            {"nodes": [0], "kind": "silent", "start": 3},
+            {"nodes": [3], "kind": "pause", "start": pause_step, "stop": 90},
+        ]
+        settings = {"x0": [20, 260], "healing": False, "faults": faults, "steps": 120}
+        scenario = make_scenario([[1.06, 0.2], [0, 1.06]], [(n, 4) for n in range(4)], sensors, f=1, **settings)
+        return any(violation.rule == "bound" for violation in judge(scenario).violations)
+
+    assert not wrong_while_tracking()
+    monkeypatch.setattr("byzobs.numerics.error_growth.LARGEST_START", 1.0)
+    monkeypatch.setattr("sensor_node.estimator.own_sensor.LARGEST_START", 1.0)
+    assert wrong_while_tracking()
