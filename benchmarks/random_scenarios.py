@@ -11,10 +11,10 @@ from byzobs.arrays import Floats
 
 # Each family's share. A campaign with fusion costs three times as much as one without.
 FAMILIES = {
-    "no noise": 0.4,
-    "noise": 0.55,
-    "fusion with sources": 0.025,
-    "fusion without sources": 0.025,
+    "no noise": 0.3,
+    "noise": 0.66,
+    "fusion with sources": 0.02,
+    "fusion without sources": 0.02,
 }
 MOST_DRAWS = 100
 SLOWEST_RADIUS = 0.95  # with no noise, a slower observer needs thousands of steps to reach the tolerance
