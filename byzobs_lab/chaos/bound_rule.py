@@ -12,6 +12,7 @@ from byzobs.scenario.model import Scenario
 from byzobs.wire.messages import Status
 from sensor_node.actor import Actor
 
+_TRACKING, _DOWN = int(Status.TRACKING), int(Status.DOWN)  # numpy is slow to compare with an enum member
 _FAR = 3.0  # times what the node promises
 _SETTLED = 1e-3  # with no noise, `tracking` promises that the start-up error has shrunk to this share
 _ROUNDING = 1e-9  # of the state's size; an unstable plant grows until rounding is larger than the noise
@@ -28,7 +29,7 @@ class BoundRule:
         if (truth := row.true_state()) is None:
             return None
         errors = np.abs(row.estimate_rows() - truth)
-        promising = self._regular & (np.frombuffer(row.status, np.uint8) == Status.TRACKING)
+        promising = self._regular & (np.frombuffer(row.status, np.uint8) == _TRACKING)
         size = max(1.0, math.hypot(*truth.tolist()))
         if self._scenario.noisy:
             return self._outside_bound(row, errors, promising, _ROUNDING * size)
@@ -48,7 +49,7 @@ class BoundRule:
 
     def _not_settled(self, row: Row, errors: Floats, promising: Bools, floor: float) -> Violation | None:
         for number, actor in enumerate(self._actors):
-            if actor.node is not self._started[number] and row.status[number] != Status.DOWN:
+            if actor.node is not self._started[number] and row.status[number] != _DOWN:
                 self._started[number] = actor.node
                 if not actor.lying:  # the row then holds the lie
                     self._start_up_error = max(self._start_up_error, float(errors[number]))

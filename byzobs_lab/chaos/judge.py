@@ -35,10 +35,8 @@ def judge(scenario: Scenario, over_sockets: bool = False) -> Judgement:
     simulation, liars = Simulation(scenario), counted_against_f(scenario)
     # A node with a dead probe that does not count against f must do as well as any other.
     regular = ~marked(scenario.network, liars | wear_of(scenario).dead_nodes)
-    unbroken = [
-        RangeRule(scenario, simulation.actors, liars).check,
-        BoundRule(scenario, simulation.actors, regular).check,
-    ]
+    range_rule = RangeRule(scenario, simulation.actors, liars)
+    unbroken = [range_rule.check, BoundRule(scenario, simulation.actors, regular).check]
     if heard is not None:
         unbroken.append(lambda row: mismatch(scenario, row, heard.get(row.step), regular))
     violations = []
@@ -50,6 +48,8 @@ def judge(scenario: Scenario, over_sockets: bool = False) -> Judgement:
                     unbroken.remove(rule)
             if (truth := row.true_state()) is not None and np.abs(truth).max() > scenario.plant.state_limit:
                 break
+        if violation := range_rule.finish():
+            violations.insert(0, violation)
     last = heard[max(heard)] if heard else row
     worst_error, astray = convergence(scenario, last, regular)
     degraded = int((np.frombuffer(last.status, np.uint8)[regular] == Status.DEGRADED).sum())

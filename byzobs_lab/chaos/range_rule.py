@@ -17,8 +17,10 @@ from byzobs.runlog.records import Row
 from byzobs.scenario.model import Scenario
 from byzobs.wire.messages import NO_LEVEL, Message, Status
 from sensor_node.actor import Actor
+from sensor_node.estimator.node import Trim
 
 _ROUNDING = 1e-11  # of the mode's largest honest value: means and predictions are off by a few ulps
+_BATCH_ENTRIES = 20_000
 _NEVER = -1
 _DOWN = int(Status.DOWN)  # an enum member is slow to look up
 
@@ -46,32 +48,45 @@ class RangeRule:
         self._levels = [self._no_levels] * len(self._honest)
         self._withdrawn_for: tuple[list[bytes], list[Ints]] = [], []
         self._brought_forward = lru_cache(64)(self._bring_forward)  # many links carry the same message
-        self._same_mode = scenario.basis.mode_of_component == scenario.basis.mode_of_component[:, None]
+        self._mode_starts = [mode.start for mode in scenario.basis.modes]
+        self._unjudged: list[tuple[int, list[bool], list[Trim], Floats]] = []
 
     def check(self, row: Row) -> Violation | None:
-        """Call this after every step, starting with step 0."""
+        """Call this after every step, starting with step 0, and `finish` after the last."""
         if not self._actors:
             return None
         up = [row.status[number] != _DOWN for number in self._numbers]
         trims = [actor.node.last_trim() for actor in self._actors]
-        used, kept = np.concatenate([trim.used for trim in trims]), np.array([trim.z_bar for trim in trims])
         self._carry_forward(row.step)
         self._record_deliveries(row.step, up)
         self._hold_withdrawn()
+        self._unjudged.append((row.step, up, trims, self._sent.copy()))
+        # Many steps at once cost little more than one.
+        return self.finish() if len(self._unjudged) * self._sent.size > _BATCH_ENTRIES else None
+
+    def finish(self) -> Violation | None:
+        """Judge the steps so far. Here the arrays have the step as their first axis."""
+        if not self._unjudged:
+            return None
+        steps, up, trims, records = zip(*self._unjudged, strict=True)
+        self._unjudged, sent = [], np.array(records)
+        used = np.concatenate([trim.used for each in trims for trim in each]).reshape(sent[:, 0].shape)
+        kept = np.array([[trim.z_bar for trim in each] for each in trims])
 
         # By age a node uses the newest estimates. It may also fall back to the paper's parents.
-        counted, trusted = self._sent[1], used & self._honest_rows
-        newest = self._sent[0] if self._scenario.healing else counted
-        low = np.minimum.reduceat(np.where(trusted, np.minimum(newest, counted), np.inf), self._firsts)
-        high = np.maximum.reduceat(np.where(trusted, np.maximum(newest, counted), -np.inf), self._firsts)
-        sizes = np.maximum.reduce(np.maximum(-low, high), initial=0)
-        slack = _ROUNDING * (self._same_mode * sizes).max(axis=1)
-        count = np.add.reduceat(used, self._firsts, dtype=int)
+        counted, trusted = sent[:, 1], used & self._honest_rows
+        newest = sent[:, 0] if self._scenario.healing else counted
+        low = np.minimum.reduceat(np.where(trusted, np.minimum(newest, counted), np.inf), self._firsts, axis=1)
+        high = np.maximum.reduceat(np.where(trusted, np.maximum(newest, counted), -np.inf), self._firsts, axis=1)
+        sizes = np.maximum(-low, high).max(axis=1, initial=0, keepdims=True)
+        slack = _ROUNDING * np.maximum.reduceat(sizes, self._mode_starts, axis=2)
+        slack = slack.take(self._scenario.basis.mode_of_component, axis=2)
+        count = np.add.reduceat(used, self._firsts, axis=1, dtype=int)
         inside = (low - slack <= kept) & (kept <= high + slack)
-        broken = (count > 0) & ~(inside & (count > 2 * self._scenario.f)) & np.array(up)[:, None]
-        if not np.count_nonzero(broken):
+        broken = (count > 0) & ~(inside & (count > 2 * self._scenario.f)) & np.array(up)[:, :, None]
+        if not broken.any():
             return None
-        at = listener, component = tuple(np.argwhere(broken)[0])
+        at = when, listener, component = tuple(np.argwhere(broken)[0])
         if count[at] <= 2 * self._scenario.f:
             why = (
                 f"from only {count[at]} neighbours, where f = {self._scenario.f} needs {2 * self._scenario.f + 1}"
@@ -82,7 +97,7 @@ class RangeRule:
             why = f"while the honest neighbours that it used said {low[at]:.6g} to {high[at]:.6g}"
         basis, name = self._scenario.basis, self._actors[listener].spec.name
         mode = basis.describe(int(basis.mode_of_component[component]))
-        return Violation("range", f"at step {row.step}, node {name} kept {kept[at]:.6g} for {mode}, {why}")
+        return Violation("range", f"at step {steps[when]}, node {name} kept {kept[at]:.6g} for {mode}, {why}")
 
     def _carry_forward(self, step: int) -> None:
         if step:
