@@ -17,7 +17,7 @@ FAMILIES = {
     "fusion without sources": 0.02,
 }
 MOST_DRAWS = 100
-SLOWEST_RADIUS = 0.95  # with no noise, a slower observer needs thousands of steps to reach the tolerance
+SLOWEST_RADIUS = 0.9  # with no noise, a slower observer makes each campaign many hundred steps long
 
 
 def random_scenario(seed: int, number: int) -> Scenario:
@@ -34,13 +34,13 @@ def random_scenario(seed: int, number: int) -> Scenario:
 
 def _with_sources(rng: np.random.Generator, family: str) -> Scenario:
     fusion, noisy = family.startswith("fusion"), family != "no noise"
-    f = 2 if not fusion and rng.random() < 0.1 else 1
+    f = 2 if not fusion and rng.random() < 0.08 else 1
     blocks = [_block(rng, stable=bool(number) and rng.random() < 0.4) for number in range(rng.integers(1, 4))]
     M = scipy.linalg.block_diag(*blocks)
     T = _basis(rng, len(M))
     heads = np.linalg.inv(T)[np.cumsum([0, *map(len, blocks[:-1])])]  # each row reveals one mode
     # One group of sensors sees every mode, or two groups share the modes between them.
-    groups = np.array_split(heads, 2 if len(blocks) > 1 and f == 1 and rng.random() < 0.25 else 1)
+    groups = np.array_split(heads, 2 if len(blocks) > 1 and f == 1 and rng.random() < 0.2 else 1)
     r = 2 * f + 1 if rng.random() < 0.12 else 3 * f + 1 + int(rng.choice([0, 0, 0, 1, 1, 2]) // len(groups))
     sensors: list[dict[str, Any]] = []
     for rows in groups:
