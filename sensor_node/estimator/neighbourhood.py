@@ -116,14 +116,12 @@ class Neighbourhood:
     def _route(self, own: OwnFreshness | None, withholding: bool, choices: Sequence[Choice]) -> Route:
         rows: list[tuple[Neighbours, Origin, int, int]] = []
         for mode, choice in enumerate(choices):
-            if self.places[mode].parents or (
-                own and choice.by_age and (withholding or _behind(own, mode, choice))
-            ):
+            stands_in = own and choice.by_age and (withholding or _behind(own, mode, choice))
+            if self.places[mode].parents or stands_in:
                 rows.append((choice.used, Origin.LISTENED, one_step_older(choice.age), choice.widening))
             elif self._covered[mode]:
-                rows.append(
-                    ((), Origin.LOCAL, *((own.ages[mode], own.widenings[mode]) if own else (UNSETTLED, 0)))
-                )
+                age, widening = (own.ages[mode], own.widenings[mode]) if own else (UNSETTLED, 0)
+                rows.append(((), Origin.LOCAL, age, widening))
             else:
                 rows.append(((), Origin.UNAIDED, UNSETTLED, 0))
         used, origins, ages, widenings = zip(*rows, strict=True)

@@ -5,14 +5,17 @@ from itertools import islice
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from byzobs import InputError, Lie, make_scenario, simulate
 from byzobs.faults import FAULT_KINDS, KINDS, LINK_FAULTS, Fault, FaultGroup, FaultKind, faulty_nodes
-from byzobs.wire.frames import FrameCodec, PeerError
+from byzobs.wire.frames import FrameCodec, PeerError, tag
 from byzobs.wire.messages import NO_LEVEL
 from byzobs.wire.reports import ReportCodec
 from byzobs_lab.simulation import Simulation
 from sensor_node.actor import Actor
+from sensor_node.draws import seeded
 from sensor_node.faults.channel import Channel
 from sensor_node.faults.custom import announced
 from sensor_node.faults.junk import junk_messages
@@ -151,3 +154,9 @@ def test_an_impersonator_forges_frames_in_the_wire_version_of_its_network(versio
     assert ReportCodec(2, 2, 0, version).decode(*as_the_victim.open(report)[1:])[0]
     with pytest.raises(PeerError, match="claims to be someone else"):
         FrameCodec(spec.name, model.fingerprint, version).open(estimate)
+
+
+@given(st.integers(0, 2**70), st.text(max_size=5), st.sampled_from([0, 1, 2**32 - 1, 2**32, 2**40]))
+def test_a_seed_gives_the_draws_that_it_gave_in_release_0_1(seed, purpose, step):
+    released = np.random.default_rng([seed, int.from_bytes(tag(purpose)), step])
+    assert seeded(seed, purpose, step).random() == released.random()

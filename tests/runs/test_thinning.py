@@ -12,6 +12,8 @@ from byzobs import make_scenario, run, simulate
 from byzobs.runlog.reader import RunLog
 from byzobs.wire.messages import Status
 from coordinator.sockets.clock import Clock
+from deploy.local.scheduling import idle_slowdown
+from tests.plants import ring
 from tests.runs.networks import TURN, four_sensors_and_a_listener, operate
 from tests.support import wait_until
 
@@ -101,3 +103,13 @@ def test_a_frozen_node_does_not_make_its_listeners_give_up_on_each_other(tmp_pat
     _, rows = operate(scenario, tmp_path / "run.db", script)
     undisturbed = simulate(replace(scenario, run=replace(scenario.run, steps=rows[-1].step)))
     np.testing.assert_array_equal([row.estimate_rows()[:-1] for row in rows], undisturbed.estimates[:, :-1])
+
+
+@pytest.mark.slow
+def test_a_crowded_run_whose_idle_nodes_wake_less_often_still_equals_its_simulation():
+    nodes = 40
+    assert idle_slowdown(nodes) > idle_slowdown(7) == 1
+    faults = [{"nodes": [1], "kind": "equivocate"}, {"nodes": [20], "kind": "kill", "start": 10, "stop": 20}]
+    sensors = [{"nodes": [1, 2, 3, 4], "C": [[1, 0]]}]
+    scenario = make_scenario(TURN, ring(nodes, 4), sensors, f=1, faults=faults, steps=60, report_every=20)
+    np.testing.assert_array_equal(run(scenario).estimates, simulate(scenario).estimates)
