@@ -93,7 +93,9 @@ class Slots:
     def columns(self) -> list[tuple[int, ...]]:
         """Each mode's ages as they were sent, and then each mode's widenings, with one entry per in-neighbour."""
         if self._columns is None:
-            self._columns = list(zip(*self._unpacked, strict=True)) if self._unpacked else [()] * 2 * self._modes
+            self._columns = list(zip(*self._unpacked, strict=True))
+            if not self._unpacked:
+                self._columns += [()] * 2 * self._modes
         return self._columns
 
     def _take_all(self, step: int, packed: Sequence[bytes]) -> bool:
