@@ -1,17 +1,20 @@
 """What a scenario's fault-free run says about how to test it: for how long, and to what tolerance."""
 
+import math
 from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
 
-from byzobs.arrays import relative_errors
+from byzobs.arrays import Floats, norms, relative_errors
 from byzobs.errors import InputError
 from byzobs.faults import Fault
 from byzobs.feasibility.wear import Wear, survives
+from byzobs.roles import plant_spec
 from byzobs.scenario.model import Scenario
 from byzobs.wire.messages import Status
 from byzobs_lab.simulation import Simulation
+from plant_sim.plant import Plant
 
 _FAULT_WINDOW_STEPS = 60
 _SLACK_STEPS = 40  # for losses and delays to pass through
@@ -24,13 +27,22 @@ class Baseline:
     base: Scenario  # in lock-step, with no faults, and with each campaign's length and tolerance
     first_fault_step: int  # past Algorithm 1, where the network is safe only if that goes undisturbed
     last_recovery_step: int  # by which every passing fault has ended
+    noise_limit: float | None = None  # on the absolute error, where the tolerance was taken from the noise
 
     @property
     def guaranteed(self) -> bool:
         return self.first_fault_step == 0
 
     def with_faults(self, faults: tuple[Fault, ...], seed: int) -> Scenario:
-        return self.base.varied(faults=faults, run=replace(self.base.run, seed=seed))
+        scenario = self.base.varied(faults=faults, run=replace(self.base.run, seed=seed))
+        if self.noise_limit is None:
+            return scenario
+        # The tolerance is relative, and with this seed the state may end much nearer to 0 than in the survey.
+        with np.errstate(all="ignore"):
+            truth, _ = Plant(plant_spec(scenario)).at(scenario.run.steps or 0)
+        assert truth is not None and scenario.tolerance is not None
+        tolerance = max(scenario.tolerance, self.noise_limit / _size(truth))
+        return scenario.varied(run=replace(scenario.run, tolerance=tolerance))
 
 
 def survey(scenario: Scenario) -> Baseline:
@@ -39,7 +51,7 @@ def survey(scenario: Scenario) -> Baseline:
         faults=(), run=replace(scenario.run, steps=steps, period_s=0.0, keep_steps=None, report_every=1)
     )
     # With healing, a slow observer starts from its quicker neighbours. Under a fault it may have to settle alone.
-    errors, set_up_steps = _fault_free_run(replace(clean, healing=False), steps)
+    errors, sizes, set_up_steps = _fault_free_run(replace(clean, healing=False), steps)
     tolerance, settling_steps = _tolerance(clean, errors)
     first = 0 if survives(scenario, Wear()) else set_up_steps + 1
     # A node that restarts must settle again, and under loss it takes longer.
@@ -53,13 +65,22 @@ def survey(scenario: Scenario) -> Baseline:
     if inputs and 1 < inputs.rows < length:
         clean = replace(clean, plant=replace(clean.plant, inputs=inputs.held_until(length)))
     base = clean.varied(run=replace(clean.run, steps=length, tolerance=tolerance))
-    return Baseline(base, first, first + _FAULT_WINDOW_STEPS)
+    noise_limit = None
+    if tolerance is not None and clean.tolerance is None:
+        noise_limit = tolerance * sizes[max(range(len(errors) // 2, len(errors)), key=errors.__getitem__)]
+    return Baseline(base, first, first + _FAULT_WINDOW_STEPS, noise_limit)
 
 
-def _fault_free_run(clean: Scenario, steps: int) -> tuple[list[float], int]:
-    """The worst error at each step, and the step by which every node has its levels."""
+def _size(truth: Floats) -> float:
+    """What a relative error is relative to."""
+    return max(1.0, float(norms(truth))) if np.isfinite(truth).all() else math.inf
+
+
+def _fault_free_run(clean: Scenario, steps: int) -> tuple[list[float], list[float], int]:
+    """The worst error and the state's size at each step, and the step by which every node has its levels."""
     simulation, limit = Simulation(clean), clean.plant.state_limit
     errors: list[float] = []
+    sizes: list[float] = []
     set_up_steps, heard_levels = 0, b""
     for row in islice(simulation.rows(), min(steps, _ENDLESS_STEPS if not clean.has_truth else steps) + 1):
         latest = b"".join([actor.node.remembered_levels.tobytes() for actor in simulation.actors])
@@ -67,6 +88,7 @@ def _fault_free_run(clean: Scenario, steps: int) -> tuple[list[float], int]:
             set_up_steps, heard_levels = row.step, latest
         if (truth := row.true_state()) is not None:
             errors.append(float(relative_errors(row.estimate_rows(), truth).max()))
+            sizes.append(_size(truth))
             if np.abs(truth).max() > limit:
                 break
     if Status.WAITING in row.status:
@@ -74,7 +96,7 @@ def _fault_free_run(clean: Scenario, steps: int) -> tuple[list[float], int]:
             f"{clean.origin}: some nodes find no quorum even with no fault, so there is nothing to break. "
             "`byzobs check` says why."
         )
-    return errors, set_up_steps
+    return errors, sizes, set_up_steps
 
 
 def _tolerance(clean: Scenario, errors: list[float]) -> tuple[float | None, int]:

@@ -13,7 +13,6 @@ import sys
 import time
 import traceback
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -27,8 +26,7 @@ from byzobs.signals import die_with_parent
 from byzobs.terminal import plain
 from deploy.local.scheduling import favouring_throughput
 from plant_sim.process import serve_plant
-from sensor_node.actor import Actor
-from sensor_node.estimator.node import own_design
+from sensor_node.estimator.node import Node, own_design
 from sensor_node.runtime.start import serve_node
 
 _PATIENCE_S = 1.0
@@ -51,8 +49,8 @@ class ForkServer:
 
     def rehearse(self, folder: str) -> None:
         """Fill once, for all the children, the caches that a node's start and its first steps need."""
-        spec = replace(unpack_node(read_bundle(Path(folder))), faults=())
-        node = Actor(spec, own_design(spec)).node
+        spec = unpack_node(read_bundle(Path(folder)))
+        node = Node(spec, own_design(spec))  # without fusion, whose bank would stay in every child's memory
         with np.errstate(all="ignore"):
             for _ in range(_REHEARSED_STEPS):
                 node.bound()

@@ -12,3 +12,14 @@ def test_a_campaign_lasts_until_the_slow_observers_have_settled_without_the_quic
     baseline = survey(make_scenario([[1.0]], nx.complete_graph(6), sensors, f=1, steps=300))
     assert baseline.base.run.steps > 2 * 269  # 0.95 to that power is the tolerance
     assert judge(baseline.with_faults((Fault("silent", ("0",)),), 0)).violations == []
+
+
+def test_a_state_that_happens_to_end_near_zero_is_not_taken_for_a_failure_to_converge():
+    """A random walk. With seed 3 it strays far from 0, and with seed 147 it comes back."""
+    sensors = [{"nodes": range(4), "C": 1, "R": 1}]
+    baseline = survey(make_scenario([[1.0]], nx.complete_graph(5), sensors, f=1, Q=100, steps=100, seed=3))
+    judgement = judge(baseline.with_faults((), 147))
+    assert judgement.worst_error > baseline.base.tolerance
+    assert judgement.violations == []
+    lies = tuple(Fault("bias", (node,), value=(1e4,)) for node in "012")
+    assert "convergence" in [violation.rule for violation in judge(baseline.with_faults(lies, 147)).violations]
