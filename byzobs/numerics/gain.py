@@ -4,9 +4,11 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import NDArray
 
 from byzobs.arrays import Floats
 from byzobs.errors import InputError
@@ -164,9 +166,20 @@ def error_covariance(design: ObserverDesign, basis: ModalBasis, Q: Floats | None
         covariance += from_plant @ Q @ from_plant.T
     if R is not None:
         covariance += design.L @ R @ design.L.T
-    decay = design.closed_loop
+    with np.errstate(all="ignore"):
+        gathered = _gathered(design.closed_loop, covariance)
+        if not np.isfinite(gathered).all():
+            # Under a huge gain, rounding makes the squares unstable. A triangular matrix keeps its eigenvalues.
+            triangle, U = scipy.linalg.schur(design.closed_loop, output="complex")
+            gathered = (U @ _gathered(triangle, U.conj().T @ covariance @ U) @ U.conj().T).real
+    covariance = gathered
+    return K @ covariance @ K.T
+
+
+def _gathered(decay: NDArray[Any], covariance: NDArray[Any]) -> NDArray[Any]:
+    """The sum of decay^k · covariance · (decay^k)ᴴ over all k, by doubling."""
     for _ in range(45):
         if np.abs(decay).max(initial=0.0) < 1e-8 or not covariance.any():
             break
-        covariance, decay = covariance + decay @ covariance @ decay.T, decay @ decay
-    return K @ covariance @ K.T
+        covariance, decay = covariance + decay @ covariance @ decay.conj().T, decay @ decay
+    return covariance

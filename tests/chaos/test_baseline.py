@@ -1,5 +1,6 @@
 import networkx as nx
 
+from benchmarks.random_scenarios import FAMILIES, random_scenario
 from byzobs import make_scenario
 from byzobs.faults import Fault
 from byzobs_lab.chaos.baseline import survey
@@ -23,3 +24,12 @@ def test_a_state_that_happens_to_end_near_zero_is_not_taken_for_a_failure_to_con
     assert judgement.violations == []
     lies = tuple(Fault("bias", (node,), value=(1e4,)) for node in "012")
     assert "convergence" in [violation.rule for violation in judge(baseline.with_faults(lies, 147)).violations]
+
+
+def test_a_sensor_that_can_hardly_tell_two_modes_apart_does_not_stop_the_set_up(monkeypatch):
+    """One channel sees two Jordan blocks with nearly the same eigenvalue, which takes a huge gain."""
+    for family, share in zip(FAMILIES, (0.14, 0.85, 0.005, 0.005), strict=True):
+        monkeypatch.setitem(FAMILIES, family, share)
+    scenario = random_scenario(34, 13)
+    assert max(abs(design.L).max() for design in scenario.designs) > 1e5
+    assert [violation for violation in judge(scenario).violations if violation.rule != "convergence"] == []
