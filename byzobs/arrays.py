@@ -21,10 +21,16 @@ def norms(rows: Floats) -> Floats:
     return result
 
 
+def state_size(truth: Floats) -> Floats:
+    """max(1, ‖x‖) along the last axis: what a relative error is relative to."""
+    size: Floats = np.maximum(1.0, norms(truth))
+    return size
+
+
 def relative_errors(estimates: Floats, truth: Floats) -> Floats:
     """‖x̂ − x‖ / max(1, ‖x‖) for each row of `estimates`."""
     with np.errstate(all="ignore"):
-        return norms(estimates - truth) / np.maximum(1.0, norms(truth))
+        return norms(estimates - truth) / state_size(truth)
 
 
 def square_root(covariance: Floats) -> Floats:

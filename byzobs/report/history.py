@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from byzobs.arrays import Bools, Floats, Ints, norms
+from byzobs.arrays import Bools, Floats, Ints, norms, state_size
 from byzobs.faults import faulty_nodes
 from byzobs.health import Reason
 from byzobs.runlog.batch import Batch, LatestReports
@@ -130,7 +130,7 @@ class History:
                 np.fmax.reduce(estimates + bounds, axis=1),
             )
         widest = np.fmax.reduce(np.where(tracking & self._regular, norms(batch.bounds), np.nan), axis=1)
-        widest /= np.maximum(1.0, norms(batch.truth)) if self.info.has_truth else 1.0
+        widest /= state_size(batch.truth) if self.info.has_truth else 1.0
         self.error_bounds.widen(bins, starts, widest, widest)
 
     def _note_gaps(self, steps: Ints) -> None:

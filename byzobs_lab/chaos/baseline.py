@@ -1,12 +1,11 @@
 """What a scenario's fault-free run says about how to test it: for how long, and to what tolerance."""
 
-import math
 from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
 
-from byzobs.arrays import Floats, norms, relative_errors
+from byzobs.arrays import relative_errors, state_size
 from byzobs.errors import InputError
 from byzobs.faults import Fault
 from byzobs.feasibility.wear import Wear, survives
@@ -41,7 +40,7 @@ class Baseline:
         with np.errstate(all="ignore"):
             truth, _ = Plant(plant_spec(scenario)).at(scenario.run.steps or 0)
         assert truth is not None and scenario.tolerance is not None
-        tolerance = max(scenario.tolerance, self.noise_limit / _size(truth))
+        tolerance = float(np.fmax(scenario.tolerance, self.noise_limit / state_size(truth)))  # NaN on overflow
         return scenario.varied(run=replace(scenario.run, tolerance=tolerance))
 
 
@@ -71,11 +70,6 @@ def survey(scenario: Scenario) -> Baseline:
     return Baseline(base, first, first + _FAULT_WINDOW_STEPS, noise_limit)
 
 
-def _size(truth: Floats) -> float:
-    """What a relative error is relative to."""
-    return max(1.0, float(norms(truth))) if np.isfinite(truth).all() else math.inf
-
-
 def _fault_free_run(clean: Scenario, steps: int) -> tuple[list[float], list[float], int]:
     """The worst error and the state's size at each step, and the step by which every node has its levels."""
     simulation, limit = Simulation(clean), clean.plant.state_limit
@@ -88,7 +82,7 @@ def _fault_free_run(clean: Scenario, steps: int) -> tuple[list[float], list[floa
             set_up_steps, heard_levels = row.step, latest
         if (truth := row.true_state()) is not None:
             errors.append(float(relative_errors(row.estimate_rows(), truth).max()))
-            sizes.append(_size(truth))
+            sizes.append(float(state_size(truth)))
             if np.abs(truth).max() > limit:
                 break
     if Status.WAITING in row.status:

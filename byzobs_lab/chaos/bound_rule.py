@@ -1,11 +1,10 @@
 """The `bound` rule: no regular node says `tracking` while it is far wrong."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from byzobs.arrays import Bools, Floats, norms
+from byzobs.arrays import Bools, Floats, norms, state_size
 from byzobs.runlog.campaigns import Violation
 from byzobs.runlog.records import Row
 from byzobs.scenario.model import Scenario
@@ -30,7 +29,7 @@ class BoundRule:
             return None
         errors = np.abs(row.estimate_rows() - truth)
         promising = self._regular & (np.frombuffer(row.status, np.uint8) == _TRACKING)
-        size = max(1.0, math.hypot(*truth.tolist()))
+        size = float(state_size(truth))
         if self._scenario.noisy:
             return self._outside_bound(row, errors, promising, _ROUNDING * size)
         return self._not_settled(row, norms(errors), promising, (self._scenario.tolerance or 0) * size)
