@@ -1,7 +1,7 @@
 """The faults that a scenario can schedule. One table defines every kind.
 
 To add a kind, give it a row in `FAULT_KINDS` and a branch in the file that acts out its group:
-`lies.py`, `misreading.py` or `channel.py` in `sensor_node/faults`.
+`lies.py`, `misreading.py` or `channel.py` in `sensor_node/faults`. The plant's are in `byzobs/disturbances.py`.
 """
 
 from collections.abc import Callable, Iterable
@@ -21,6 +21,7 @@ class FaultGroup(Enum):
     SENSOR = auto()
     PROCESS = auto()
     LINK = auto()
+    PLANT = auto()
 
 
 class FaultKind(NamedTuple):
@@ -57,6 +58,7 @@ FAULT_KINDS = {
     "loss": FaultKind(FaultGroup.LINK, {"rate": 0.3}),
     "delay": FaultKind(FaultGroup.LINK, {"steps": 2}),
     "partition": FaultKind(FaultGroup.LINK, {}),
+    "disturbance": FaultKind(FaultGroup.PLANT, {"value": None}),
 }
 
 
@@ -69,9 +71,10 @@ AGAINST_THE_WIRE = _kinds(lambda kind: kind.group is FaultGroup.AGAINST_THE_WIRE
 SENSOR_FAULTS = _kinds(lambda kind: kind.group is FaultGroup.SENSOR)
 PROCESS_FAULTS = _kinds(lambda kind: kind.group is FaultGroup.PROCESS)
 LINK_FAULTS = _kinds(lambda kind: kind.group is FaultGroup.LINK)
+PLANT_FAULTS = _kinds(lambda kind: kind.group is FaultGroup.PLANT)
 
 AGAINST_ALGORITHM_1 = _kinds(lambda kind: kind.group is FaultGroup.AGAINST_ALGORITHM_1)
-LIES = _kinds(lambda kind: kind.group not in (FaultGroup.SENSOR, FaultGroup.PROCESS, FaultGroup.LINK))
+LIES = tuple(name for name in KINDS if name not in SENSOR_FAULTS + PROCESS_FAULTS + LINK_FAULTS + PLANT_FAULTS)
 OMNISCIENT = _kinds(lambda kind: kind.omniscient)
 SPEECHLESS = _kinds(lambda kind: kind.speechless)
 FALSE_LEVELS = _kinds(lambda kind: kind.false_levels)
@@ -87,7 +90,7 @@ class Fault(msgspec.Struct, frozen=True, omit_defaults=True):
     """One [[fault]] table. It acts from step `start` up to, but not at, step `stop`."""
 
     kind: str
-    nodes: tuple[str, ...] = ()  # empty: a link fault on every link
+    nodes: tuple[str, ...] = ()  # empty: a link fault on every link, or a fault of the plant
     start: int = 0
     stop: int | None = None
     value: tuple[float, ...] | None = None  # one number, or one per state (per channel, for a sensor fault)
@@ -98,6 +101,11 @@ class Fault(msgspec.Struct, frozen=True, omit_defaults=True):
 
     def active(self, step: int) -> bool:
         return self.start <= step and (self.stop is None or step < self.stop)
+
+    @property
+    def target_without_nodes(self) -> str:
+        """What it strikes if it names no nodes, in words."""
+        return "the plant" if self.kind in PLANT_FAULTS else "all links"
 
     def value_or_default(self) -> tuple[float, ...]:
         return self.value or (self._default("value"),)

@@ -6,6 +6,7 @@ import numpy as np
 
 from byzobs.arrays import square_root
 from byzobs.bundle.specs import NodeSpec, PlantSensor, PlantSpec, Settings, SharedModel
+from byzobs.disturbances import disturbed
 from byzobs.errors import InputError
 from byzobs.expected import worst_source_covariance
 from byzobs.faults import LINK_FAULTS, Fault
@@ -97,7 +98,7 @@ def plant_spec(scenario: Scenario) -> PlantSpec:
         if sensor.D is not None and plant.inputs:
             D[row : row + channels] = sensor.D
         row += channels
-    return PlantSpec(
+    spec = PlantSpec(
         A=plant.A,
         x0=plant.x0,
         sensors=tuple(feeds),
@@ -111,3 +112,4 @@ def plant_spec(scenario: Scenario) -> PlantSpec:
         offset=offset if offset.any() else None,
         D=D if D.any() else None,
     )
+    return disturbed(spec, scenario.faults)

@@ -10,12 +10,14 @@ from collections.abc import Sequence
 import msgspec
 
 from byzobs.errors import InputError, suggestion
-from byzobs.faults import FAULT_KINDS, SENSOR_FAULTS, Fault
+from byzobs.faults import FAULT_KINDS, PLANT_FAULTS, SENSOR_FAULTS, Fault
 from byzobs.limits import MAX_AGE_STEPS, MAX_REPLAY_STEPS
 from byzobs.wire.frames import PeerError
 from byzobs.wire.messages import unpack
 
-INJECTABLE_KINDS = tuple(name for name, kind in FAULT_KINDS.items() if "attack" not in kind.keys)
+INJECTABLE_KINDS = tuple(
+    name for name, kind in FAULT_KINDS.items() if "attack" not in kind.keys and name not in PLANT_FAULTS
+)
 MAX_INJECTED_BYTES = 2**15
 
 
@@ -50,6 +52,8 @@ def require_injectable(fault: Fault, states: int, channels: int | None) -> None:
     """`channels` is the number of rows of C at the fault's node, or None where that is not known."""
     if fault.attack is not None or fault.kind == "custom":
         raise InputError("An injected fault carries no code. Schedule your own attack in a [[fault]] table.")
+    if fault.kind in PLANT_FAULTS:
+        raise InputError(f"Only nodes take injected faults. Schedule a '{fault.kind}' in a [[fault]] table.")
     if fault.kind not in INJECTABLE_KINDS:
         raise InputError(f"There is no fault '{fault.kind}'. {suggestion(fault.kind, INJECTABLE_KINDS)}")
     if fault.start < 0:

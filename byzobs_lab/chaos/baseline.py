@@ -10,6 +10,7 @@ from byzobs.errors import InputError
 from byzobs.faults import Fault
 from byzobs.feasibility.wear import Wear, survives
 from byzobs.roles import plant_spec
+from byzobs.runlog.records import Row
 from byzobs.scenario.model import Scenario
 from byzobs.wire.messages import Status
 from byzobs_lab.simulation import Simulation
@@ -27,6 +28,7 @@ class Baseline:
     first_fault_step: int  # past Algorithm 1, where the network is safe only if that goes undisturbed
     last_recovery_step: int  # by which every passing fault has ended
     noise_limit: float | None = None  # on the absolute error, where the tolerance was taken from the noise
+    bound: float | None = None  # a typical one, by which disturbances are sized; None with no noise
 
     @property
     def guaranteed(self) -> bool:
@@ -50,7 +52,7 @@ def survey(scenario: Scenario) -> Baseline:
         faults=(), run=replace(scenario.run, steps=steps, period_s=0.0, keep_steps=None, report_every=1)
     )
     # With healing, a slow observer starts from its quicker neighbours. Under a fault it may have to settle alone.
-    errors, sizes, set_up_steps = _fault_free_run(replace(clean, healing=False), steps)
+    errors, sizes, set_up_steps, last = _fault_free_run(replace(clean, healing=False), steps)
     tolerance, settling_steps = _tolerance(clean, errors)
     first = 0 if survives(scenario, Wear()) else set_up_steps + 1
     # A node that restarts must settle again, and under loss it takes longer.
@@ -67,11 +69,17 @@ def survey(scenario: Scenario) -> Baseline:
     noise_limit = None
     if tolerance is not None and clean.tolerance is None:
         noise_limit = tolerance * sizes[max(range(len(errors) // 2, len(errors)), key=errors.__getitem__)]
-    return Baseline(base, first, first + _FAULT_WINDOW_STEPS, noise_limit)
+    return Baseline(base, first, first + _FAULT_WINDOW_STEPS, noise_limit, _typical_bound(last))
 
 
-def _fault_free_run(clean: Scenario, steps: int) -> tuple[list[float], list[float], int]:
-    """The worst error and the state's size at each step, and the step by which every node has its levels."""
+def _typical_bound(row: Row) -> float | None:
+    bounds = np.frombuffer(row.bounds)
+    known = bounds[np.isfinite(bounds) & (bounds > 0)]
+    return float(np.median(known)) if len(known) else None
+
+
+def _fault_free_run(clean: Scenario, steps: int) -> tuple[list[float], list[float], int, Row]:
+    """Each step's worst error and state size, the step by which every node has its levels, and the last row."""
     simulation, limit = Simulation(clean), clean.plant.state_limit
     errors: list[float] = []
     sizes: list[float] = []
@@ -90,7 +98,7 @@ def _fault_free_run(clean: Scenario, steps: int) -> tuple[list[float], list[floa
             f"{clean.origin}: some nodes find no quorum even with no fault, so there is nothing to break. "
             "`byzobs check` says why."
         )
-    return errors, sizes, set_up_steps
+    return errors, sizes, set_up_steps, row
 
 
 def _tolerance(clean: Scenario, errors: list[float]) -> tuple[float | None, int]:

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import msgspec
+import numpy as np
 
 from byzobs.faults import FAULT_KINDS, LIES, SENSOR_FAULTS, Fault
 from byzobs.feasibility.robustness import marked
@@ -13,9 +14,13 @@ from byzobs.feasibility.wear import Wear, survives, wear_of
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.percolation import Percolation
 from byzobs_lab.chaos.baseline import Baseline
+from byzobs_lab.chaos.spread import robust_modes
 
 ATTACKS = tuple(kind for kind in LIES if kind != "custom")
 _MOST_TRIES = 200
+_DISTURBED_SHARE = 0.3  # of the campaigns
+_JUMP_BOUNDS = (1, 3, 10, 100)  # sizes of a jump, in typical bounds
+_LOAD_BOUNDS = (0.1, 0.3, 1, 3)  # likewise, per step of a lasting load
 
 
 def fault_load(scenario: Scenario, faulty: Collection[str], dead: Collection[str] = ()) -> int:
@@ -46,12 +51,14 @@ class Mixer:
         self._baseline = baseline
         self._scenario = baseline.base
         self._rng = random.Random(f"{seed} {number}")
+        # A stream of its own, so that a seed's other faults do not depend on whether the plant is disturbed.
+        self._plant_rng = random.Random(f"{seed} {number} plant")
 
     def run_seed(self) -> int:
         return self._rng.getrandbits(32)
 
     def mix(self, load: int) -> tuple[Fault, ...]:
-        """Misbehaving nodes up to `load`, passing outages of honest ones, lasting wear, and bad links."""
+        """Misbehaving nodes up to `load`, outages of honest ones, lasting wear, bad links and disturbances."""
         rng = self._rng
         faulty = self._faulty_nodes(load)
         colluding = self._misbehaviour(faulty[0], ATTACKS) if faulty and rng.random() < 0.4 else None
@@ -73,7 +80,23 @@ class Mixer:
             )
         if self._scenario.healing and self._baseline.guaranteed and rng.random() < 0.5:
             faults += self._wear(faults, [node for node in honest if node not in interrupted])
-        return (*faults, *self._link_faults())
+        faults += self._link_faults()
+        return (*faults, *self._disturbances(faults))
+
+    def _disturbances(self, faults: list[Fault]) -> list[Fault]:
+        """A jump or a lasting load, in modes that every node can learn of. Only healing follows one quickly."""
+        rng, scenario, bound = self._plant_rng, self._scenario, self._baseline.bound
+        if not (bound and scenario.has_truth and scenario.healing) or rng.random() >= _DISTURBED_SHARE:
+            return []
+        basis, wear = scenario.basis, wear_of(scenario.varied(faults=tuple(faults)))
+        known = robust_modes(scenario, wear) | [mode.unstable for mode in basis.modes]
+        if not known.any():
+            return []
+        push = basis.T @ [rng.gauss(0, 1) * moved for moved in known[basis.mode_of_component]]
+        start, stop = self._window(rng)
+        stop, sizes = (start + 1, _JUMP_BOUNDS) if rng.random() < 0.5 else (stop, _LOAD_BOUNDS)
+        push *= rng.choice(sizes) * bound / np.abs(push).max()
+        return [Fault("disturbance", (), start, stop, tuple(push.tolist()))]
 
     def _wear(self, faults: list[Fault], sound: list[str]) -> list[Fault]:
         """Nodes and probes that die for good: any number of them, while the live part stays robust."""
@@ -140,8 +163,8 @@ class Mixer:
             faults.append(Fault("partition", some_nodes(), *self._window()))
         return faults
 
-    def _window(self) -> tuple[int, int]:
+    def _window(self, rng: random.Random | None = None) -> tuple[int, int]:
         start, stop = sorted(
-            self._rng.sample(range(self._baseline.first_fault_step, self._baseline.last_recovery_step), 2)
+            (rng or self._rng).sample(range(self._baseline.first_fault_step, self._baseline.last_recovery_step), 2)
         )
         return start, stop

@@ -133,4 +133,4 @@ def _rows(network: NetworkStatus) -> list[list[str]]:
 
 
 def _named(fault: Fault) -> str:
-    return f"The fault '{fault.kind}' of {listed(fault.nodes) or 'all links'}"
+    return f"The fault '{fault.kind}' of {listed(fault.nodes) or fault.target_without_nodes}"

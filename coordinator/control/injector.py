@@ -6,7 +6,7 @@ import msgspec
 
 from byzobs.bundle.format import Manifest
 from byzobs.errors import InputError, RunError, suggestion
-from byzobs.faults import FAULT_KINDS, KINDS, LINK_FAULTS, PROCESS_FAULTS, Fault
+from byzobs.faults import FAULT_KINDS, KINDS, LINK_FAULTS, PLANT_FAULTS, PROCESS_FAULTS, Fault
 from byzobs.limits import MAX_AGE_STEPS, MAX_STEPS
 from byzobs.runlog.recorder import Recorder
 from byzobs.wire.control import Clear, Inject
@@ -49,9 +49,12 @@ class Injector:
         stop = self._first_step(request.node)
         if request.kind not in (None, *KINDS):
             raise InputError(f"There is no fault '{request.kind}'. {suggestion(str(request.kind), KINDS)}")
+        if request.kind in PLANT_FAULTS:
+            raise InputError(f"A '{request.kind}' cannot be cleared. Give it a stop in its [[fault]] table.")
         faults, ended = [], []
         for number, fault in enumerate(self._recorder.info.faults):
             chosen = request.node in (None, *fault.nodes) and request.kind in (None, fault.kind)
+            chosen &= fault.kind not in PLANT_FAULTS  # the plant keeps to its schedule
             if not chosen or not fault.active(stop) or (fault.start == stop and number < len(self._scheduled)):
                 faults.append(fault)
                 continue

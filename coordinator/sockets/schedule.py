@@ -57,4 +57,4 @@ class FaultSchedule:
 
 
 def _describe(fault: Fault) -> str:
-    return f"{fault.kind} of {', '.join(fault.nodes) or 'all links'}"
+    return f"{fault.kind} of {', '.join(fault.nodes) or fault.target_without_nodes}"

@@ -176,7 +176,10 @@ def test_mixes_are_seeded_stay_within_f_and_draw_on_every_kind(adversaries):
     series = CampaignSeries(survey(small(adversaries=adversaries)), 300)
     trials = [series.scenario(number) for number in range(series.count)]
     assert all(map(within_f, trials))
-    assert {fault.kind for trial in trials for fault in trial.faults} == set(KINDS) - {"custom"}
+    assert {fault.kind for trial in trials for fault in trial.faults} == set(KINDS) - {
+        "custom",
+        "disturbance",
+    }  # that one needs noise
     assert (
         series.scenario(7).faults
         == trials[7].faults

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from byzobs import InputError, Lie, make_scenario, simulate
-from byzobs.faults import FAULT_KINDS, KINDS, LINK_FAULTS, Fault, FaultGroup, FaultKind, faulty_nodes
+from byzobs.faults import FAULT_KINDS, KINDS, LINK_FAULTS, PLANT_FAULTS, Fault, FaultGroup, FaultKind, faulty_nodes
 from byzobs.wire.frames import FrameCodec, PeerError, tag
 from byzobs.wire.messages import NO_LEVEL
 from byzobs.wire.reports import ReportCodec
@@ -23,7 +23,7 @@ from sensor_node.faults.lies import Liar
 from sensor_node.faults.misreading import Misreading
 from tests.plants import ring
 
-BUILT_IN = [kind for kind in KINDS if kind != "custom"]
+BUILT_IN = [kind for kind in KINDS if kind not in ("custom", *PLANT_FAULTS)]  # those that a node acts out
 
 
 def network(faults=(), steps=40, **settings):

@@ -63,7 +63,10 @@ def suspects_table(view: RunView, title: str) -> PageTable:
 def detail_tables(view: RunView, run: str) -> list[PageTable]:
     """`run` tells two runs apart. Their tables are folded, as are long ones."""
     events = [(f"{step:,}", text) for step, text in reversed(view.events)]
-    faults = [(fault.kind, listed(fault.nodes, 8) or "all links", _steps(fault)) for fault in view.info.faults]
+    faults = [
+        (fault.kind, listed(fault.nodes, 8) or fault.target_without_nodes, _steps(fault))
+        for fault in view.info.faults
+    ]
     error = "Relative error" if view.info.has_truth else "From the median"
     node_header = ("Node", "Role", "Status", "Sensor", "Margin", error, "Widest bound", "Parents")
     tables = []
@@ -85,7 +88,7 @@ def detail_tables(view: RunView, run: str) -> list[PageTable]:
 
 
 def fault_text(fault: Fault) -> str:
-    return f"{fault.kind} at {listed(fault.nodes, 4) or 'all links'}, {_steps(fault)}"
+    return f"{fault.kind} at {listed(fault.nodes, 4) or fault.target_without_nodes}, {_steps(fault)}"
 
 
 def _steps(fault: Fault) -> str:

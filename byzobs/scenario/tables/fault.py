@@ -6,8 +6,8 @@ from pathlib import Path
 
 from byzobs.attack_api import register_attack
 from byzobs.errors import InputError, located
-from byzobs.faults import FAULT_KINDS, KINDS, LINK_FAULTS, PROCESS_FAULTS, SENSOR_FAULTS, Fault
-from byzobs.limits import MAX_AGE_STEPS, MAX_REPLAY_STEPS, MAX_STEPS
+from byzobs.faults import FAULT_KINDS, KINDS, LINK_FAULTS, PLANT_FAULTS, PROCESS_FAULTS, SENSOR_FAULTS, Fault
+from byzobs.limits import MAX_AGE_STEPS, MAX_DISTURBANCE_STEP, MAX_REPLAY_STEPS, MAX_STEPS
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.tables.table import TomlTable, shown
 
@@ -46,10 +46,13 @@ def _fault(table: TomlTable, scenario: Scenario) -> Fault:
         table.require("kind", 'kind = "constant"')
     kind = table.choice("kind", KINDS) if "kind" in table else "custom"
     nodes = table.nodes("nodes", scenario.network.index)
-    if not nodes and kind not in LINK_FAULTS:
+    if kind in PLANT_FAULTS:
+        _check_disturbance(table, nodes, scenario)
+    elif not nodes and kind not in LINK_FAULTS:
         raise InputError(f"'{kind}' needs nodes. Say whom it strikes, as in: nodes = [1]")
-    start = table.integer("start", 0, MAX_STEPS) or 0
-    stop = table.integer("stop", 0, MAX_STEPS)
+    latest = MAX_DISTURBANCE_STEP if kind in PLANT_FAULTS else MAX_STEPS
+    start = table.integer("start", 0, latest) or 0
+    stop = table.integer("stop", 0, latest)
     if stop is not None and stop <= start:
         raise InputError(f"stop is {stop}, but start is {start}. Make stop the later step.")
     return Fault(
@@ -63,6 +66,18 @@ def _fault(table: TomlTable, scenario: Scenario) -> Fault:
         wipe=table.flag("wipe", False),
         attack=_attack(table) if kind == "custom" else None,
     )
+
+
+def _check_disturbance(table: TomlTable, nodes: tuple[str, ...], scenario: Scenario) -> None:
+    if not scenario.has_truth:
+        source = "recording" if scenario.plant.recording else "driver"
+        raise InputError(
+            f"a disturbance moves the simulated state, and with a {source} there is none. "
+            f"Remove the fault, or the {source}."
+        )
+    if nodes:
+        raise InputError("a disturbance strikes the plant, and no node. Remove nodes.")
+    table.require("value", "value = 0.5")
 
 
 def _value(table: TomlTable, kind: str, nodes: tuple[str, ...], scenario: Scenario) -> tuple[float, ...] | None:
