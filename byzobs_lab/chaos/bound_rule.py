@@ -1,20 +1,59 @@
 """The `bound` rule: no regular node says `tracking` while it is far wrong."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from byzobs.arrays import Bools, Floats, norms, state_size
+from byzobs.faults import PLANT_FAULTS
+from byzobs.feasibility.wear import wear_of
+from byzobs.fusion.plan import fusion_spec
 from byzobs.runlog.campaigns import Violation
 from byzobs.runlog.records import Row
 from byzobs.scenario.model import Scenario
 from byzobs.wire.messages import Status
+from byzobs_lab.chaos.spread import mode_levels
 from sensor_node.actor import Actor
 
 _TRACKING, _DOWN = int(Status.TRACKING), int(Status.DOWN)  # numpy is slow to compare with an enum member
 _FAR = 3.0  # times what the node promises
 _SETTLED = 1e-3  # with no noise, `tracking` promises that the start-up error has shrunk to this share
 _ROUNDING = 1e-9  # of the state's size; an unstable plant grows until rounding is larger than the noise
+_SHOWING_STEPS = 8  # for noisy readings to show a disturbance, and to tell it from an outlier
+
+
+class Peak(NamedTuple):
+    """The largest ratio of a run so far, and where it was."""
+
+    ratio: float = 0.0
+    text: str = ""
+
+
+def says_tracking(row: Row) -> Bools:
+    tracking: Bools = np.frombuffer(row.status, np.uint8) == _TRACKING
+    return tracking
+
+
+def unaware_steps(scenario: Scenario, first: int) -> Floats:
+    """For how many steps each node cannot know that a disturbance began or ended at step `first`."""
+    # A liar need not pass the news on, so count the hops as if a node had to hear f more neighbours.
+    levels = (mode_levels(scenario, r, wear_of(scenario)) for r in (3 * scenario.f + 1, 2 * scenario.f + 1))
+    hops = np.max(list(levels), axis=(0, 1), initial=0)
+    if scenario.fusion and (fusion := fusion_spec(scenario)):
+        hops = np.maximum(hops, fusion.layout.lag)
+    faults = [fault for fault in scenario.faults if fault.stop is None or fault.stop > first]
+
+    def allowed(until: float) -> Floats:
+        met = [fault for fault in faults if fault.start <= until]
+        delay = sum(fault.steps_or_default() for fault in met if fault.kind == "delay")
+        delivered = math.prod(1 - fault.rate_or_default() for fault in met if fault.kind == "loss")
+        # Over a link that delivers nothing, no news is awaited: the node must say that it is stale.
+        steps: Floats = _SHOWING_STEPS + hops * (delay + 1 / (delivered or 1))
+        return steps
+
+    return allowed(first + allowed(first).max())  # link faults that begin while the news is under way count too
 
 
 class BoundRule:
@@ -22,43 +61,67 @@ class BoundRule:
         self._scenario, self._actors, self._regular = scenario, actors, regular
         self._started: list[object] = [None] * len(actors)  # the node whose start-up error was last counted
         self._start_up_error = 0.0  # the largest of any start so far, since a node inherits its neighbours' errors
+        self._changes = [
+            (step, unaware_steps(scenario, step))
+            for fault in scenario.faults
+            if fault.kind in PLANT_FAULTS
+            for step in (fault.start, fault.stop)
+            if step is not None and (step == fault.start or step > fault.start + 1)  # a jump is one change
+        ]
+        self.worst = Peak()  # error ÷ what the node promised
+        self.sums = np.zeros((len(actors), scenario.basis.states))  # of those ratios, over the steps
 
     def check(self, row: Row) -> Violation | None:
         """Call this after every step, starting with step 0."""
         if (truth := row.true_state()) is None:
             return None
-        errors = np.abs(row.estimate_rows() - truth)
-        promising = self._regular & (np.frombuffer(row.status, np.uint8) == _TRACKING)
-        size = float(state_size(truth))
+        errors, size = np.abs(row.estimate_rows() - truth), float(state_size(truth))
+        promising = self._regular & says_tracking(row)
+        for step, unaware in self._changes:
+            if row.step >= step:
+                promising &= row.step >= step + unaware
         if self._scenario.noisy:
-            return self._outside_bound(row, errors, promising, _ROUNDING * size)
-        return self._not_settled(row, norms(errors), promising, (self._scenario.tolerance or 0) * size)
+            peak = self._against_bounds(row, errors, promising, _ROUNDING * size)
+        else:
+            peak = self._against_start_up(row, norms(errors), promising, (self._scenario.tolerance or 0) * size)
+        self.worst = max(self.worst, peak)
+        return Violation("bound", peak.text) if peak.ratio > _FAR else None
 
-    def _outside_bound(self, row: Row, errors: Floats, promising: Bools, floor: float) -> Violation | None:
+    def _against_bounds(self, row: Row, errors: Floats, promising: Bools, floor: float) -> Peak:
         bounds = row.bound_rows()
         assert bounds is not None  # a noisy simulation has them, with NaN where a node gives none
-        broken = promising[:, None] & ~(errors <= _FAR * bounds + floor)
-        if not np.count_nonzero(broken):
-            return None
-        at = node, state = tuple(np.argwhere(broken)[0])
+        ratios = np.where(promising[:, None], _ratios(errors - floor, bounds), 0)
+        self.sums += ratios
+        at = node, state = divmod(int(ratios.argmax()), ratios.shape[1])
         wrong = (
             f"{self._scenario.plant.states[state]} was off by {errors[at]:.3g}, with a bound of {bounds[at]:.3g}"
         )
-        return self._violation(row, node, wrong)
+        return self._peak(row, node, ratios[at], wrong)
 
-    def _not_settled(self, row: Row, errors: Floats, promising: Bools, floor: float) -> Violation | None:
+    def _against_start_up(self, row: Row, errors: Floats, promising: Bools, floor: float) -> Peak:
         for number, actor in enumerate(self._actors):
             if actor.node is not self._started[number] and row.status[number] != _DOWN:
                 self._started[number] = actor.node
                 if not actor.lying:  # the row then holds the lie
                     self._start_up_error = max(self._start_up_error, float(errors[number]))
-        broken = promising & ~(errors <= _FAR * _SETTLED * self._start_up_error + floor)
-        if not np.count_nonzero(broken):
-            return None
-        node = int(broken.argmax())
+        for fault in self._scenario.faults:
+            if fault.kind in PLANT_FAULTS and fault.active(row.step):  # the nodes must then settle anew
+                push = np.broadcast_to(fault.value_or_default(), self._scenario.basis.states)
+                self._start_up_error = max(self._start_up_error, float(norms(push)))
+        ratios = np.where(promising, _ratios(errors - floor, _SETTLED * self._start_up_error), 0)
+        self.sums += ratios[:, None]
+        node = int(ratios.argmax())
         wrong = f"it was off by {errors[node]:.3g}, after a start-up error of {self._start_up_error:.3g}"
-        return self._violation(row, node, wrong)
+        return self._peak(row, node, ratios[node], wrong)
 
-    def _violation(self, row: Row, node: int, wrong: str) -> Violation:
+    def _peak(self, row: Row, node: int, ratio: float, wrong: str) -> Peak:
         name = self._scenario.network.names[node]
-        return Violation("bound", f"at step {row.step}, node {name} said tracking while {wrong}")
+        text = f"at step {row.step}, node {name} said tracking while {wrong}"
+        return Peak(float(ratio), text) if ratio else Peak()
+
+
+def _ratios(errors: Floats, bounds: Floats | float) -> Floats:
+    """An infinite bound promises nothing, and so gives 0. An error or a bound that is NaN gives infinity."""
+    with np.errstate(all="ignore"):
+        ratios = np.where((errors <= 0) & (bounds >= 0), 0.0, errors / bounds)
+    return np.where(np.isnan(ratios), np.inf, ratios)

@@ -49,6 +49,8 @@ def judged_campaign(number: int, scenario: Scenario, over_sockets: bool) -> Camp
         judgement.violations,
         worn=len(scenario.faulty - counting),
         degraded=judgement.degraded,
+        in_bounds=judgement.in_bounds,
+        width=judgement.width,
     )
 
 

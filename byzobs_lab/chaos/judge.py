@@ -1,6 +1,7 @@
-"""Judges one history by four rules: `convergence`, `range`, `bound` and `sockets`."""
+"""Judges one history by six rules: `convergence`, `range`, `bound`, `useful`, `blame` and `sockets`."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -14,8 +15,10 @@ from byzobs.runlog.campaigns import Violation
 from byzobs.runlog.records import Row
 from byzobs.scenario.model import Scenario
 from byzobs.wire.messages import Status
+from byzobs_lab.chaos.blame_rule import BlameRule
 from byzobs_lab.chaos.bound_rule import BoundRule
 from byzobs_lab.chaos.range_rule import RangeRule
+from byzobs_lab.chaos.useful_rule import UsefulRule, misleads, promises_tracking, without_liars
 from byzobs_lab.simulation import Simulation
 
 _SAME = 1e-12  # the relative difference allowed between a run over sockets and its simulation
@@ -26,6 +29,8 @@ class Judgement:
     worst_error: float | None  # among the regular nodes at the last step
     violations: list[Violation]  # the first of each rule
     degraded: int  # how many regular nodes ended as `degraded`
+    in_bounds: float | None = None  # the largest error ÷ bound of a regular node that said `tracking`
+    width: float | None = None  # the largest ratio of a bound to the one without the liars
 
 
 def judge(scenario: Scenario, over_sockets: bool = False) -> Judgement:
@@ -36,24 +41,45 @@ def judge(scenario: Scenario, over_sockets: bool = False) -> Judgement:
     # A node with a dead probe that does not count against f must do as well as any other.
     regular = ~marked(scenario.network, liars | wear_of(scenario).dead_nodes)
     range_rule = RangeRule(scenario, simulation.actors, liars)
-    unbroken = [range_rule.check, BoundRule(scenario, simulation.actors, regular).check]
+    bound_rule, blame_rule = (
+        BoundRule(scenario, simulation.actors, regular),
+        BlameRule(scenario, simulation.actors),
+    )
+    rules: dict[str, Callable[[Row], Violation | None]] = {"range": range_rule.check, "bound": bound_rule.check}
+    useful_rule = None
+    if any(map(misleads, scenario.faults)) and promises_tracking(scenario):
+        useful_rule = UsefulRule(scenario, regular, Simulation(without_liars(scenario)).rows())
+        rules["useful"] = useful_rule.check
     if heard is not None:
-        unbroken.append(lambda row: mismatch(scenario, row, heard.get(row.step), regular))
-    violations = []
+        rules["sockets"] = lambda row: mismatch(scenario, row, heard.get(row.step), regular)
+    first: dict[str, Violation] = {}
     with np.errstate(all="ignore"):
-        for row in islice(simulation.rows(), (scenario.run.steps or 0) + 1):
-            for rule in tuple(unbroken):
+        for row in rows_to_the_end(scenario, simulation):
+            blame_rule.watch(row)
+            for name, rule in tuple(rules.items()):
                 if violation := rule(row):
-                    violations.append(violation)
-                    unbroken.remove(rule)
-            if (truth := row.true_state()) is not None and np.abs(truth).max() > scenario.plant.state_limit:
-                break
-        if violation := range_rule.finish():
-            violations.insert(0, violation)
+                    first.setdefault(name, violation)
+                    if name not in ("bound", "useful"):  # these two go on measuring
+                        del rules[name]
+        violations = [range_rule.finish(), *first.values(), blame_rule.finish(row)]
     last = heard[max(heard)] if heard else row
     worst_error, astray = convergence(scenario, last, regular)
     degraded = int((np.frombuffer(last.status, np.uint8)[regular] == Status.DEGRADED).sum())
-    return Judgement(worst_error, [astray, *violations] if astray else violations, degraded)
+    return Judgement(
+        worst_error,
+        [violation for violation in (astray, *violations) if violation],
+        degraded,
+        bound_rule.worst.ratio if scenario.has_truth else None,
+        useful_rule.widest.ratio if useful_rule and scenario.noisy else None,
+    )
+
+
+def rows_to_the_end(scenario: Scenario, simulation: Simulation) -> Iterator[Row]:
+    """Up to the last step, or to the last before the state could overflow."""
+    for row in islice(simulation.rows(), (scenario.run.steps or 0) + 1):
+        yield row
+        if (truth := row.true_state()) is not None and np.abs(truth).max() > scenario.plant.state_limit:
+            return
 
 
 def _rows_over_sockets(scenario: Scenario) -> dict[int, Row]:

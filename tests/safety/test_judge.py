@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 
 from byzobs import make_scenario
+from byzobs.health import Finding
 from byzobs.runlog.campaigns import Violation
 from byzobs.runlog.records import Row
 from byzobs.wire.messages import Status
 from byzobs_lab.chaos import judge as judging
 from byzobs_lab.chaos.bound_rule import BoundRule
 from byzobs_lab.chaos.judge import convergence, judge
+from byzobs_lab.chaos.useful_rule import UsefulRule
 from byzobs_lab.simulation import Simulation
 from sensor_node.actor import Actor
 from sensor_node.estimator.node import Node
@@ -296,3 +298,157 @@ def test_the_bound_rule_catches_a_node_that_goes_on_saying_tracking_while_it_is_
     liars = [{"nodes": [node], "kind": "constant", "value": 50, "start": 10} for node in (1, 2, 3, 4)]
     assert broken(star(liars[0], Q=noise), "bound") is None
     assert broken(star(*liars, Q=noise), "bound").startswith("at step 11, node 5 said tracking while")
+
+
+def test_the_bound_rule_takes_an_infinite_bound_for_no_promise_about_that_state_alone():
+    rule, _ = bound_rule(star(A=np.eye(2), Q=0.1))
+    tracking, bounds = [Status.TRACKING] * 5, [np.inf, 0.5] * 5
+    assert rule.check(row(tracking, [1e9, 1.25] * 5, (0.0, 1.0), bounds)) is None
+    assert rule.worst.ratio == pytest.approx(0.5)
+    assert rule.check(row(tracking, [0.0, 3.0] * 5, (0.0, 1.0), bounds))
+
+
+def at_step(step, made):
+    return msgspec.structs.replace(made, step=step)
+
+
+JUMP = {"kind": "disturbance", "value": 9, "start": 20, "stop": 21}
+
+
+@pytest.mark.parametrize(
+    ("faults", "node", "excused"),
+    [
+        ([JUMP], 2, range(20, 28)),
+        ([JUMP], 5, range(20, 29)),
+        ([JUMP | {"stop": None}], 5, range(20, 29)),
+        ([JUMP | {"stop": 40}], 5, [*range(20, 29), *range(40, 49)]),
+        ([JUMP, {"kind": "delay", "steps": 3, "start": 22}], 5, range(20, 32)),
+        ([JUMP, {"kind": "delay", "steps": 3}], 2, range(20, 28)),
+        ([JUMP, {"kind": "delay", "steps": 3, "stop": 20}], 5, range(20, 29)),
+        ([JUMP, {"kind": "delay", "steps": 3, "start": 50}], 5, range(20, 29)),
+        ([JUMP, {"kind": "loss", "rate": 0.5}], 5, range(20, 30)),
+    ],
+)
+def test_the_bound_rule_excuses_a_node_only_until_it_can_know_of_a_disturbance(faults, node, excused):
+    rule, _ = bound_rule(star(*faults, Q=0.1, steps=60))
+    wrong = row([Status.TRACKING] * 5, 1 + 9.0 * (np.arange(1, 6) == node), bounds=[0.5] * 5)
+    assert [step for step in range(60) if not rule.check(at_step(step, wrong))] == list(excused)
+
+
+LIAR = {"nodes": [1], "kind": "constant"}
+
+
+def first_useless_step(scenario, told, twin=lambda step: (Status.TRACKING, 1.0)):
+    """`told` and `twin` give node 5's status and bound at each step. The other nodes track."""
+
+    def rows(fifth):
+        for step in range(100):
+            status, bound = fifth(step)
+            made = row([Status.TRACKING] * 4 + [status], [1.0] * 5, bounds=[1.0] * 4 + [bound])
+            yield msgspec.structs.replace(made, step=step, conditions=bytes(15))
+
+    rule = UsefulRule(scenario, np.arange(5) > 0, rows(twin))
+    return next((each.step for each in rows(told) if rule.check(each)), None)
+
+
+def during(steps, status=Status.TRACKING, bound=1.0):
+    return lambda step: (status, bound) if step in steps else (Status.TRACKING, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("told", "step"),
+    [
+        (during(range(30, 100), Status.DEGRADED), 50),
+        (during(range(30, 100), Status.WAITING), 50),
+        (during(range(30, 50), Status.DEGRADED), None),
+        (during(range(39), Status.DEGRADED), None),
+        (during([step for step in range(30, 100) if step % 3], Status.DEGRADED), 61),
+        (during(range(30, 100), bound=3.0), None),
+        (during(range(30, 100), bound=3.1), 50),
+        (during(range(30, 100), bound=np.inf), 50),
+    ],
+    ids=["degraded", "waiting", "briefly", "a late start", "in bursts", "wide", "too wide", "no bound"],
+)
+def test_the_useful_rule_fails_a_node_that_a_liar_keeps_degraded_or_vague(told, step):
+    assert first_useless_step(star(LIAR, Q=0.1), told) == step
+
+
+@pytest.mark.parametrize("fate", [{"status": Status.DEGRADED}, {"bound": 50.0}, {"bound": np.inf}])
+def test_the_useful_rule_does_not_blame_the_liar_for_what_happens_without_it(fate):
+    both = during(range(30, 100), **fate)
+    assert first_useless_step(star(LIAR, Q=0.1), both, both) is None
+
+
+@pytest.mark.parametrize(
+    ("faults", "settings", "limits_status", "limits_width"),
+    [
+        ([], {"A": [[0.6, 0.8], [-0.8, 0.6]]}, True, True),
+        ([], {"A": [[1, 1], [0, 1]]}, True, False),
+        ([], {"A": [[0.5]], "edges": [*STAR[:3], (1, 4)]}, True, False),
+        ([], {"healing": False}, False, False),
+        ([], {"edges": [*STAR[:3], (1, 4)]}, False, False),
+        ([LIAR | {"nodes": [2]}], {}, False, False),
+        ([{"kind": "partition", "nodes": [2], "start": 25, "stop": 70}], {}, False, False),
+        ([JUMP | {"stop": 70}], {}, False, False),
+        ([JUMP], {}, True, True),
+    ],
+    ids=["turning", "Jordan", "stable", "no healing", "no guarantee", "beyond f", "cut", "load", "a jump before"],
+)
+def test_the_useful_rule_applies_only_where_the_guarantee_does(faults, settings, limits_status, limits_width):
+    scenario, steps = star(LIAR, *faults, Q=0.1, steps=99, **settings), range(30, 100)
+    assert bool(first_useless_step(scenario, during(steps, Status.DEGRADED))) == limits_status
+    assert bool(first_useless_step(scenario, during(steps, bound=9.0))) == limits_width
+
+
+def test_the_useful_rule_compares_with_the_same_run_without_the_liar(monkeypatch):
+    outage = {"nodes": [2], "kind": "kill", "start": 25, "stop": 70}  # with a silent liar, node 5 hears too few
+    scenario = star({"nodes": [1], "kind": "silent"}, outage, A=[[1.0]], Q=0.1, steps=140)
+    assert broken(scenario, "useful") is None
+
+    class Misled(Simulation):
+        def rows(self):
+            for each in super().rows():
+                yield scaled("bounds", 5, 10 if self.actors[0].lying else 1)(each)
+
+    monkeypatch.setattr(judging, "Simulation", Misled)
+    assert "node 5 had a bound over 3 times" in broken(scenario, "useful")
+
+
+def accusing(monkeypatch, witnesses, node, kind):
+    """These nodes report one finding, and the others none."""
+    detail = Node.detail
+
+    class Accusing(Simulation):
+        def __init__(self, scenario):
+            super().__init__(scenario)
+            accusers.update(id(actor.node) for actor in self.actors if actor.spec.name in witnesses)
+
+    accusers, found = set(), [Finding(node, kind, 2, 6)]
+    monkeypatch.setattr(judging, "Simulation", Accusing)
+    monkeypatch.setattr(
+        Node, "detail", lambda own: msgspec.structs.replace(detail(own), findings=found * (id(own) in accusers))
+    )
+
+
+@pytest.mark.parametrize(
+    ("faults", "witnesses", "kind", "fires"),
+    [
+        ([], "2", "offset", True),
+        ([], "2", "dead", True),
+        ([], "56", "liar", True),
+        ([], "56", "malformed", True),
+        ([LIAR], "56", "liar", True),
+        ([], "5", "liar", False),
+        ([], "56", "down", False),
+        ([{"nodes": [2], "kind": "drift"}], "2", "offset", False),
+        ([{"nodes": [2], "kind": "bias"}], "56", "liar", False),
+        ([{"nodes": [2], "kind": "dead", "stop": 7}], "2", "dead", False),
+        ([{"nodes": [2], "kind": "dead", "stop": 7}], "2", "stuck", True),
+        ([{"nodes": [2], "kind": "pause", "start": 8, "stop": 9}], "56", "liar", True),
+        ([LIAR | {"nodes": [1, 3]}], "56", "liar", False),
+    ],
+)
+def test_the_blame_rule_fails_an_incident_that_names_a_sound_node(monkeypatch, faults, witnesses, kind, fires):
+    accusing(monkeypatch, witnesses, "2", kind)
+    text = broken(star(*faults, edges=[*STAR, *((source, 6) for source in SOURCES)]), "blame")
+    assert text == (f"node 2 had no such fault, but was named as '{kind}' from step 2 to 6" if fires else None)
