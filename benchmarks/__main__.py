@@ -22,6 +22,7 @@ ALL = [
     "fusion",
     "report_size",
     "campaigns",
+    "search",
     "fit",
     "time_stamps",
 ]

@@ -23,7 +23,7 @@ _MOST_FAILURES, _MOST_UNFOLDED, _MOST_ATTACKS = 100, 8, 60
 
 def chaos_page(result: ChaosResult, file_name: str) -> Page:
     facts = [
-        ("Campaigns", f"{len(result.campaigns):,}"),
+        ("Trials", f"{result.search.trials:,}") if result.search else ("Campaigns", f"{len(result.campaigns):,}"),
         ("Steps in each", f"{result.steps:,}"),
         ("Liars tolerated", f"f = {result.f}"),
         ("Filter", FILTER_NAMES.get(result.filter, result.filter)),
@@ -37,8 +37,17 @@ def chaos_page(result: ChaosResult, file_name: str) -> Page:
         without_verdict(result.message),
         facts=facts,
     )
-    sections = [*_attacks(result), *_campaigns(result), *_failures(result)]
+    sections = [*_search(result), *_attacks(result), *_campaigns(result), *_failures(result)]
     return Page("Chaos", result.name or "Campaigns of random faults", [verdict], sections, file_name)
+
+
+def _search(result: ChaosResult) -> list[Section]:
+    if not (result.search and result.search.found):
+        return []
+    rows = [(*attack.cells(), attack.text, attack.tactic, attack.replay) for attack in result.search.found]
+    header = ("Goal", "Worst", "Limit", "Outcome", "What happened", "Attack", "Saved as")
+    lead = "An adversary tuned its lies for each goal. `byzobs chaos FILE --replay` runs a saved attack again."
+    return [Section("The search", lead, tables=[PageTable(header, rows[:_MOST_ATTACKS], "The best attacks")])]
 
 
 def _attacks(result: ChaosResult) -> list[Section]:
