@@ -28,18 +28,20 @@ class Figures(NamedTuple):
     worst: float  # the largest error among them, in bounds
     width: float  # the median bound over the 99th percentile of the error, at the median node and state
     tracking: float  # the share of steps, once settled
+    unbounded: float  # the share of the states and steps that say `tracking` whose bound is null
     rms: np.ndarray  # of ‖x̂ − x‖ at each regular node, once settled
 
 
 def measure(result: Result, settled_step: int) -> Figures:
     errors = np.abs(result.estimates - result.truth[:, None])[:, result.regular]
     bounds, tracking = result.bounds[:, result.regular], result.status[:, result.regular] == "tracking"
-    in_bounds = (errors / bounds)[tracking]
+    in_bounds = (errors / bounds)[tracking[..., None] & ~np.isnan(bounds)]  # a null bound promises nothing
     late = [np.where(tracking[..., None], each, np.nan)[settled_step:] for each in (bounds, errors)]
     with warnings.catch_warnings(action="ignore"):
         width = np.nanmedian(np.nanmedian(late[0], axis=0) / np.nanpercentile(late[1], 99, axis=0))
     rms = np.sqrt(np.nanmean((errors[settled_step:] ** 2).sum(axis=2), axis=0))
-    return Figures((in_bounds <= 1).mean(), in_bounds.max(), width, tracking[settled_step:].mean(), rms)
+    shares = tracking[settled_step:].mean(), np.isnan(bounds[tracking]).mean()
+    return Figures((in_bounds <= 1).mean(), in_bounds.max(), width, *shares, rms)
 
 
 def planar_target(steps: int = 600, **settings) -> Scenario:
@@ -100,7 +102,8 @@ def main() -> None:
                 f"{name}, {'fusion' if fusion else 'LFRE'}, the worst of {len(runs)} runs: "
                 f"{min(run.covered for run in runs):.2%} within the bound, "
                 f"largest error {max(run.worst for run in runs):.2f} bounds, "
-                f"median bound {max(run.width for run in runs):.2f} times the 99th percentile. "
+                f"median bound {max(run.width for run in runs):.2f} times the 99th percentile, "
+                f"{max(run.unbounded for run in runs):.1%} null. "
                 f"Healthy: tracking at {min(share for share, _ in healthy[name]):.2%} of steps, "
                 f"expected error {ratios.min():.2f} to {ratios.max():.2f} times the measured.",
                 flush=True,

@@ -135,8 +135,9 @@ def measure(scenario: Scenario, steps: int, settled: int = SETTLED_STEP) -> Erro
         if states is not None and row.step >= settled:
             squares += np.sum((states - row.true_state()) ** 2, axis=2)
             fallbacks += int((states[0] == states[1]).all(axis=1).sum())
-        nodes = [actor.node for actor in regular]
-        states = np.array([[scenario.basis.T.dot(node.z) for node in nodes], [node.estimate() for node in nodes]])
+        states = np.array(
+            [[actor.lfre.estimate() for actor in regular], [actor.node.estimate() for actor in regular]]
+        )
     count = steps + 1 - settled
     lfre, fused = np.sqrt(squares / count)
     central = CentralFilter(scenario, steps)

@@ -37,7 +37,7 @@ class AttackView:
     # What an honest node would announce, with one entry per mode.
     levels: tuple[int | None, ...] = ()  # None while it waits for a quorum
     ages: tuple[int | None, ...] = ()  # steps since the readings behind the estimate; None while it is unsettled
-    widenings: tuple[int, ...] = ()  # from 0 to 255: how much more uncertain the estimate is than its age implies
+    widenings: tuple[int, ...] = ()  # how much more uncertain it is than its age implies, plus 128 if surprised
 
 
 @dataclass(frozen=True, eq=False)

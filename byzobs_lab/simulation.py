@@ -126,7 +126,7 @@ def _simulate_into(recorder: Recorder, scenario: Scenario) -> None:
             recorder.add(thinning.thinned(row) if thinning and not is_last else row)
             if is_last:
                 break
-            revisions, refresh = [actor.node.revision for actor in actors], not row.step % _DETAIL_EVERY_STEPS
+            revisions, refresh = [actor.lfre.revision for actor in actors], not row.step % _DETAIL_EVERY_STEPS
             if refresh or revisions != recorded:
                 for actor, revision, earlier in zip(actors, revisions, recorded, strict=True):
                     if refresh or revision != earlier:

@@ -13,7 +13,7 @@ from byzobs.bundle.specs import NodeSpec
 from byzobs.faults import KINDS, LIES, LINK_FAULTS, PROCESS_FAULTS, SENSOR_FAULTS, Fault, unhandled_kind
 from byzobs.numerics.gain import ObserverDesign
 from byzobs.wire.messages import Message
-from sensor_node.estimator.node import Node
+from sensor_node.estimator.node import Estimator, Node
 from sensor_node.faults.channel import Channel
 from sensor_node.faults.lies import Liar, Speech
 from sensor_node.faults.misreading import Misreading
@@ -22,16 +22,19 @@ _MAX_COAST_STEPS = 5000  # after a longer sleep, starting afresh is quicker and 
 _Acting = TypeVar("_Acting", Liar, Misreading)
 
 
-def _node_type(spec: NodeSpec) -> type[Node]:
-    if spec.model.fusion is None:
-        return Node
+def _reporting(lfre: Node) -> Estimator:
+    if lfre.spec.model.fusion is None:
+        return lfre
     from sensor_node.fusion.node import FusedNode
 
-    return FusedNode
+    return FusedNode(lfre)
 
 
 class Actor:
-    """Each step: `wake`, then `speak`, `claim` and `hear`."""
+    """Each step: `wake`, then `speak`, `claim` and `hear`.
+
+    `node` makes the reports. It is `lfre` itself, or fusion's wrapper around that.
+    """
 
     def __init__(self, spec: NodeSpec, design: ObserverDesign | None, remembered: Ints | None = None) -> None:
         self.spec = spec
@@ -56,13 +59,13 @@ class Actor:
         for fault in self._outages:
             if fault.active(step):
                 if fault.kind == "kill" and (not self._fresh or step == fault.start):
-                    self._boot(step, None if fault.wipe else self.node.remembered_levels)
+                    self._boot(step, None if fault.wipe else self.lfre.remembered_levels)
                     self._fresh = True
                 return False
         behind = step - self.node.step
         if behind:
             if self._fresh or not 0 < behind <= _MAX_COAST_STEPS:
-                self._boot(step, self.node.remembered_levels)
+                self._boot(step, self.lfre.remembered_levels)
             self.node.skip_to(step)
         self._fresh = False
         return True
@@ -72,7 +75,7 @@ class Actor:
         for liar in reversed(self._liars) if self._liars else ():
             if liar.fault.active(honest.step):
                 self.lying = liar.fault.kind
-                return liar.speak(self.node, truth, self._past)
+                return liar.speak(self.lfre, truth, self._past)
         return honest
 
     def honest_message(self) -> Message:
@@ -103,7 +106,8 @@ class Actor:
     def _boot(self, step: int, remembered: Ints | None) -> None:
         """All that a new process would start with."""
         spec = self.spec
-        self.node = _node_type(spec)(spec, self._design, step, remembered)
+        self.lfre = Node(spec, self._design, step, remembered)
+        self.node = _reporting(self.lfre)
         self._past: deque[Message] = deque()
         self._liars: list[Liar] = []
         self._misreadings: list[Misreading] = []

@@ -60,7 +60,9 @@ class SharedModel:
 
     @cached_property
     def error_growth(self) -> ErrorGrowth:
-        return ErrorGrowth(self.basis, self.Q, self.worst_source, self.settings.exact_readings)
+        settings = self.settings
+        liars = 0 if settings.filter == "mean" else settings.f
+        return ErrorGrowth(self.basis, self.Q, self.worst_source, settings.exact_readings, liars, settings.healing)
 
     @cached_property
     def _M_transposed(self) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from byzobs.arrays import Bools, Floats
 from byzobs.fusion.spec import FusionSpec
+from byzobs.numerics.disturbance import Disturbance
 from byzobs.numerics.modes import ModalBasis
 
 WIDE = 1e10  # the variance of the prior, relative to the variances that noise causes
@@ -71,6 +72,10 @@ class FilterModel:
         sizes = np.array([abs(complex(mode.real, mode.imag)) for mode in self.basis.modes])
         lasting: Bools = ~self.unstable & (sizes > WIDE ** (-0.5 / SETTLING_STEPS))
         return lasting & bool((weak & lasting).any() and not self.exact)
+
+    @cached_property
+    def disturbance(self) -> Disturbance:
+        return Disturbance(self.basis, self.H @ self.basis.T_inv, self.Q, self._noise_only)
 
     def prior(self, narrowed: bool) -> Floats:
         """The covariance to start from. If `narrowed`, it is less wide in the `slow` modes."""

@@ -166,18 +166,21 @@ def error_covariance(design: ObserverDesign, basis: ModalBasis, Q: Floats | None
         covariance += from_plant @ Q @ from_plant.T
     if R is not None:
         covariance += design.L @ R @ design.L.T
+    return K @ gathered_for_ever(design.closed_loop, covariance) @ K.T
+
+
+def gathered_for_ever(decay: Floats, covariance: Floats) -> Floats:
+    """The sum of decay^k · covariance · (decay^k)ᵀ over all k."""
     with np.errstate(all="ignore"):
-        gathered = _gathered(design.closed_loop, covariance)
-        if not np.isfinite(gathered).all():
+        total: Floats = _by_doubling(decay, covariance)
+        if not np.isfinite(total).all():
             # Under a huge gain, rounding makes the squares unstable. A triangular matrix keeps its eigenvalues.
-            triangle, U = scipy.linalg.schur(design.closed_loop, output="complex")
-            gathered = (U @ _gathered(triangle, U.conj().T @ covariance @ U) @ U.conj().T).real
-    covariance = gathered
-    return K @ covariance @ K.T
+            triangle, U = scipy.linalg.schur(decay, output="complex")
+            total = (U @ _by_doubling(triangle, U.conj().T @ covariance @ U) @ U.conj().T).real
+    return total
 
 
-def _gathered(decay: NDArray[Any], covariance: NDArray[Any]) -> NDArray[Any]:
-    """The sum of decay^k · covariance · (decay^k)ᴴ over all k, by doubling."""
+def _by_doubling(decay: NDArray[Any], covariance: NDArray[Any]) -> NDArray[Any]:
     for _ in range(45):
         if np.abs(decay).max(initial=0.0) < 1e-8 or not covariance.any():
             break

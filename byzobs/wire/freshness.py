@@ -10,6 +10,9 @@ from byzobs.arrays import Ints
 UNSETTLED = 0xFFFF  # the age of an estimate that still carries its start-up error
 MAX_AGE = UNSETTLED - 1
 MAX_WIDENING = 0xFF
+# Added to a widening while the readings behind the estimate do not fit the model. Software that does not know
+# this takes the estimate to be very uncertain, which is safe.
+SURPRISED = 0x80
 FRESHNESS_BYTES_PER_MODE = 3
 
 

@@ -39,6 +39,7 @@ class Message(msgspec.Struct, frozen=True, gc=False):
     values: bytes  # ẑ[step], a little-endian float64 per state
     relay: bytes = b""  # measurements passed on, with fusion
     freshness: bytes = b""  # see freshness.py; empty over wire version 1
+    renumbered: bool = False  # the receiver sets this if the sender counts its steps from another start
 
     def body(self, version: int = WIRE_VERSION) -> bytes:
         if version == 1:
@@ -60,12 +61,13 @@ class MessageShape:
     def in_version(self, version: int) -> "MessageShape":
         return MessageShape(*self._sizes, version)
 
-    def decode(self, step: int, body: bytes) -> Message:
+    def decode(self, step: int, body: bytes, renumbered: bool = False) -> Message:
         values_at, freshness_at, relay_at = self._values_at, self._freshness_at, self._relay_at
         if not relay_at <= len(body) <= self.max_body_bytes:
             raise PeerError("sends estimates of the wrong size")
+        freshness = body[freshness_at:relay_at]
         return Message(
-            step, body[:values_at], body[values_at:freshness_at], body[relay_at:], body[freshness_at:relay_at]
+            step, body[:values_at], body[values_at:freshness_at], body[relay_at:], freshness, renumbered
         )
 
 

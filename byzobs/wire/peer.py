@@ -39,6 +39,10 @@ class Peer:
     def has_early_frames(self) -> bool:
         return bool(self._early)
 
+    @property
+    def renumbered(self) -> bool:
+        return self._shift != 0
+
     def take(self, step: int, patient: bool = False) -> bytes | None:
         """The usual case in few instructions: the body for `step`, if that frame is the next.
 

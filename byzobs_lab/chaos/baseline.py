@@ -85,7 +85,7 @@ def _fault_free_run(clean: Scenario, steps: int) -> tuple[list[float], list[floa
     sizes: list[float] = []
     set_up_steps, heard_levels = 0, b""
     for row in islice(simulation.rows(), min(steps, _ENDLESS_STEPS if not clean.has_truth else steps) + 1):
-        latest = b"".join([actor.node.remembered_levels.tobytes() for actor in simulation.actors])
+        latest = b"".join([actor.lfre.remembered_levels.tobytes() for actor in simulation.actors])
         if latest != heard_levels:
             set_up_steps, heard_levels = row.step, latest
         if (truth := row.true_state()) is not None:

@@ -25,8 +25,8 @@ class BlameRule:
         """Call this after every step. A node that is killed forgets its findings."""
         self._findings.note_absences(row)
         for number, actor in enumerate(self._actors):
-            if actor.node.revision != self._revisions[number]:
-                self._revisions[number] = actor.node.revision
+            if actor.lfre.revision != self._revisions[number]:
+                self._revisions[number] = actor.lfre.revision
                 self._findings.hear(actor.spec.name, actor.node.detail().findings)
 
     def finish(self, last: Row) -> Violation | None:

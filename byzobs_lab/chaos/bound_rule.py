@@ -37,7 +37,7 @@ def says_tracking(row: Row) -> Bools:
 
 
 def unaware_steps(scenario: Scenario, first: int) -> Floats:
-    """For how many steps each node cannot know that a disturbance began or ended at step `first`."""
+    """For how many steps each node cannot know that the plant was disturbed at step `first`."""
     # A liar need not pass the news on, so count the hops as if a node had to hear f more neighbours.
     levels = (mode_levels(scenario, r, wear_of(scenario)) for r in (3 * scenario.f + 1, 2 * scenario.f + 1))
     hops = np.max(list(levels), axis=(0, 1), initial=0)
@@ -61,12 +61,12 @@ class BoundRule:
         self._scenario, self._actors, self._regular = scenario, actors, regular
         self._started: list[object] = [None] * len(actors)  # the node whose start-up error was last counted
         self._start_up_error = 0.0  # the largest of any start so far, since a node inherits its neighbours' errors
-        self._changes = [
-            (step, unaware_steps(scenario, step))
+        # While a load lasts, a sensor's readings can be exactly those of another state with no load.
+        self._excused = [
+            (fault.start, math.inf if fault.stop is None else last + unaware_steps(scenario, last))
             for fault in scenario.faults
             if fault.kind in PLANT_FAULTS
-            for step in (fault.start, fault.stop)
-            if step is not None and (step == fault.start or step > fault.start + 1)  # a jump is one change
+            for last in [max(fault.start, (fault.stop or 0) - 1)]
         ]
         self.worst = Peak()  # error ÷ what the node promised
         self.sums = np.zeros((len(actors), scenario.basis.states))  # of those ratios, over the steps
@@ -77,9 +77,9 @@ class BoundRule:
             return None
         errors, size = np.abs(row.estimate_rows() - truth), float(state_size(truth))
         promising = self._regular & says_tracking(row)
-        for step, unaware in self._changes:
-            if row.step >= step:
-                promising &= row.step >= step + unaware
+        for first, end in self._excused:
+            if row.step >= first:
+                promising &= row.step >= end
         if self._scenario.noisy:
             peak = self._against_bounds(row, errors, promising, _ROUNDING * size)
         else:

@@ -36,7 +36,7 @@ class RangeRule:
             if actor.spec.in_neighbours and actor.spec.name not in liars
         ]
         self._actors = [actors[number] for number in self._numbers]
-        self._nodes = [actor.node for actor in self._actors]
+        self._nodes = [actor.lfre for actor in self._actors]
         self._degrees = [len(actor.spec.in_neighbours) for actor in self._actors]
         self._firsts = np.cumsum([0, *self._degrees])[:-1]
         self._honest = [name not in liars for actor in self._actors for name in actor.spec.in_neighbours]
@@ -56,7 +56,7 @@ class RangeRule:
         if not self._actors:
             return None
         up = [row.status[number] != _DOWN for number in self._numbers]
-        trims = [actor.node.last_trim() for actor in self._actors]
+        trims = [actor.lfre.last_trim() for actor in self._actors]
         self._carry_forward(row.step)
         self._record_deliveries(row.step, up)
         self._hold_withdrawn()
@@ -72,6 +72,10 @@ class RangeRule:
         self._unjudged, sent = [], np.array(records)
         used = np.concatenate([trim.used for each in trims for trim in each]).reshape(sent[:, 0].shape)
         kept = np.array([[trim.z_bar for trim in each] for each in trims])
+
+        if (turning := self._actors[0].spec.model.error_growth.turning).frames:
+            into = np.array([turning.at(step)[0] for step in steps])
+            sent, kept = sent @ into[:, None], kept @ into
 
         # By age a node uses the newest estimates. It may also fall back to the paper's parents.
         counted, trusted = sent[:, 1], used & self._honest_rows
@@ -118,8 +122,8 @@ class RangeRule:
         too_old, size = step - MAX_AGE_STEPS - 1, self._sent[0, 0].nbytes
         newest, honest, levels, sent_at = self._sent.data.cast("B"), self._honest, self._levels, self._sent_at
         for listener, (actor, first) in enumerate(zip(self._actors, self._firsts.tolist(), strict=True)):
-            if actor.node is not self._nodes[listener]:  # it was restarted, and has forgotten what it heard
-                self._nodes[listener] = actor.node
+            if actor.lfre is not self._nodes[listener]:  # it was restarted, and has forgotten what it heard
+                self._nodes[listener] = actor.lfre
                 for link in range(first, first + self._degrees[listener]):
                     self._sent[:, link], self._sent_at[link], self._levels[link] = 0.0, _NEVER, self._no_levels
             for link, message in enumerate(actor.delivered if up[listener] else (), first):

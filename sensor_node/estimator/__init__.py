@@ -19,13 +19,14 @@ gives it *parents*, and the LFRE rule drops the f highest and f lowest of their 
 
 Those three files are the paper: algorithm1.py, lfre.py and luenberger.py. The others make it fit for use.
 
-    slots.py        holds each neighbour's last estimate, since messages are lost or late
-    covariance.py   gives the observer its gain while it starts, or while readings are missing
-    own_sensor.py   runs the observer, and tells how fresh it is (with gaps.py, settling.py, model_fit.py)
-    healing.py      chooses whom to listen to by age, so that the dead do not count against f
-                    (pattern.py applies it to one step's ages, and neighbourhood.py keeps the results)
-    probe.py        lets the neighbours overrule a probe that reads wrongly (with supervised_sensor.py)
-    assurance.py    works out the error bound, and whether the node may say `tracking` (with assessor.py)
-    watch.py        notices neighbours that lie or fall silent, and records it in findings.py
-    node.py         joins them. `Node` is all that the rest of the project uses
+    slots.py          holds each neighbour's last estimate, since messages are lost or late
+    healing.py        chooses whom to listen to, so that the dead do not count against f (with neighbourhood.py)
+    watch.py          notices neighbours that lie, fall silent or disagree, and records it in findings.py
+    observer.py       gives each reading's innovation, then corrects and predicts (covariance.py has its gain)
+    model_fit.py      tests the innovations: has the plant done what Q does not allow?
+    witnesses.py      tests the readings against the neighbours, and probe.py keeps the probe's standing
+    own_sensor.py     joins those three, and tells how fresh the observer is (with settling.py)
+    assessor.py       gathers the facts: information.py for the message, bound.py and status.py for the user
+    rhythm.py         answers "is this late?", and thresholds.py holds every threshold
+    node.py           joins them all. `Node` is all that the rest of the project uses
 """

@@ -1,155 +1,145 @@
-"""Judges the estimate that a node has just made: its freshness, bound, margin and status."""
-
-import math
-from collections.abc import Sequence
-from functools import lru_cache
+"""Gathers the facts about the estimate that a node has just made, for its message, its bound and its status."""
 
 import numpy as np
 
 from byzobs.arrays import Floats
 from byzobs.bundle.specs import NodeSpec
-from byzobs.health import Condition, Reason, SensorState
-from byzobs.limits import MAX_STEPS
+from byzobs.health import Condition, SensorState
+from byzobs.numerics.error_growth import SETTLED_SHARE
 from byzobs.wire.freshness import UNSETTLED
 from byzobs.wire.messages import Status
-from sensor_node.estimator.assurance import Assurance, Information, Origin, information
-from sensor_node.estimator.findings import Findings
-from sensor_node.estimator.healing import NOBODY, Choice
+from sensor_node.estimator import thresholds as limit
+from sensor_node.estimator.bound import ErrorParts
+from sensor_node.estimator.information import Information, Origin, information
 from sensor_node.estimator.neighbourhood import Neighbourhood, Route, one_step_older
-from sensor_node.estimator.supervised_sensor import SupervisedSensor
+from sensor_node.estimator.own_sensor import OwnSensor
+from sensor_node.estimator.rhythm import Rhythm
+from sensor_node.estimator.status import Facts, verdict
 from sensor_node.estimator.watch import Watch
-
-_REVIEW_STEPS, _SOON_STEPS = 16, 4
-_MARGIN_STEPS, _MARGIN_SETTLES_STEPS = 8, 48
-_VOUCHING_DEVIATIONS = 5.0
-_BEYOND_ANY_NOISE = 1e12  # a factor on the variance that no wrong guess of Q or R explains
 
 
 class Assessor:
     def __init__(
-        self, spec: NodeSpec, step: int, sensor: SupervisedSensor | None, route: Route, findings: Findings
+        self, spec: NodeSpec, step: int, sensor: OwnSensor | None, watch: Watch, first: Information
     ) -> None:
-        self._spec, self._model, self._sensor = spec, spec.model, sensor
-        self._growth = growth = spec.model.error_growth
-        self.watch = Watch(spec.model, spec.in_neighbours, findings)
-        self.assurance = Assurance(spec.model, step, self._information(route))
-        self.calm = False  # the last assessment holds for as long as the ages and the sensor stay as they are
-        self.changed_step = step  # the caller sets this whenever the neighbours' ages change
-        self.review_step = self._margin_step = step
-        # Reviews come sooner on a plant that grows fast, since rounding grows with it.
-        self._review_steps = int(np.clip(growth.tenfold_steps.min(), 1, _REVIEW_STEPS))
-        self._growth_between_reviews = 2 * max(1.0, growth.radius) ** self._review_steps
-        self._first_step, self._first_doubt_step = step, MAX_STEPS
-        self._size, self._margin = 1.0, 0
-        self._nearness = lru_cache(16)(self._find_nearness)
+        self._spec, self._model, self._sensor, self._watch = spec, spec.model, sensor, watch
+        self._growth, self._first_step = spec.model.error_growth, step
+        self._room = 2 * max(1.0, self._growth.radius)  # by which z may grow before its size is looked at again
+        self.size = (
+            1.0  # the scale of z, for rounding and for start-up errors. It moves in steps, to spare the caches
+        )
+        self.margin = 0
+        self.calm = (
+            False  # the last assessment holds for as long as the claims, the sensor and the watch stay the same
+        )
+        self._news, self._read_at = (
+            Rhythm(1, step),
+            -UNSETTLED,
+        )  # of the newest readings that all the modes rest on
+        self._assessed_at, self._vouching_from = step - 1, step + limit.START_STEPS
+        self._nothing = np.zeros(len(first.modes))
+        self._basis: tuple[object, ...] = ()
+        self.claimed = first  # what the claims allow, before the watch has its say
+        self.parts = self._parts(first, [0] * len(first.modes), self._nothing + 1)
 
-    def review_at_once(self, step: int) -> None:
-        self.review_step = self._margin_step = step
-
-    def review(self, step: int, z: Floats, neighbours: Neighbourhood) -> bool:
-        """The checks that need not run at every step. True if they leave the last assessment as it is."""
-        assurance, watch, sensor = self.assurance, self.watch, self._sensor
-        held, disagreement, shares = assurance.information, watch.disagreement, assurance.unaided_shares
-        self._follow_size(z, held)
-        if self._spec.in_neighbours:
-            agreed = watch.look(step, neighbours, z, held, self._size)
-            # A probe that drifts never surprises its observer, but takes it away from the neighbours.
-            if sensor and not (agreed and sensor.fit.inflation == 1):
-                sensor.judge_next_reading()
-        own_excess = None
-        if watch.disagreement is not None and self._growth.noisy:
-            factors = ((watch.disagreement - 1) * held.local)[self._model.basis.mode_of_component]
-            own_excess = factors * self._growth.variances(np.zeros_like(held.ages))
-        assurance.review(step, self._size, own_excess)
-        soon = watch.uneasy or assurance.unaided_shares is not None
-        self.review_step = step + min(self._review_steps, _SOON_STEPS if soon else _REVIEW_STEPS)
-        return not self._margin_may_change() and disagreement is watch.disagreement and shares is None
+    def follow_size(self, z: Floats) -> bool:
+        """True if the size has changed. A start-up error is a share of the largest size so far."""
+        size, held = min(max(map(abs, z.tolist())), 1e280), self.parts.information
+        if size * self._room > self.size or (
+            4 * size * self._room < self.size > 1 and held.all_settled and not held.widened
+        ):
+            self.size = max(1.0, 1.5 * self._room * size)
+            if self._sensor:
+                self._sensor.set_size(self.size, size)
+            return True
+        return False
 
     def assess(
         self, step: int, route: Route, z_bar: Floats, neighbours: Neighbourhood
     ) -> tuple[Status, Condition]:
         """Of the estimate that `route` has just given for step + 1."""
-        assurance = self.assurance
-        if self.calm:
-            assurance.skip_news_to(step - 1)
-        pattern = neighbours.pattern() if route.mean else None
-        vouchers = pattern.vouchers if pattern else None
-        held = self._information(route, self._vouched(step, vouchers, z_bar, neighbours) if vouchers else None)
-        assurance.hold(held, self._sensor.root if self._sensor else None)
-        if step >= self._margin_step and self._margin_may_change():
-            self._margin = neighbours.margin(step, route)
-            self._margin_step = step + (_MARGIN_STEPS if self._margin else _SOON_STEPS)
-        reason = assurance.reason(step, pattern.passes_over_parents if pattern else None)
-        self.calm = assurance.had_news(step) and vouchers is None
-        return self.verdict(step, reason, neighbours.waiting)
-
-    def verdict(self, step: int, reason: Reason, waiting: bool) -> tuple[Status, Condition]:
-        """`reason` is what the ages alone say. The sensor and the neighbours may know the cause."""
-        sensor, settling = self._sensor, reason == Reason.SETTLING
-        if waiting:
-            reason = Reason.NO_QUORUM
-        elif sensor and (sensor.doubted or (settling and self.assurance.information.oldest_is_local)):
-            reason = sensor.trouble(step) or reason
-        elif (factors := self.watch.disagreement) is not None:
-            unexplained = factors.max() > _BEYOND_ANY_NOISE if self._growth.noisy else settling
-            reason = Reason.DISAGREEMENT if unexplained else reason
+        before, noisy, sensor = self.parts.information, self._growth.noisy, self._sensor
+        if self._assessed_at < step - 1:  # it was calm, with news at every step
+            self._news.excuse(step - 1)
+            self._read_at = step - 1 - before.oldest
+        vouching = route.mean is not None and any(seen.vouchers for seen in neighbours.outlooks)
+        self.claimed = self._vouched(step, route.information, z_bar, neighbours) if vouching else route.information
+        held, cover = self._doubted(neighbours)
+        faded = self._nothing
+        if held.unaided_components is not None:
+            faded = self._growth.unaided_shares(step + 1 - self._first_step) * held.unaided
+        fading = bool(faded.max() > 1e-3 / limit.LARGEST_START_DEVIATIONS) if faded is not self._nothing else False
+        if before.widened and before.modes != held.modes:
+            self._watch.note_widenings(step, before.widenings * before.settled)
+        self.parts = self._parts(held, cover, faded if fading else self._nothing)
+        # With noise, a state that nothing bounds yet has no bound, and the node tracks the others.
+        unfaded = fading and (bool(np.isinf(self.parts.bound).all()) if noisy else faded.max() > SETTLED_SHARE)
+        stale, apart = self._is_stale(step, held, neighbours), max(self._watch.apart or [0])
+        missing = sensor is not None and sensor.state == SensorState.MISSING
+        own_trouble = held.oldest_is_local and (stale or (missing and not held.all_settled))
+        status, reason = verdict(
+            Facts(
+                no_quorum=neighbours.waiting,
+                no_readings=own_trouble and not (sensor and sensor.withholding),
+                stale=stale and not held.oldest_is_local,
+                disagreement=bool(sensor and (sensor.doubted or (stale and sensor.withholding)))
+                or apart > limit.UNEXPLAINED_WIDENINGS * noisy,
+                unexpected=bool(sensor and sensor.startled and held.any_local),
+                settling=unfaded or not held.all_settled,
+            )
+        )
+        self._assessed_at = step
+        self.calm = (
+            self._read_at == step - held.oldest and self._news.news_at == [step] and not (vouching or fading)
+        )
         state = sensor.state if sensor else SensorState.NONE if self._spec.C is None else SensorState.OK
-        status = Status.WAITING if waiting else Status.DEGRADED if reason else Status.TRACKING
-        return status, Condition(reason, state, self._margin)
+        return status, Condition(reason, state, self.margin)
 
-    def _margin_may_change(self) -> bool:
-        return bool(self._spec.in_neighbours) and self._margin_step <= self.changed_step + _MARGIN_SETTLES_STEPS
+    def _vouched(self, step: int, plain: Information, z_bar: Floats, neighbours: Neighbourhood) -> Information:
+        """Fresher or narrower where the neighbours' values show that the worst claims do not matter."""
+        modes, growth = list(plain.modes), self._growth
+        self._vouching_from = min(self._vouching_from, step + 1)
+        start_up = 0.0 if growth.noisy else growth.start_up_size(self.size / self._room, step - self._first_step)
+        for number, (mode, place) in enumerate(zip(plain.modes, neighbours.places, strict=True)):
+            # At the start, near parents settle before far ones, and that is no fault.
+            asked = mode.origin == Origin.LISTENED and step > self._vouching_from + place.level
+            if asked and (vouched := neighbours.vouched(number, z_bar, self.size, start_up)):
+                age = one_step_older(vouched.age)
+                modes[number] = mode._replace(age=age, widening=vouched.widening, hops=min(mode.hops, age))
+        return information(self._model, tuple(modes))
 
-    def _follow_size(self, z: Floats, held: Information) -> None:
-        """A start-up error is a share of the largest size so far. The size moves in steps, to spare the caches."""
-        size = self._growth_between_reviews * min(max(map(abs, z.tolist())), 1e280)
-        if size > self._size or (4 * size < self._size > 1 and held.all_settled and not held.widened):
-            self._size = max(1.0, 1.5 * size)
-            if self._sensor:
-                self._sensor.set_size(self._size, size / self._growth_between_reviews)
+    def _doubted(self, neighbours: Neighbourhood) -> tuple[Information, list[int]]:
+        """Wider where more than f neighbours are far away or surprised. A source does not pass that on."""
+        modes, cover = list(self.claimed.modes), [0] * len(self.claimed.modes)
+        for number, (mode, seen) in enumerate(zip(self.claimed.modes, neighbours.outlooks, strict=True)):
+            apart = self._watch.apart[number] if self._watch.apart else 0
+            alarm = seen.alarm if mode.origin == Origin.LOCAL else None
+            if not (apart or alarm is not None):
+                continue
+            if not self._growth.noisy:  # with no noise to blame, something is wrong
+                modes[number] = mode._replace(age=UNSETTLED)
+            elif mode.origin == Origin.LOCAL:
+                cover[number] = max(alarm or 0, apart)
+            else:
+                modes[number] = mode._replace(widening=max(mode.widening, apart))
+        same = tuple(modes) == self.claimed.modes
+        return self.claimed if same else information(self._model, tuple(modes)), cover
 
-    def _vouched(
-        self, step: int, vouchers: Sequence[Choice], z_bar: Floats, neighbours: Neighbourhood
-    ) -> list[Choice]:
-        """The vouchers of each mode whose trimmed mean lies near f+1 of them, and NOBODY for the other modes."""
-        # At the start, near parents settle before far ones, and that is no fault.
-        self._first_doubt_step = min(self._first_doubt_step, step)
-        vouchers = [
-            each if step > self._first_doubt_step + place.level + 1 else NOBODY
-            for each, place in zip(vouchers, neighbours.places, strict=True)
-        ]
-        if vouchers.count(NOBODY) == len(vouchers):
-            return vouchers
-        freshness = tuple([(each.age, each.widening - 1) if each.used else (0, 0) for each in vouchers])
-        # A stale estimate's error grows with an unstable state, so the state's present size must not excuse it.
-        size = self._size / self._growth_between_reviews
-        start_up = 0.0 if self._growth.noisy else self._growth.start_up_size(size, step - self._first_step)
-        near = (np.abs(neighbours.heard() - z_bar) <= self._nearness(freshness, self._size, start_up)).T.tolist()
-        f, vouched = self._model.settings.f, []
-        for each, mode in zip(vouchers, self._model.basis.modes, strict=True):
-            components = near[mode.start : mode.start + mode.size]
-            vouched.append(each if all(sum([row[n] for n in each.used]) > f for row in components) else NOBODY)
-        return vouched
+    def _parts(self, held: Information, cover: list[int], faded: Floats) -> ErrorParts:
+        """The same object for as long as they stay the same, so that callers can cache by identity."""
+        root = self._sensor.root if self._sensor and held.any_local else None
+        basis = held, id(root), cover, faded is self._nothing or faded.tolist(), self.size
+        if basis == self._basis and limit.SHORTCUTS:
+            return self.parts
+        self._basis = basis
+        return ErrorParts(self._model, held, root, np.array(cover), faded, self.size)
 
-    def _find_nearness(self, freshness: tuple[tuple[int, int], ...], size: float, start_up: float) -> Floats:
-        ages, widenings = np.array(freshness).T
-        rounding = self._growth.rounding_deviation(size)
-        return _VOUCHING_DEVIATIONS * (rounding + self._growth.deviations(ages, widenings, start_up))
-
-    def _information(self, route: Route, vouched: Sequence[Choice] | None = None) -> Information:
-        plain, factors = route.information, self.watch.disagreement
-        doubted = self._sensor if self._sensor and self._sensor.doubted else None
-        if vouched is None and factors is None and doubted is None:
-            return plain
-        ages, widenings = plain.ages.tolist(), plain.widenings.tolist()
-        for mode, origin in enumerate(plain.origins):
-            if origin == Origin.LISTENED:
-                if vouched and vouched[mode].used:
-                    ages[mode], widenings[mode] = one_step_older(vouched[mode].age), vouched[mode].widening
-                if factors is not None and self._growth.noisy:
-                    widenings[mode] += round(2 * math.log2(factors[mode]))
-                elif factors is not None and factors[mode] > 1:
-                    ages[mode] = UNSETTLED  # with no noise to blame, more than f of the neighbours are wrong
-            if doubted and doubted.modes[mode] and (origin == Origin.LOCAL or doubted.source[mode]):
-                ages[mode] = UNSETTLED
-        return information(self._model, plain.origins, tuple(ages), tuple(widenings))
+    def _is_stale(self, step: int, held: Information, neighbours: Neighbourhood) -> bool:
+        if held.oldest == UNSETTLED:
+            self._news.excuse(step)
+            return False
+        if step - held.oldest > self._read_at:
+            self._read_at = step - held.oldest
+            self._news.note(0, step)
+        too_old = held.oldest > neighbours.deepest + limit.OLDEST_INFORMATION_STEPS
+        return too_old or self._news.late(0, step, limit.STALE_INFORMATION)

@@ -12,17 +12,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from byzobs.arrays import Bools, Floats, norms, square_root
-from byzobs.numerics.error_growth import SHARES, ErrorGrowth
+from byzobs.bundle.specs import SharedModel
+from byzobs.numerics.disturbance import Disturbance
+from byzobs.numerics.error_growth import SHARES
 from byzobs.numerics.gain import ObserverDesign, error_covariance
-from byzobs.numerics.modes import ModalBasis
-
-_WIDE = 1e6  # the prior's deviation, in those of the noise
-_WIDEST = 1e12  # likewise, for a mode that coasts for ever
-_SETTLED = 0.02  # a variance this close to its steady value, relatively, has settled
-_RESOLVING_DOUBLINGS = 6  # a wide prior is harmless if 2⁶ readings narrow it…
-_RESOLVED = 10.0  # …to this many deviations of the noise
-_MOST_WORK = 3e7  # steps × states³, after which a large observer returns to its steady gain early
-_LEAST_STEPS = 60
+from sensor_node.estimator import thresholds as limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,22 +28,15 @@ class ErrorState:
     unbroken_steps: int = 0  # with a whole reading
 
 
-@dataclass(frozen=True, eq=False)
-class Update:
-    gain: Floats | None  # one column per channel that was read; None for the steady gain
-    following: ErrorState
-
-
 STEADY = ErrorState()
 
 
 class Recursion:
     """All that follows from one design. It is the same for every node with that sensor."""
 
-    def __init__(
-        self, design: ObserverDesign, basis: ModalBasis, growth: ErrorGrowth, Q: Floats | None, R: Floats | None
-    ) -> None:
-        self._design, self._basis, self._noisy = design, basis, growth.noisy
+    def __init__(self, design: ObserverDesign, model: SharedModel, R: Floats | None) -> None:
+        basis, growth, Q = model.basis, model.error_growth, model.Q
+        self._design, self._basis, self._growth, self._noisy = design, basis, growth, growth.noisy
         K, channels = design.observability.coordinates, len(design.H)
         self._from_plant = K.T @ basis.T_inv
         self._share_weights = K.T**2 @ growth.share_weights
@@ -58,18 +45,15 @@ class Recursion:
         self._R_root = square_root(self.R)
         self.steady: Floats = K.T @ error_covariance(design, basis, Q, R) @ K
         self._steady_root = square_root(self.steady)
+        self.steady_outputs: Floats = np.abs(np.vecdot(design.H @ self.steady, design.H))  # H P Hᵀ
         self._channel_lengths = np.maximum(norms(design.H), 1e-300)
         noise = np.maximum(np.diag(self.steady).max(), (np.diag(self.R) / self._channel_lengths**2).min())
         self.noise_size = float(np.sqrt(noise)) or 1.0
+        self._wide = limit.WIDE_PRIOR_DEVIATIONS * self.noise_size
         # Under the steady gain, the excess is carried forward this many steps at once.
-        self.stride_steps = 1 if design.radius < 0.6 else max(4, len(design.F) // 4)
-        self._last: tuple[ErrorState, bytes, Update] | None = None
+        self.stride_steps = 1 if design.radius < limit.BRISK_RADIUS else max(4, len(design.F) // 4)
+        self.update = lru_cache(1)(self._update)  # nodes that keep in step, as in `simulate`, share the work
         self._measured_prior = lru_cache(2)(self._find_measured_prior)
-
-    @property
-    def prior_variance(self) -> float:
-        """Of a state about which nothing is known."""
-        return (_WIDE * self.noise_size) ** 2
 
     def start(self, innovation: Floats | None) -> ErrorState:
         """Before the first reading. `innovation` is that reading's, with NaN for a missing channel."""
@@ -81,15 +65,24 @@ class Recursion:
         if not design.optimal:
             size = np.nanmax(np.abs(innovation) / self._channel_lengths, initial=100 * self.noise_size)
             return ErrorState(root=10 * size * np.eye(len(design.F)))
-        deviations = np.sqrt(np.sum(design.H @ self.steady * design.H, axis=1) + 1e-4 * np.diag(self.R) + 1e-300)
+        deviations = np.sqrt(self.steady_outputs + 1e-4 * np.diag(self.R) + 1e-300)
         return self._measured_prior(
             2.0 ** np.ceil(np.log2(np.nanmax(np.abs(innovation) / deviations, initial=16.0)))
         )
 
-    def from_covariance(self, covariance: Floats) -> ErrorState:
-        """For an observer that takes over an estimate whose error has this covariance."""
-        root = square_root(covariance)
-        return ErrorState(root if self._design.optimal else self._weights[2], root)
+    def widened(self, state: ErrorState, extra: Floats, follow: bool) -> ErrorState:
+        """With an error of root `extra` added. To `follow` is to raise a Kalman filter's gain with it."""
+        if follow and self._design.optimal:
+            root = _triangular(np.hstack([self.full_root(state), extra]))
+            root = _limited(root, limit.WIDEST_DEVIATIONS * self.noise_size)
+            return ErrorState(root, root)
+        root = extra if state.root is None else _triangular(np.hstack([state.root, extra]))
+        return ErrorState(state.riccati, _limited(root, 1e100))
+
+    @cached_property
+    def disturbance(self) -> Disturbance:
+        K = self._design.observability.coordinates
+        return Disturbance(self._basis, self._design.H @ self._from_plant, self._growth.Q, K @ self.steady @ K.T)
 
     def full_root(self, state: ErrorState) -> Floats:
         if state.root is None:
@@ -99,13 +92,6 @@ class Recursion:
             if state.riccati is not None or not self._noisy
             else np.hstack([self._steady_root, state.root])
         )
-
-    def update(self, state: ErrorState, present: Bools) -> Update:
-        """The gain for this step, and what follows. Nodes that keep in step, as in `simulate`, share the work."""
-        pattern, last = present.tobytes(), self._last
-        if last is None or last[0] is not state or last[1] != pattern:
-            self._last = last = state, pattern, self._update(state, present)
-        return last[2]
 
     def fade(self, state: ErrorState, steps: int) -> ErrorState:
         """After this many whole readings under the steady gain."""
@@ -117,20 +103,22 @@ class Recursion:
         excess = decay @ state.root
         return STEADY if self._negligible(np.einsum("ij,ij->i", excess, excess)) else ErrorState(root=excess)
 
-    def _update(self, state: ErrorState, present: Bools) -> Update:
-        design, whole = self._design, bool(present.all())
-        if whole and state.riccati is None:
-            return Update(None, self.fade(state, 1))
+    def _update(self, state: ErrorState, pattern: bytes) -> tuple[Floats, ErrorState]:
+        """One step, with readings on the channels that `pattern` marks. The gain has one column for each."""
+        design, present, whole = self._design, np.frombuffer(pattern, dtype=bool), all(pattern)
         H = design.H[present]
         root = self.full_root(state) if self._noisy or state.root is not None else self._settled_root
+        # The Kalman filter's P is that of its error, unless a surprise has widened the one and not the other.
+        kalman = design.optimal and state.root is state.riccati
         if design.riccati is None:
             gain, riccati = design.L[:, present], np.zeros((len(root), 0))
         else:
             Q_root, R_root, steady = self._weights
-            before = root if design.optimal else steady if state.riccati is None else state.riccati
+            before = root if kalman else steady if state.riccati is None else state.riccati
             gain, riccati = _riccati_step(design.F, H, Q_root, R_root[present], before)
-            riccati = _limited(riccati, _WIDEST * (self.noise_size if design.optimal else self._largest_weight))
-        if design.optimal:
+            scale = self.noise_size if design.optimal else float(norms(steady).max())
+            riccati = _limited(riccati, limit.WIDEST_DEVIATIONS * scale)
+        if kalman:
             root = riccati
         else:
             # P[k+1] = (F − L H) P[k] (F − L H)ᵀ + L R Lᵀ + Q
@@ -138,17 +126,17 @@ class Recursion:
             if self._noisy:
                 root = _triangular(np.hstack([root, gain @ self._R_root[present], self._Q_root]))
         following = ErrorState(riccati, root, state.unbroken_steps + 1 if whole else 0)
-        return Update(gain, self._at_steady_gain(root) if whole and self._may_rest(following) else following)
+        return gain, self._at_steady_gain(root) if whole and self._may_rest(following) else following
 
     def _may_rest(self, state: ErrorState) -> bool:
         design, steps = self._design, state.unbroken_steps
         if design.riccati is None or state.riccati is None:
             return True
-        if steps >= _LEAST_STEPS and steps * len(design.F) ** 3 > _MOST_WORK:
+        if steps >= limit.LEAST_RICCATI_STEPS and steps * len(design.F) ** 3 > limit.MOST_RICCATI_WORK:
             return True
         steady = np.diag(design.riccati.P)
         apart = np.abs(np.einsum("ij,ij->i", state.riccati, state.riccati) - steady)
-        return bool((apart <= _SETTLED * steady + 1e-12 * steady.max()).all())
+        return bool((apart <= limit.STEADY_SHARE * steady + 1e-12 * steady.max()).all())
 
     def _at_steady_gain(self, root: Floats) -> ErrorState:
         if self._noisy:
@@ -167,7 +155,7 @@ class Recursion:
 
     @cached_property
     def _wide_prior(self) -> ErrorState:
-        root = _WIDE * self.noise_size * np.eye(len(self._design.F))
+        root = self._wide * np.eye(len(self._design.F))
         return ErrorState(root, root)
 
     def _find_measured_prior(self, deviations: float) -> ErrorState:
@@ -179,7 +167,7 @@ class Recursion:
         basis, K = self._basis, self._design.observability.coordinates
         stable = self._from_plant * deviations * norms(basis.T @ K @ self._steady_root)
         unstable = np.array([mode.unstable for mode in basis.modes])[basis.mode_of_component]
-        root = _triangular(np.hstack([self._steady_root, stable, _WIDE * self.noise_size * K.T[:, unstable]]))
+        root = _triangular(np.hstack([self._steady_root, stable, self._wide * K.T[:, unstable]]))
         return ErrorState(root, root)
 
     @cached_property
@@ -190,10 +178,13 @@ class Recursion:
         # Of the start-up error δ, the innovations tell J = Σ Φᵀ Hᵀ S⁻¹ H Φ, where Φ = (F − L H)^k.
         S = design.H @ design.riccati.P @ design.H.T + design.riccati.R
         told, decay = np.asarray(np.linalg.solve(np.linalg.cholesky(S), design.H), dtype=float), design.closed_loop
-        for _ in range(_RESOLVING_DOUBLINGS):
+        for _ in range(limit.RESOLVING_DOUBLINGS):
             told, decay = _triangular(np.vstack([told, told @ decay]).T).T, decay @ decay
-        told = _triangular(np.vstack([told, np.eye(len(decay)) / (_WIDE * self.noise_size)]).T).T
-        return bool(np.linalg.norm(np.linalg.solve(told.T, decay.T), axis=0).max() <= _RESOLVED * self.noise_size)
+        told = _triangular(np.vstack([told, np.eye(len(decay)) / self._wide]).T).T
+        return bool(
+            np.linalg.norm(np.linalg.solve(told.T, decay.T), axis=0).max()
+            <= limit.RESOLVED_DEVIATIONS * self.noise_size
+        )
 
     @cached_property
     def _weights(self) -> tuple[Floats, Floats, Floats]:
@@ -204,21 +195,24 @@ class Recursion:
         return square_root(riccati.Q), square_root(riccati.R), square_root(riccati.P)
 
     @cached_property
-    def _largest_weight(self) -> float:
-        return float(norms(self._weights[2]).max())
-
-    @cached_property
     def _stride(self) -> Floats:
         return np.linalg.matrix_power(self._design.closed_loop, self.stride_steps)
 
     @cached_property
     def _negligible_variances(self) -> Floats:
-        variances: Floats = 2 * _SETTLED * np.diag(self.steady) + (1e-6 * self.noise_size) ** 2
+        variances: Floats = 2 * limit.STEADY_SHARE * np.diag(self.steady) + (1e-6 * self.noise_size) ** 2
         return variances
 
     @cached_property
     def _settled_root(self) -> Floats:
         return np.diag(0.5 * SHARES[0] / np.sqrt(len(self._share_weights) * self._share_weights))
+
+
+@lru_cache(maxsize=16)
+def shared_recursion(design: ObserverDesign, model: SharedModel, packed_R: bytes | None) -> Recursion:
+    return Recursion(
+        design, model, None if packed_R is None else np.frombuffer(packed_R).reshape(len(design.H), -1)
+    )
 
 
 def _riccati_step(F: Floats, H: Floats, Q_root: Floats, R_root: Floats, root: Floats) -> tuple[Floats, Floats]:

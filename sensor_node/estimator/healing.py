@@ -1,8 +1,9 @@
 """Whom to listen to, chosen by age, so that dead boards and dead probes do not count against f.
 
 Any 2f+1 or more in-neighbours hold at most f liars. So each value that trimming keeps lies between two honest
-ones, whose ages are true. A liar that claims to be young is chosen and trimmed, and one that claims to be old
-is ignored. A cycle only adds age. In a healthy network the choice is exactly Algorithm 1's parents.
+ones, whose claims are true. A liar that claims to be young and narrow is chosen and trimmed, and one that claims
+anything worse than the honest ones is passed over. A cycle only adds age. In a healthy network the choice is
+exactly Algorithm 1's parents.
 
 The rules are for one mode, with one age and one widening per in-neighbour. For so few numbers, plain Python is
 several times quicker than numpy.
@@ -15,15 +16,22 @@ import numpy as np
 
 from byzobs.arrays import Floats, Ints
 from byzobs.limits import MAX_AGE_STEPS
-from byzobs.wire.freshness import UNSETTLED
-
-SLACK_STEPS = 2  # a parent this much behind the cutoff is still used, so that one lost message changes nothing
-_STEPS_PER_WIDENING = 4
-_WAIT_FOR_NARROW_STEPS = 8  # an estimate may be this much older than the cutoff, and still win by being narrower
-_LEAST_HORIZON_STEPS = 16
-_OVERDUE_STEPS, _OVERLY_WIDE = 6, 3
+from byzobs.wire.freshness import MAX_AGE, SURPRISED, UNSETTLED
+from sensor_node.estimator import thresholds as limit
 
 Neighbours = tuple[int, ...]  # indices of in-neighbours, in rising order
+Column = Sequence[int]  # one entry per in-neighbour
+
+
+class Place(NamedTuple):
+    """A node's place in one mode's MEDAG."""
+
+    level: int
+    horizon: int
+    parents: Neighbours
+    withdrawn: Neighbours
+    uninformed: Neighbours  # their estimates came with no level
+    sources: Neighbours
 
 
 class Choice(NamedTuple):
@@ -36,60 +44,104 @@ class Choice(NamedTuple):
 NOBODY = Choice((), False, UNSETTLED, 0)
 
 
+class Outlook(NamedTuple):
+    """What the neighbours' claims about one mode lead to."""
+
+    ages: Column  # at this step
+    widenings: Column
+    alarm: int | None  # if more than f of them are surprised, the widening that an honest one has at least
+    choice: Choice
+    fresh: Choice  # the choice by age, also with healing off; NOBODY if too few are fresh
+    vouchers: Choice | None
+
+
 def horizons(levels: Ints, tenfold_steps: Floats) -> Ints:
     """Each mode's oldest cutoff to choose by. While ages count up to it, a cycle can amplify the noise."""
-    steps = np.minimum(np.maximum(tenfold_steps, _LEAST_HORIZON_STEPS), MAX_AGE_STEPS).astype(np.int64)
+    steps = np.minimum(np.maximum(tenfold_steps, limit.LEAST_HORIZON_STEPS), MAX_AGE_STEPS).astype(np.int64)
     horizon: Ints = np.minimum(levels + steps, UNSETTLED - 2 * MAX_AGE_STEPS)
     return horizon
 
 
 def staleness(age: int, widening: int) -> int:
     """One number to rank by. An estimate that is still settling ranks as if it were older."""
-    return age + _STEPS_PER_WIDENING * widening
+    return age + limit.STEPS_PER_WIDENING * widening
 
 
-def choose_by_age(
-    ages: Sequence[int], widenings: Sequence[int], parents: Neighbours, horizon: int, f: int
-) -> Choice:
-    """The 2f+1 youngest and the parents near them. Past the horizon, Algorithm 1's parents."""
+def outlook(
+    place: Place, sent_ages: Column, claimed: Column, carried: Column | None, f: int, healing: bool, leeway: int
+) -> Outlook:
+    """`carried` is how many steps each estimate has been carried forward. `leeway` is for `find_vouchers`."""
+    ages = list(sent_ages)
+    for n, steps in enumerate(carried or ()):
+        if steps and ages[n] != UNSETTLED:
+            ages[n] = min(ages[n] + steps, MAX_AGE)
+    for n in place.uninformed:
+        ages[n] = UNSETTLED
+    widenings, alarm = claimed, None
+    if max(claimed, default=0) >= SURPRISED:
+        # A listener passes an alarm on, so it counts only from upstream, or it would go round in a circle.
+        heeded = {*place.parents, *place.sources} if place.level else range(len(ages))
+        upstream = [n for n in heeded if ages[n] <= place.horizon]
+        raised = sorted([claimed[n] for n in upstream if not carried or carried[n] <= limit.SURPRISE_STEPS])
+        if len(raised) > f and raised[-1 - f] >= SURPRISED:
+            alarm = raised[-1 - f] - SURPRISED
+        # Those who claim to be narrower have not seen it yet.
+        widenings = [max(each % SURPRISED, alarm or 0) for each in claimed]
+    choice = by_age = choose_by_age(ages, widenings, place.parents, place.horizon, f)
+    in_use = ages
+    if not (healing and by_age.by_age):
+        # Among Algorithm 1's parents, one that is withdrawn only coasts.
+        in_use = [max(age, MAX_AGE) if n in place.withdrawn else age for n, age in enumerate(ages)]
+        choice = of_these(place.parents, in_use, widenings)
+    vouchers = find_vouchers(choice, in_use, widenings, place.level, f, leeway)
+    return Outlook(ages, widenings, alarm, choice, by_age if by_age.by_age else NOBODY, vouchers)
+
+
+def choose_by_age(ages: Column, widenings: Column, parents: Neighbours, horizon: int, f: int) -> Choice:
+    """The best age and widening that 2f+1 neighbours meet, and every parent that meets them too.
+
+    Nobody is used who is older or wider than that, so no claim can add to either from hop to hop.
+    Past the horizon, the choice is Algorithm 1's parents.
+    """
     if len(ages) <= 2 * f or (cutoff := sorted(ages)[2 * f]) > horizon:
         return of_these(parents, ages, widenings)
-    oldest, preferred = cutoff + _WAIT_FOR_NARROW_STEPS, set(parents)
-    # Ties go to the parents, and then to the first in the list.
-    order = [(staleness(age, widenings[n]), n not in preferred, n) for n, age in enumerate(ages) if age <= oldest]
-    order.sort()
-    last = order[2 * f]
-    near = last[0] + SLACK_STEPS
-    used = [entry[2] for entry in order if entry <= last or (entry[0] <= near and not entry[1])]
-    used.sort()
+    young = [n for n, age in enumerate(ages) if age <= cutoff + limit.WAIT_FOR_NARROW_STEPS]
+    oldest, widest = cutoff, widenings[0]
+    if min(widenings) != max(widenings):
+        options = [
+            (sorted([ages[n] for n in young if widenings[n] <= widest])[2 * f], widest)
+            for widest in sorted(set(sorted([widenings[n] for n in young])[2 * f :]))
+        ]
+        oldest, widest = min(options, key=lambda option: staleness(*option))
+    fit = [n for n in young if ages[n] <= oldest and widenings[n] <= widest]
+    used = [n for n in fit if n in parents]
+    if len(used) <= 2 * f:
+        others = sorted([n for n in fit if n not in parents], key=lambda n: staleness(ages[n], widenings[n]))
+        used = sorted(used + others[: 2 * f + 1 - len(used)])
     return of_these(tuple(used), ages, widenings, by_age=True)
 
 
-def of_these(used: Neighbours, ages: Sequence[int], widenings: Sequence[int], by_age: bool = False) -> Choice:
+def of_these(used: Neighbours, ages: Column, widenings: Column, by_age: bool = False) -> Choice:
     if not used:
         return NOBODY
-    age = widening = 0
-    for n in used:
-        if ages[n] > age:
-            age = ages[n]
-        if widenings[n] > widening:
-            widening = widenings[n]
-    return Choice(used, by_age, age, widening)
+    return Choice(used, by_age, max([ages[n] for n in used]), max([widenings[n] for n in used]))
 
 
 def find_vouchers(
-    choice: Choice, ages: Sequence[int], widenings: Sequence[int], level: int, f: int
+    choice: Choice, ages: Column, widenings: Column, level: int, f: int, leeway: int
 ) -> Choice | None:
-    """If a stale estimate had to be used: the fresh ones that could vouch for the result, and what they allow.
+    """If a stale or wide estimate had to be used: the better ones that could vouch for the result.
 
     If f+1 of them lie near the trimmed mean, one is honest, and the mean is about as good as that one. So a
-    liar that falls silent or claims to be old does not leave its listeners `degraded`.
+    liar that falls silent, or claims to be old or wide, does not spoil its listeners even where they need it.
+    It may be `leeway` wider than the rest before they are asked.
     """
-    if len(choice.used) <= f or (choice.age <= _OVERDUE_STEPS and choice.widening <= _OVERLY_WIDE):
+    if len(choice.used) <= f or (choice.age <= limit.SLACK_STEPS and choice.widening <= leeway):
         return None
-    ranks = {n: staleness(ages[n], widenings[n]) for n in choice.used}
-    near = sorted(ranks.values())[f] + SLACK_STEPS
-    fresh = of_these(tuple([n for n, rank in ranks.items() if rank <= near]), ages, widenings)
-    due = max(fresh.age, level - 1)
-    wanted = choice.age > due + _OVERDUE_STEPS or choice.widening > fresh.widening + _OVERLY_WIDE
-    return Choice(fresh.used, True, due, fresh.widening + 1) if wanted and due < UNSETTLED - 1 else None
+    young = sorted([ages[n] for n in choice.used])[f] + limit.WAIT_FOR_NARROW_STEPS
+    narrow = sorted([widenings[n] for n in choice.used if ages[n] <= young])[f]
+    due = sorted([ages[n] for n in choice.used if widenings[n] <= narrow])[f]
+    better = tuple([n for n in choice.used if ages[n] <= due and widenings[n] <= narrow])
+    due = max(due, level - 1)
+    wanted = choice.age > due + limit.SLACK_STEPS or choice.widening > narrow + leeway
+    return Choice(better, True, due, narrow) if wanted and due < MAX_AGE else None

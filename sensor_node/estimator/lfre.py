@@ -2,6 +2,9 @@
 
 For each component of a mode, a node sorts the estimates of the neighbours that it listens to, drops the
 f highest and the f lowest, and averages the rest to z̄[k]. Then ẑ[k+1] = M z̄[k] + G u[k].
+
+With noise and healing, the components of an oscillating mode are taken in a frame that turns with it.
+byzobs/numerics/turning.py says why.
 """
 
 from typing import Literal
@@ -24,7 +27,13 @@ def lfre_update(
 
     `unaided` marks the components that the node neither listens for nor observes. They keep its own estimate.
     """
-    z_bar = mean(heard) if unaided is None else np.where(unaided, z, mean(heard))
+    if (turning := model.error_growth.turning).frames:
+        into, back = turning.at(step)
+        z_bar = mean(heard.dot(into)).dot(back)
+    else:
+        z_bar = mean(heard)
+    if unaided is not None:
+        z_bar = np.where(unaided, z, z_bar)
     return z_bar, model.predict(z_bar, step)
 
 

@@ -1,54 +1,85 @@
-"""Do a sensor's readings fit the model? Real Q and R are guesses, and a bound that rests on them must say so."""
+"""Do a sensor's readings fit the model? Real plants jump, and real Q and R are guesses."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from byzobs.arrays import Floats
+from sensor_node.estimator import thresholds as limit
+from sensor_node.estimator.covariance import Recursion
+from sensor_node.estimator.observer import Innovation
 
-SURPRISE_DEVIATIONS = 6.0
-_BLOCK_READINGS = 16
-_MEMORY_BLOCKS = 8
-_FOLLOWING = 0.2  # a correlation between one innovation and the next
-_LAG_DEVIATIONS = 5.0
+_FADINGS = [1 - 1 / memory for memory in limit.LAG_MEMORIES_STEPS]
+_WEIGHT = 1 / limit.NOISE_MEMORY_STEPS
+_CLIP = limit.NOISE_CLIP_DEVIATIONS**2
+
+
+class Surprise(NamedTuple):
+    sizes: Floats  # by how much the plant seems to have moved each channel
+    sudden: bool  # one reading showed it, so states that the sensor sees less directly may be further off
 
 
 class ModelFit:
-    """Watches the innovations, each in units of the deviation that the model gives it."""
+    def __init__(self, recursion: Recursion, noisy: bool, optimal: bool) -> None:
+        predicted, channels = recursion.steady_outputs, len(recursion.R)
+        self._noisy, self._deviations = noisy, np.sqrt(predicted + np.diag(recursion.R)) + 1e-150
+        self.noise_ratios = [1.0] * channels  # how much more variance the innovations have than the model says
+        self.inflation = 1.0  # the factor for the estimate's variance. It moves in steps, so the bound holds still
+        # A model that has failed may fail again, by too little to be found at once. This much, on each channel.
+        self.unseen: Floats | None = None
+        self._least_unseen, self._calm_readings = np.sqrt(predicted) / 4, 0
+        # Running means of the innovations' ratios: half their squared change, and the product of two in a row.
+        self._changes, self._products, self._last_ratios = [1.0] * channels, [0.0] * channels, [0.0] * channels
+        self._sums = [[0.0] * len(_FADINGS) for _ in range(channels)]
+        # A Kalman filter's innovations are white. Under another gain, the part from the state's error may last.
+        lasting = 0.0 if optimal else float((predicted / self._deviations**2).max())
+        self._limits = [
+            limit.LAG_DEVIATIONS**2 * (1 / (1 - fading**2) + lasting / (1 - fading) ** 2) for fading in _FADINGS
+        ]
 
-    def __init__(self, white: bool) -> None:
-        """`white`: the filter is optimal, so innovations that keep one sign show that it lags."""
-        self.innovations: list[list[float]] = []  # the caller adds to these, and calls `review` when `due`
-        self.due = _BLOCK_READINGS
-        self.noise_ratio = 1.0  # how much more variance they have than the model says; 1 unless that is clear
-        self.inflation = 1.0  # the factor for the variance of the estimate
-        self._white = white
-        self._blocks = 0
-        self._mean_square = self._correlation = 0.0
+    def test(self, innovation: Innovation, least_deviations: float) -> Surprise | None:
+        """Is one innovation beyond `least_deviations`, or have they kept one sign for too long?"""
+        sudden, lags = False, {}
+        for channel, ratio in enumerate(innovation.ratios):
+            noise, sums = self.noise_ratios[channel], self._sums[channel]
+            if not ratio * ratio <= least_deviations * least_deviations * noise:
+                sudden, lags[channel] = True, abs(ratio)
+            elif ratio and self._noisy:
+                for test, fading in enumerate(_FADINGS):
+                    sums[test] = total = fading * sums[test] + ratio
+                    if total * total > self._limits[test] * noise:
+                        # The sum is about half way to its end value when it is found.
+                        lags.setdefault(channel, 2 * abs(total) * (1 - fading))
+        if not lags:
+            return None
+        sizes = np.zeros(len(self._sums))
+        for channel, lag in lags.items():
+            sizes[channel] = min(lag * innovation.deviations[channel], 1e100)
+        self._sums = [[0.0] * len(_FADINGS) for _ in self._sums]
+        return Surprise(sizes, sudden)
 
-    def review(self, state_shares: Floats) -> bool:
-        """True if the inflation changed. `state_shares` is H P Hᵀ / (H P Hᵀ + R) for each channel."""
-        block = np.array(self.innovations)
-        self.innovations.clear()
-        self._blocks += 1
-        mean_square = min(float(np.vdot(block, block)) / block.size, 1e30)
-        memory = min(self._blocks, _MEMORY_BLOCKS)
-        fading = 2 if 4 * mean_square < self._mean_square > 4 else memory
-        self._mean_square += (mean_square - self._mean_square) / fading
-        by_chance = 1.5 + 6 * math.sqrt(2 / (memory * block.size))
-        self.noise_ratio = inflation = self._mean_square if self._mean_square > by_chance else 1.0
-        correlation = float(np.vdot(block[1:], block[:-1])) / (block.size * mean_square + 1e-300)
-        self._correlation += (min(correlation, 1.0) - self._correlation) / memory
-        if self._white:
-            # Innovations that follow one another show that Q is too small, and then all the excess is error.
-            if inflation > 1 and self._correlation > _FOLLOWING:
-                inflation /= max(float(state_shares.min()), 1e-12)
-            lags = [total * total / len(block) for total in np.add.reduce(block).tolist()]
-            # A lag shows in full in the estimate, however small the model makes the estimate's own error.
-            for lag, share in zip(lags, state_shares.tolist(), strict=True):
-                if lag > _LAG_DEVIATIONS**2 * min(self.noise_ratio, max(mean_square - lag / len(block), 1.0)):
-                    inflation = max(inflation, min(lag / len(block) / (2 * max(share, 1e-12)), 1e30))
-        # It falls slowly and moves in steps, so that the bound holds still.
-        inflation = max(1.0, 2 ** (round(2 * math.log2(max(inflation, self.inflation / 2))) / 2))
-        changed, self.inflation = inflation != self.inflation, inflation
-        return changed
+    def learn(self, innovation: Innovation, surprise: Surprise | None) -> None:
+        """From a reading that is used. Noise is what changes from one innovation to the next; a lag does not."""
+        changes, products, noises, lagging = self._changes, self._products, self.noise_ratios, False
+        for channel, ratio in enumerate(innovation.ratios):
+            if ratio:
+                last, self._last_ratios[channel] = self._last_ratios[channel], ratio
+                most = min(_CLIP * (noises[channel] + abs(products[channel])), 1e30)
+                change, product = (ratio - last) * (ratio - last) / 2, ratio * last
+                changes[channel] += ((change if change < most else most) - changes[channel]) * _WEIGHT
+                products[channel] += ((product if -most < product < most else 0.0) - products[channel]) * _WEIGHT
+                noises[channel] = changes[channel] if changes[channel] > 1 else 1.0
+                lagging |= products[channel] > limit.LAGGING_SHARE * noises[channel]
+        if (noise := max(noises)) > limit.NOISIER_RATIO or self.inflation > 1:
+            self.inflation = 2 ** (round(2 * math.log2(noise)) / 2) if noise > limit.NOISIER_RATIO else 1.0
+        if surprise or lagging:
+            # Innovations that follow one another show that Q is too small, and then they are error, not noise.
+            unseen = self._deviations * np.sqrt(np.add(noises, np.abs(products)))
+            unseen = unseen if lagging or not surprise else np.minimum(unseen, surprise.sizes)
+            self.unseen = unseen if self.unseen is None else np.maximum(unseen, self.unseen / 2)
+            self._calm_readings = 0
+        elif self.unseen is not None:
+            self._calm_readings += 1
+            if self._calm_readings % limit.WARY_HALVING_STEPS == 0:
+                self.unseen = self.unseen / 2 if (self.unseen > self._least_unseen).any() else None

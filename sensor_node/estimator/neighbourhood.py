@@ -1,29 +1,33 @@
 """Where each mode's next estimate comes from. This applies the rules of healing.py, and keeps the results."""
 
-from collections.abc import Callable, Hashable, Sequence
+import math
+from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from byzobs.arrays import Bools, Floats
+from byzobs.arrays import Bools, Floats, Ints
 from byzobs.bundle.specs import SharedModel
-from byzobs.health import MAX_MARGIN
-from byzobs.wire.freshness import MAX_AGE, UNSETTLED
+from byzobs.health import BOUND_DEVIATIONS, MAX_MARGIN
+from byzobs.wire.freshness import MAX_AGE
 from byzobs.wire.messages import NO_LEVEL, Message
+from sensor_node.estimator import thresholds as limit
 from sensor_node.estimator.algorithm1 import Algorithm1
-from sensor_node.estimator.assurance import Information, Origin, information
-from sensor_node.estimator.healing import NOBODY, SLACK_STEPS, Choice, Neighbours, horizons, staleness
+from sensor_node.estimator.healing import Choice, Neighbours, Outlook, Place, horizons, outlook, staleness
+from sensor_node.estimator.information import Information, ModeInformation, Origin, information
 from sensor_node.estimator.lfre import TrimmedMean, trimmed_per_side
-from sensor_node.estimator.own_sensor import OwnFreshness
-from sensor_node.estimator.pattern import Pattern, marks, shared_place
 from sensor_node.estimator.slots import Slots
 
-_LONG_GONE_STEPS = 96  # beyond this, how long a neighbour has been silent changes no choice
-_LIVE_STEPS = 10
-_MEASURING_STEPS = 32  # a source counts toward the margin if it used its own probe this recently
-_CACHE_ENTRIES = 2**15  # neighbours × states, over all that one cache keeps
-_Kept = TypeVar("_Kept")
+# Modes with the same sources share this work, and so do the steps of a rhythm.
+_outlook = lru_cache(maxsize=1024)(outlook)
+
+
+class OwnMode(NamedTuple):
+    """What a node's own observer offers for one mode."""
+
+    information: ModeInformation
+    staleness: float  # it listens if its neighbours are clearly fresher than this
 
 
 class Route(NamedTuple):
@@ -35,124 +39,153 @@ class Route(NamedTuple):
 class Neighbourhood:
     """Holds for one set of announced levels."""
 
-    def __init__(self, model: SharedModel, medag: Algorithm1, slots: Slots, covered: Bools) -> None:
-        """`covered` marks the modes that the node's own observer can estimate."""
-        self._model, self.medag, self.slots, self._f = model, medag, slots, model.settings.f
-        self._mode, self._covered, heard = model.basis.mode_of_component, covered.tolist(), slots.levels()
+    def __init__(self, model: SharedModel, medag: Algorithm1, slots: Slots, step: int) -> None:
+        self._model, self.slots, self._f, self.made_at = model, slots, model.settings.f, step
+        self._mode, heard = model.basis.mode_of_component, slots.levels()
         self.horizon = horizons(medag.level, model.error_growth.tenfold_steps)
         groups = map(_marked, (medag.parents, medag.withdrawn, heard == NO_LEVEL, heard == 0))
-        self.places = list(map(shared_place, medag.level.tolist(), self.horizon.tolist(), *groups))
-        self._in_degree = len(heard)
-        self._listens = any(place.parents for place in self.places)
-        withdrawn = any(place.withdrawn for place in self.places)
-        self._withdrawn: Bools | None = medag.withdrawn[:, self._mode] if withdrawn else None
+        self.places = list(map(Place, medag.level.tolist(), self.horizon.tolist(), *groups))
+        self.deepest = max([place.level for place in self.places if place.level != NO_LEVEL], default=0)
+        self._withdrawn: Bools | None = medag.withdrawn[:, self._mode] if medag.withdrawn.any() else None
         self.announcement = medag.level.astype("<u2").tobytes()
         self.waiting = any(
             mode.unstable and place.level == NO_LEVEL
             for mode, place in zip(model.basis.modes, self.places, strict=True)
         )
-        self._pattern: Pattern | None = None
-        self._room = max(4, min(128, _CACHE_ENTRIES // max(1, self._in_degree * len(self._mode))))
-        self._patterns: dict[Hashable, Pattern] = {}
-        self._routes: dict[Hashable, Route] = {}
-        self._trimming = _trimmings(model, self._room)
+        self.outlooks: list[Outlook] = []  # one per mode
+        self._claims: tuple[Ints, Ints] | None = None
+        self._deviations: tuple[float, Floats] | None = None
+        self._route: tuple[object, Route] | None = None
+        self.look_again(starting=True)
 
     def fill(self, step: int, inbox: Sequence[Message | None]) -> None:
         self.slots.fill(step, inbox, self._withdrawn)
-        self._pattern = None
 
-    def pattern(self) -> Pattern:
-        if self._pattern is None:
-            slots, carried = self.slots, self.slots.carried_steps
-            gone = []
-            if carried and max(carried) > _LONG_GONE_STEPS:
-                gone = [n for n, steps in enumerate(carried) if steps > _LONG_GONE_STEPS]
-                carried = tuple([min(steps, _LONG_GONE_STEPS + 1) for steps in carried])
-            key = (carried, *slots.freshness)
-            self._pattern = self._patterns.get(key)
-            if self._pattern is None:
-                self._pattern = pattern = Pattern(self._model, self.places, slots)
-                # The age of a neighbour that is in use must go on growing.
-                if not (gone and any(n in choice.used for choice in pattern.choices for n in gone)):
-                    self._keep(self._patterns, key, pattern)
-        return self._pattern
+    def look_again(self, starting: bool) -> None:
+        """Call this when the slots' claims have changed, and when the node is no longer `starting`."""
+        columns, carried, modes = self.slots.columns(), self.slots.carried_steps, len(self.places)
+        if carried and max(carried) > limit.OLDEST_INFORMATION_STEPS:  # so that the long dead cost no work
+            carried = tuple([steps | 15 if steps > limit.OLDEST_INFORMATION_STEPS else steps for steps in carried])
+        leeway = limit.START_WIDENINGS if starting or not self._model.error_growth.noisy else 0
+        self.outlooks = [
+            _outlook(
+                place, columns[mode], columns[modes + mode], carried, self._f, self._model.settings.healing, leeway
+            )
+            for mode, place in enumerate(self.places)
+        ]
+        self.alarmed = any(each.alarm is not None for each in self.outlooks)
+        self._claims = self._deviations = None
+
+    def claims(self) -> tuple[Ints, Ints]:
+        """The ages and the widenings, as [in-neighbour, mode]."""
+        if self._claims is None:
+            ages, widenings = np.array([each[:2] for each in self.outlooks]).transpose(1, 2, 0)
+            self._claims = ages, widenings
+        return self._claims
+
+    def deviations(self, size: float) -> Floats:
+        """The scale of the error that each neighbour admits to, as [in-neighbour, component]."""
+        if self._deviations is None or self._deviations[0] != size:
+            ages, widenings = self.claims()
+            ages = np.minimum(ages, self.deepest + limit.OLDEST_INFORMATION_STEPS)
+            self._deviations = size, self._model.error_growth.deviations(ages, widenings, size)
+        return self._deviations[1]
 
     def heard(self) -> Floats:
         """The estimates to trim. A choice by age needs no rule against cycles, since a cycle only adds age."""
         if self._withdrawn is None:
             return self.slots.values
-        by_age = np.array([choice.by_age for choice in self.pattern().choices])
+        by_age = np.array([each.choice.by_age for each in self.outlooks])
         return np.where(by_age[self._mode], self.slots.values, self.slots.acyclic)
 
-    def route(self, own: OwnFreshness | None, withholding: bool) -> Route:
-        """`withholding`: the node's probe is disputed, so it listens wherever it can."""
-        # A node with no parents is spared the choice, while no neighbour's estimate could replace its own.
-        alone = own is not None and not (self._listens or withholding) and self._needs_nobody(own)
-        key = own, withholding, (NOBODY,) * len(self.places) if alone else self.pattern().choices
-        return self._routes.get(key) or self._keep(self._routes, key, self._route(*key))
+    def route(self, own: tuple[OwnMode | None, ...]) -> Route:
+        key = own, [(each.choice, each.alarm) for each in self.outlooks]
+        if self._route is None or self._route[0] != key or not limit.SHORTCUTS:
+            used, modes = zip(*map(self._route_of_mode, self.places, self.outlooks, own), strict=True)
+            trimming = _trimming(self._model, used, len(self.slots.values))
+            self._route = key, Route(information(self._model, modes), *trimming)
+        return self._route[1]
+
+    def vouched(self, mode: int, z_bar: Floats, size: float, start_up: float) -> Choice | None:
+        """What the mode's vouchers allow, if f+1 of them lie near the trimmed mean `z_bar`."""
+        vouchers, span, growth = (
+            self.outlooks[mode].vouchers,
+            self._model.basis.modes[mode].span,
+            self._model.error_growth,
+        )
+        if vouchers is None:
+            return None
+        # A stale estimate's error grows with an unstable state, so the state's present size must not excuse it.
+        scale = growth.rounding_deviation(size) + _deviations(
+            self._model, vouchers.age, vouchers.widening, start_up
+        )
+        distances = np.abs(self.heard()[vouchers.used, span] - z_bar[span]) / scale[span]
+        distance = float(np.sort(distances, axis=0)[self._f].max())
+        if not distance <= limit.VOUCHING_DEVIATIONS:
+            return None
+        # Honest estimates differ by about one deviation. The bound must cover whatever is beyond that.
+        beyond = max(distance - 1, 0.0) / BOUND_DEVIATIONS
+        return vouchers._replace(
+            widening=vouchers.widening + (round(4 * math.log2(1 + beyond)) if growth.noisy else 1)
+        )
 
     def margin(self, step: int, route: Route) -> int:
         """How many more neighbours may fail. Only those that are nearer to the readings than this node count."""
-        slots, origins, counts = self.slots, route.information.origins, []
-        live = [n for n, heard_at in enumerate(slots.heard_at) if step - heard_at <= _LIVE_STEPS]
-        for (place, sent_ages, ages, _, choice, _), origin in zip(self.pattern().modes, origins, strict=True):
-            if (origin != Origin.LISTENED) if route.mean else place.level:
+        slots, counts = self.slots, []
+        live = [n for n in range(len(slots.values)) if not slots.rhythm.late(n, step, limit.DOWN_NEIGHBOUR)]
+        modes = zip(self.places, self.outlooks, route.information.modes, slots.columns(), strict=False)
+        for place, (ages, _, _, choice, _, _), held, sent_ages in modes:
+            if (held.origin != Origin.LISTENED) if route.mean else place.level:
                 continue
             count, oldest_peer = 0, choice.age if route.mean and choice.by_age else -1
-            sources, parents = set(place.sources), set(place.parents)
             for n in live:
-                if n in sources:  # one that only listens now is no spare, but one that reads slowly is
-                    count += not sent_ages[n] or step - slots.measured_at[n] < _MEASURING_STEPS
+                if n in place.sources:  # one that only listens now is no spare, but one that reads slowly is
+                    count += not sent_ages[n] or step - slots.measured_at[n] < limit.MEASURING_STEPS
                 else:
-                    count += (n in parents or ages[n] <= oldest_peer) and ages[n] <= place.horizon
+                    count += (n in place.parents or ages[n] <= oldest_peer) and ages[n] <= place.horizon
             counts.append(count)
         return max(0, min(min(counts, default=0) - 2 * self._f - 1, MAX_MARGIN))
 
-    def _needs_nobody(self, own: OwnFreshness) -> bool:
-        if not self._model.settings.healing or self._in_degree <= 2 * self._f:
-            return True
-        return own.staleness <= 1 + SLACK_STEPS
-
-    def _route(self, own: OwnFreshness | None, withholding: bool, choices: Sequence[Choice]) -> Route:
-        rows: list[tuple[Neighbours, Origin, int, int]] = []
-        for mode, choice in enumerate(choices):
-            stands_in = own and choice.by_age and (withholding or _behind(own, mode, choice))
-            if self.places[mode].parents or stands_in:
-                rows.append((choice.used, Origin.LISTENED, one_step_older(choice.age), choice.widening))
-            elif self._covered[mode]:
-                age, widening = (own.ages[mode], own.widenings[mode]) if own else (UNSETTLED, 0)
-                rows.append(((), Origin.LOCAL, age, widening))
-            else:
-                rows.append(((), Origin.UNAIDED, UNSETTLED, 0))
-        used, origins, ages, widenings = zip(*rows, strict=True)
-        return Route(information(self._model, origins, ages, widenings), *self._trimming(used, self._in_degree))
-
-    def _keep(self, cache: dict[Hashable, _Kept], key: Hashable, found: _Kept) -> _Kept:
-        if len(cache) >= self._room:
-            cache.clear()
-        cache[key] = found
-        return found
+    def _route_of_mode(
+        self, place: Place, seen: Outlook, own: OwnMode | None
+    ) -> tuple[Neighbours, ModeInformation]:
+        choice = seen.choice
+        # A source listens like any other node while its neighbours are clearly fresher.
+        behind = (
+            own is not None
+            and choice.by_age
+            and own.staleness > staleness(choice.age, choice.widening) + 1 + limit.SLACK_STEPS
+            and (choice.age <= own.information.age + limit.SLACK_STEPS or own.staleness == math.inf)
+        )
+        if not (place.parents or behind):
+            return (), own.information if own else ModeInformation(Origin.UNAIDED)
+        age = hops = one_step_older(choice.age)
+        if not choice.by_age or set(choice.used) <= set(place.parents):
+            hops = min(age, place.level + limit.LEAST_HORIZON_STEPS * self._model.settings.healing)
+        surprised = seen.alarm is not None and place.level > 0
+        return choice.used, ModeInformation(Origin.LISTENED, age, choice.widening, hops, surprised)
 
 
-@lru_cache(maxsize=16)
-def _trimmings(
-    model: SharedModel, room: int
-) -> Callable[[tuple[Neighbours, ...], int], tuple[Bools, TrimmedMean | None]]:
-    """They outlast a change of levels, and the nodes of a simulation share them."""
+@lru_cache(maxsize=64)
+def _deviations(model: SharedModel, age: int, widening: int, size: float) -> Floats:
+    modes = len(model.basis.modes)
+    return model.error_growth.deviations(np.full(modes, age), np.full(modes, widening), size)
+
+
+@lru_cache(maxsize=128)
+def _trimming(
+    model: SharedModel, used: tuple[Neighbours, ...], in_degree: int
+) -> tuple[Bools, TrimmedMean | None]:
+    marked = marks(model, used, in_degree)
     trimmed = trimmed_per_side(model.settings.filter, model.settings.f)
-
-    def find(used: tuple[Neighbours, ...], in_degree: int) -> tuple[Bools, TrimmedMean | None]:
-        marked = marks(model, used, in_degree)
-        return marked, TrimmedMean(marked, trimmed) if any(used) else None
-
-    return lru_cache(4 * room)(find)
+    return marked, TrimmedMean(marked, trimmed) if any(used) else None
 
 
-def _behind(own: OwnFreshness, mode: int, choice: Choice) -> bool:
-    """A source listens like any other node while its neighbours are clearly fresher."""
-    age = own.ages[mode]
-    staler = staleness(age, own.widenings[mode]) > staleness(choice.age, choice.widening) + 1 + SLACK_STEPS
-    return staler and choice.age <= age + SLACK_STEPS
+def marks(model: SharedModel, used: Sequence[Sequence[int]], in_degree: int) -> Bools:
+    """[in-neighbour, component], from those that each mode uses."""
+    by_mode = np.zeros((in_degree, len(used)), dtype=bool)
+    by_mode.put([n * len(used) + mode for mode, neighbours in enumerate(used) for n in neighbours], True)
+    return by_mode.take(model.basis.mode_of_component, axis=1)
 
 
 def _marked(table: Bools) -> list[Neighbours]:

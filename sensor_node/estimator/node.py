@@ -1,23 +1,26 @@
 """A regular node, as a pure state machine: step, reading and messages in; message, estimate and status out."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from byzobs.arrays import Bools, Floats, Ints
 from byzobs.bundle.specs import NodeSpec
-from byzobs.health import Reason
+from byzobs.health import Condition
 from byzobs.numerics.gain import ObserverDesign, design_observer
-from byzobs.wire.messages import NO_LEVEL, Detail, Message
+from byzobs.wire.messages import NO_LEVEL, Detail, Message, Status
 from sensor_node.draws import seeded
+from sensor_node.estimator import thresholds as limit
 from sensor_node.estimator.algorithm1 import Algorithm1
 from sensor_node.estimator.assessor import Assessor
+from sensor_node.estimator.bound import ErrorParts
 from sensor_node.estimator.findings import Findings
 from sensor_node.estimator.lfre import lfre_update
-from sensor_node.estimator.neighbourhood import Neighbourhood, Route
+from sensor_node.estimator.neighbourhood import Neighbourhood
+from sensor_node.estimator.own_sensor import OwnSensor
 from sensor_node.estimator.slots import Slots, saturated
-from sensor_node.estimator.supervised_sensor import SupervisedSensor
+from sensor_node.estimator.watch import Watch
 
 
 def own_design(spec: NodeSpec) -> ObserverDesign | None:
@@ -35,11 +38,28 @@ class Trim(NamedTuple):
     z_bar: Floats  # what was kept of them; it means nothing for a component that used nobody
 
 
-class Node:
-    """At step k it holds ẑ[k]. `message` says it; `advance` takes y[k] and the messages of step k to ẑ[k+1].
+class Estimator(Protocol):
+    """What `Node` and fusion's wrapper around it have in common.
 
+    At step k it holds x̂[k]. `message` says it; `advance` takes y[k] and the messages of step k to x̂[k+1].
     `status`, `condition` and `bound` describe the estimate that is held.
     """
+
+    spec: NodeSpec
+    step: int
+    status: Status
+    condition: Condition
+
+    def message(self) -> Message: ...
+    def estimate(self) -> Floats: ...
+    def bound(self) -> Floats | None: ...
+    def advance(self, reading: Floats | None, inbox: Sequence[Message | None]) -> None: ...
+    def skip_to(self, step: int) -> None: ...
+    def detail(self, pid: int = 0) -> Detail: ...
+
+
+class Node:
+    """The paper's node, with healing. It is an `Estimator`."""
 
     def __init__(
         self, spec: NodeSpec, design: ObserverDesign | None, step: int = 0, remembered: Ints | None = None
@@ -50,22 +70,17 @@ class Node:
         basis, in_degree = model.basis, len(spec.in_neighbours)
         self.z = self._z_bar = _initial_estimate(spec)
         self.findings = Findings()
-        self.accepted_reading: Floats | None = None  # of the last step worked; None if it was overruled
-        unseen = np.zeros(len(basis.modes), dtype=bool)
-        self._covered = design.observability.covered if design else unseen
-        self._sensor = (
-            SupervisedSensor(spec, design, self.z, step, self.findings) if design and len(design.F) else None
-        )
-        self._medag = Algorithm1(
-            design.observability.source if design else unseen, in_degree, model.settings.f, remembered
-        )
+        source = design.observability.source if design else np.zeros(len(basis.modes), dtype=bool)
+        self._sensor = OwnSensor(spec, design, self.z, step, self.findings) if design and len(design.F) else None
+        self._medag = Algorithm1(source, in_degree, model.settings.f, remembered)
         self._slots = Slots(model, in_degree, step)
-        self._neighbours = Neighbourhood(model, self._medag, self._slots, self._covered)
-        self._route = self._find_route()
-        self._assessor = Assessor(spec, step, self._sensor, self._route, self.findings)
-        self._assurance = self._assessor.assurance
-        self._asleep = False
-        self.status, self.condition = self._assessor.verdict(step, Reason.SETTLING, self._neighbours.waiting)
+        self._neighbours = Neighbourhood(model, self._medag, self._slots, step)
+        self._no_sensor = (None,) * len(basis.modes)
+        self._route = self._neighbours.route(self._sensor.modes if self._sensor else self._no_sensor)
+        self._watch = Watch(model, spec.in_neighbours, self.findings)
+        self._assessor = Assessor(spec, step - 1, self._sensor, self._watch, self._route.information)
+        self._started_at, self._changed_at, self._asleep = step + limit.START_STEPS, step, False
+        self.status, self.condition = self._assessor.assess(step - 1, self._route, self.z, self._neighbours)
 
     @property
     def levels(self) -> Ints:
@@ -85,13 +100,17 @@ class Node:
     @property
     def trusted_modes(self) -> Bools:
         """Those whose estimate has settled and is fresh."""
-        held = self._assurance.information
+        held = self.error.information
         return held.settled & (held.ages <= self._neighbours.horizon)
 
+    @property
+    def error(self) -> ErrorParts:
+        """It stays the same object while it is unchanged."""
+        return self._assessor.parts
+
     def message(self) -> Message:
-        return Message(
-            self.step, self._neighbours.announcement, self.z.tobytes(), b"", self._assurance.information.freshness
-        )
+        freshness = self._assessor.parts.information.freshness
+        return Message(self.step, self._neighbours.announcement, self.z.tobytes(), b"", freshness)
 
     def estimate(self) -> Floats:
         """x̂ at the present step, in the plant's coordinates."""
@@ -103,11 +122,7 @@ class Node:
 
         While the bound stays the same, so does the array, so a caller may cache by identity.
         """
-        return None if self._model.worst_source is None else self._assurance.bound()
-
-    def covariance(self) -> Floats:
-        """Of the error in z. It is huge where nothing is known, and stays the same array while it is unchanged."""
-        return self._assurance.covariance()
+        return None if self._model.worst_source is None else self._assessor.parts.bound
 
     def heard(self) -> Floats:
         """The in-neighbours' ẑ of the last step worked, with one row per in-neighbour."""
@@ -118,32 +133,32 @@ class Node:
 
     def note_malformed(self, neighbours: Iterable[int]) -> None:
         """These in-neighbours, by index, have broken the protocol."""
-        self._assessor.watch.malformed.update(neighbours)
+        self._watch.malformed.update(neighbours)
 
     def advance(self, reading: Floats | None, inbox: Sequence[Message | None]) -> None:
         """`inbox` has an entry for each in-neighbour: its newest message, or None."""
-        step, slots, sensor, assessor = self.step, self._slots, self._sensor, self._assessor
-        calm = assessor.calm  # while this holds, nothing has changed but the numbers
+        step, sensor, assessor, watch = self.step, self._sensor, self._assessor, self._watch
+        # While this holds, nothing has changed but the numbers.
+        calm = not assessor.follow_size(self.z) and assessor.calm and limit.SHORTCUTS
 
         # Algorithm 1, and the neighbours' estimates of this step.
-        if inbox and not slots.fill_as_before(step, inbox):
+        if inbox and (step == self._started_at or not self._slots.fill_as_before(step, inbox)):
             self._hear(step, inbox)
             calm = False
-        neighbours = self._neighbours
-        if step >= assessor.review_step and not self._asleep:
-            calm &= assessor.review(step, self.z, neighbours)
+        neighbours, apart = self._neighbours, watch.apart
+        if inbox and not self._asleep:
+            watch.look(step, neighbours, self.z, assessor.claimed, assessor.size)
 
         # The local observer.
         local = self.z
         if sensor:
-            quick = sensor.advance_steadily(step, reading)
-            local = sensor.advance(step, reading, neighbours, self._asleep) if quick is None else quick
-            calm &= sensor.calm
-            reading = None if sensor.withholding else reading
-        self.accepted_reading = reading
+            local = sensor.advance(step, reading, neighbours, watch.apart is not None, self._asleep)
+        calm = calm and apart == watch.apart and not (sensor and sensor.changed)
 
         # LFRE for the modes that are listened to, the observer for its own, and a prediction for the rest.
-        route = self._route = self._route if calm else self._find_route()
+        route = self._route = (
+            self._route if calm else neighbours.route(sensor.modes if sensor else self._no_sensor)
+        )
         held = route.information
         if held.all_local:
             z = local
@@ -157,6 +172,11 @@ class Node:
             if held.any_local:
                 np.putmask(z, held.local_components, local)
 
+        self._changed_at = self._changed_at if calm else step
+        due = step % limit.MARGIN_EVERY_STEPS == 0 or step < neighbours.made_at + limit.MARGIN_EVERY_STEPS
+        if inbox and due and step <= self._changed_at + 2 * limit.MEASURING_STEPS:  # later it cannot change
+            assessor.margin, before = neighbours.margin(step, route), assessor.margin
+            calm = calm and assessor.margin == before
         if not calm:
             self.status, self.condition = assessor.assess(step, route, self._z_bar, neighbours)
         self.z, self.step = z, step + 1
@@ -167,7 +187,7 @@ class Node:
         self._asleep = True
         while self.step < step:
             self.advance(None, silence)
-            self._slots.heard_at = [self.step - 1] * len(silence)
+            self._slots.rhythm.excuse(self.step - 1)
         self._asleep = False
 
     def detail(self, pid: int = 0) -> Detail:
@@ -185,21 +205,10 @@ class Node:
 
     def _hear(self, step: int, inbox: Sequence[Message | None]) -> None:
         if self._slots.hear_levels(inbox):
-            announced = self._neighbours.announcement
             self._medag.hear(self._slots.levels())
-            self._neighbours = Neighbourhood(self._model, self._medag, self._slots, self._covered)
-            if self._neighbours.announcement != announced:
-                self._assessor.review_at_once(step)
+            self._neighbours = Neighbourhood(self._model, self._medag, self._slots, step)
         self._neighbours.fill(step, inbox)
-        self._assessor.changed_step = step
-
-    def _find_route(self) -> Route:
-        sensor = self._sensor
-        return (
-            self._neighbours.route(sensor.freshness, sensor.withholding)
-            if sensor
-            else self._neighbours.route(None, False)
-        )
+        self._neighbours.look_again(starting=step < self._started_at)
 
 
 def _initial_estimate(spec: NodeSpec) -> Floats:

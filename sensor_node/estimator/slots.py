@@ -8,8 +8,10 @@ import numpy as np
 from byzobs.arrays import FLOAT, Bools, Floats, Ints
 from byzobs.bundle.specs import SharedModel
 from byzobs.limits import MAX_AGE_STEPS, MAX_VALUE
-from byzobs.wire.freshness import FRESHNESS_BYTES_PER_MODE, MAX_AGE, UNSETTLED, freshness_layout
+from byzobs.wire.freshness import MAX_AGE, SURPRISED, UNSETTLED, freshness_layout
 from byzobs.wire.messages import NO_LEVEL, Message
+from sensor_node.estimator import thresholds as limit
+from sensor_node.estimator.rhythm import Rhythm
 
 _Arrivals = list[tuple[int, Message]]  # each with its sender's index
 
@@ -33,31 +35,30 @@ class Slots:
         self._shape = (in_degree, model.basis.states)
         self.values: Floats = np.zeros(self._shape)
         self.acyclic = self.values  # the same, but an entry coasts while its parent is withdrawn
-        self.heard_at = [step - 1] * in_degree  # the step at which a valid estimate last came
+        self.rhythm = Rhythm(in_degree, step)  # of the valid estimates
         self.measured_at = [-MAX_AGE] * in_degree  # when each, before its present ages, last said an age of 0
         self.non_finite: set[int] = set()  # who sent NaN or infinity since this was last cleared
         self._sent_at = [-1] * in_degree  # the step of that estimate; -1 while there is none
         self._levels = [NO_LEVEL.to_bytes(2) * modes] * in_degree
         # The packed freshness that came with each estimate, and how many steps each has been carried forward.
         self.freshness = [UNSETTLED.to_bytes(2) * modes + bytes(modes)] * in_degree
-        self.carried_steps: tuple[int, ...] | None = None  # None: every estimate is of the present step
-        self._unpack = freshness_layout(modes).unpack
-        self._unpacked = list(map(self._unpack, self.freshness))
+        self.carried_steps: tuple[int, ...] | None = (0,) * in_degree  # None: all came on time at the last step
+        self._layout = freshness_layout(modes)
+        self._unpacked = list(map(self._layout.unpack, self.freshness))
         self._columns: list[tuple[int, ...]] | None = None
-        self._complete = False  # at the last step, every message was valid and on time
 
     def fill_as_before(self, step: int, inbox: Sequence[Message | None]) -> bool:
         """The usual case in few instructions: every message is on time, with the same levels and ages as before.
 
         After False nothing has changed, and `hear_levels` and `fill` do the work.
         """
-        if not self._complete:
+        if self.carried_steps is not None or not limit.SHORTCUTS:
             return False
         levels, freshness, packed = self._levels, self.freshness, []
         for n, message in enumerate(inbox):
             if message is None or message.step != step or message.levels != levels[n]:
                 return False
-            if message.freshness != freshness[n] and (message.freshness or _from_levels(message)) != freshness[n]:
+            if (message.freshness != freshness[n] or message.renumbered) and self._claims(message) != freshness[n]:
                 return False
             packed.append(message.values)
         return self._take_all(step, packed)
@@ -85,9 +86,8 @@ class Slots:
         if not complete:
             newer = self._fill_with_gaps(step, newer, withdrawn)
         for neighbour, message in newer:
-            if (packed := message.freshness or _from_levels(message)) != self.freshness[neighbour]:
+            if (packed := self._claims(message)) != self.freshness[neighbour]:
                 self._set_freshness(step, neighbour, packed)
-        self._complete = complete
         self.carried_steps = None if complete else tuple([step - sent_at for sent_at in self._sent_at])
 
     def columns(self) -> list[tuple[int, ...]]:
@@ -103,47 +103,36 @@ class Slots:
         if not _moderate(values.ravel()):
             return False
         self.values = self.acyclic = values
-        self.heard_at = self._sent_at = [step] * len(packed)
+        self._sent_at = [step] * len(packed)
+        self.rhythm.note_all(step)
         return True
 
     def _fill_with_gaps(self, step: int, newer: _Arrivals, withdrawn: Bools | None) -> _Arrivals:
         """Returns the messages that were valid."""
-        coasted = self._coast(self.values, step).tobytes()
-        values = self._merged(coasted, newer, step)
-        if not _moderate(values.ravel()):
-            valid = [(n, m) for n, m in newer if all(map(math.isfinite, memoryview(m.values).cast("d")))]
-            if len(valid) < len(newer):
-                self.non_finite |= {n for n, _ in newer} - {n for n, _ in valid}
-                newer, values = valid, self._merged(coasted, valid, step)
-            values = saturated(values)
+        values, valid = self._coast(self.values, step), []
+        for neighbour, message in newer:
+            z = np.frombuffer(message.values, FLOAT)
+            if all(map(math.isfinite, z.tolist())):
+                for past in range(message.step, step):
+                    z = self._model.predict(saturated(z), past)
+                values[neighbour] = z
+                valid.append((neighbour, message))
+            else:
+                self.non_finite.add(neighbour)
+        values, newer = values if _moderate(values.ravel()) else saturated(values), valid
         held = self.acyclic
         self.values = self.acyclic = values
         if withdrawn is not None:
             self.acyclic = np.where(withdrawn, saturated(self._coast(held, step)), values)
-        self.heard_at, self._sent_at = heard_at, sent_at = [*self.heard_at], [*self._sent_at]
         for neighbour, message in newer:
-            heard_at[neighbour], sent_at[neighbour] = step, message.step
+            self._sent_at[neighbour] = message.step
+            self.rhythm.note(neighbour, step)
         return newer
-
-    def _merged(self, coasted: bytes, newer: _Arrivals, step: int) -> Floats:
-        rows, size = bytearray(coasted), FLOAT.itemsize * self._shape[1]
-        for neighbour, message in newer:
-            row = message.values if message.step == step else self._brought_forward(message, step)
-            rows[neighbour * size : neighbour * size + size] = row
-        return np.ndarray(self._shape, FLOAT, rows)
-
-    def _brought_forward(self, late: Message, step: int) -> bytes:
-        z = np.frombuffer(late.values, FLOAT)
-        if not all(map(math.isfinite, z.tolist())):
-            return late.values
-        for past in range(late.step, step):
-            z = self._model.predict(z if _moderate(z) else saturated(z), past)
-        return z.tobytes()
 
     def _set_freshness(self, step: int, neighbour: int, packed: bytes) -> None:
         if 0 in self._unpacked[neighbour][: self._modes]:
             self.measured_at[neighbour] = step
-        self.freshness[neighbour], self._unpacked[neighbour] = packed, self._unpack(packed)
+        self.freshness[neighbour], self._unpacked[neighbour] = packed, self._layout.unpack(packed)
         self._columns = None
 
     def _coast(self, values: Floats, step: int) -> Floats:
@@ -152,7 +141,14 @@ class Slots:
             values[np.array(self._sent_at) < 0] = 0.0
         return values
 
-
-def _from_levels(message: Message) -> bytes:
-    """Version 1 of the wire carries no ages. In a healthy network an estimate's age is its level."""
-    return message.levels.ljust(len(message.levels) // 2 * FRESHNESS_BYTES_PER_MODE, b"\0")
+    def _claims(self, message: Message) -> bytes:
+        """The ages and the widenings to go by."""
+        # Version 1 of the wire carries none. In a healthy network an estimate's age is its level.
+        packed = message.freshness or message.levels.ljust(self._layout.size, b"\0")
+        if not message.renumbered:
+            return packed
+        # The sender trimmed in frames of another phase.
+        claims = list(self._layout.unpack(packed))
+        for mode, turns in enumerate(self._model.error_growth.turning.modes, self._modes):
+            claims[mode] += turns * min(limit.RENUMBERED_WIDENINGS, SURPRISED - 1 - claims[mode] % SURPRISED)
+        return self._layout.pack(*claims)

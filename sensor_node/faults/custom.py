@@ -14,7 +14,7 @@ from byzobs.faults import Fault
 from byzobs.wire.freshness import MAX_WIDENING, UNSETTLED, pack_freshness, unpack_freshness
 from byzobs.wire.messages import NO_LEVEL, Message
 from sensor_node.draws import seeded
-from sensor_node.fusion.forgery import Forger
+from sensor_node.faults.forgery import Forger
 
 
 class Announcement(NamedTuple):

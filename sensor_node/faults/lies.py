@@ -11,10 +11,10 @@ from byzobs.bundle.specs import NodeSpec
 from byzobs.faults import Fault, unhandled_kind
 from byzobs.wire.freshness import MAX_AGE, MAX_WIDENING, UNSETTLED, freshness_layout
 from byzobs.wire.messages import NO_LEVEL, Message
-from sensor_node.estimator.healing import SLACK_STEPS
 from sensor_node.estimator.node import Node
+from sensor_node.estimator.thresholds import SLACK_STEPS
 from sensor_node.faults.custom import CustomAttack, announced
-from sensor_node.fusion.forgery import Forger, Forgery
+from sensor_node.faults.forgery import Forger, Forgery
 
 # One message for everyone, a message for each neighbour by name, or silence.
 Speech = Message | dict[str, Message] | None

@@ -4,12 +4,11 @@ import numpy as np
 
 from byzobs.arrays import Bools, Floats
 from byzobs.bundle.specs import SharedModel
+from byzobs.fusion.model import WIDE
+from sensor_node.estimator import thresholds as limit
 from sensor_node.fusion.covariances import recursion_for
 from sensor_node.fusion.fit import ExactFit, Fit
 from sensor_node.fusion.scores import Scores
-
-_AS_GOOD = 1.5  # where no filter fits, those within this factor of the least misfit remain candidates
-_CLEARLY_WORSE = 2.0
 
 
 class Bank:
@@ -40,6 +39,8 @@ class Bank:
         self._unit = self._find_unit()
         self.least_misfit = 0.0
         self.gross = False  # no filter comes near to fitting
+        self.lagging = False  # every filter has just had a bias or a sudden error
+        self.followed_at: int | None = None  # the last step at which the model was found wrong
         self.readings_taken = 0  # counts steps with any
 
     @property
@@ -82,12 +83,17 @@ class Bank:
         self.step += 1
         self.readings_taken += bool(present.any())
 
-    def left_out(self) -> Bools | None:
-        """For each sensor: does every filter that keeps it clearly fail to fit? None if that holds for none."""
-        if self.gross or self._misfits.max() <= self.fit.CONVINCING:
-            return None
-        sensors = np.count_nonzero(self.keeps[self._within(self.fit.CONVINCING, _CLEARLY_WORSE)], axis=0) == 0
-        return sensors if sensors.any() else None
+    def follow(self, sizes: Floats, everywhere: bool) -> None:
+        """Allow for a change of the plant that moved each channel by this much, and maybe other states too."""
+        disturbance, sizes = self.model.disturbance, np.minimum(sizes, np.sqrt(WIDE))
+        root = disturbance.root(sizes) if everywhere else disturbance.directions * sizes
+        self.covariances, self._held = self._recursion.widened(self.covariances, self._held, root), 0
+        self.fit.excuse()
+        self.followed_at = self.step
+
+    def left_out(self) -> Bools:
+        """For each sensor: does every filter that keeps it clearly fail to fit?"""
+        return np.asarray(~self.keeps[self._within(self.fit.CONVINCING, limit.CLEARLY_WORSE_FACTOR)].any(axis=0))
 
     def _within(self, misfit: float, factor: float) -> Bools:
         """The filters that, in each test, are within this misfit or within this factor of the best fit."""
@@ -98,8 +104,9 @@ class Bank:
         misfits = self._misfits.max(axis=0)
         least = int(misfits.argmin())
         self._least_misfits, self.least_misfit = self._misfits[:, least, None], float(misfits[least])
-        self.gross = self.least_misfit > 1 and bool(self._misfits[-1].min() > self.fit.GROSS)
-        self.candidates = self._within(1.0, _AS_GOOD)
+        self.gross = self.least_misfit > 1 and bool(self._misfits[-2:].max(axis=0).min() > self.fit.GROSS)
+        self.lagging = self.least_misfit > 1 and bool(self._misfits[:2].max(axis=0).min() > 1)
+        self.candidates = self._within(1.0, limit.AS_GOOD_FACTOR)
         scores = misfits if self.model.exact else self._scores.add(residuals)
         eligible = self.candidates
         if (count := self.covariances.unknown_counts) is not None:

@@ -13,21 +13,22 @@ import numpy as np
 
 from byzobs.arrays import Bools, Floats, Ints
 from byzobs.bundle.specs import SharedModel
+from sensor_node.estimator import thresholds as limit
 from sensor_node.fusion.bank import Bank
 from sensor_node.fusion.covariances import RELATIVE_FLOOR, recursion_for
 
-_GATE_DEVIATIONS = 5.0  # the bank has not judged these readings yet, so a surprising one is passed over
 _CACHED_GAINS = 8
 T = TypeVar("T")
 
 
 class Present(NamedTuple):
-    """The best filter at the present step. The last three fields are in the plant's coordinates."""
+    """The best filter at the present step. Its deviations and shifts are in the plant's coordinates."""
 
     z: Floats
     deviations: Floats
     shifts: Floats  # [filter, state]: how far the estimate moves without the new readings that a filter omits
     deviations_without: Floats  # [filter, state]: its deviations then
+    surprises: Floats  # per channel, the largest residual that was passed over as too large
 
 
 class _Stacked(NamedTuple):
@@ -64,14 +65,16 @@ class CatchUp:
             z = self._shared.predict(z, bank.step + row)
         residuals = (readings - path @ bank.model.H.T).ravel()
         key = bank.covariances.key, bank.best, rows
-        taken = np.abs(residuals) <= self._cached(key, lambda: self._gate(bank, rows))
+        # The bank has not judged these readings yet, so a surprising one is passed over.
+        sizes, (gate, used) = np.abs(residuals), self._cached(key, lambda: self._gate(bank, rows))
+        taken, surprises = (sizes <= gate) & used, np.where(sizes > gate, sizes, 0.0).reshape(rows, -1).max(axis=0)
         gain = self._cached(
             (*key, taken.tobytes(), components.tobytes()),
             lambda: self._gain(bank, rows, np.flatnonzero(taken), components),
         )
         residuals = residuals[taken]
         shifts = (gain.omitted * (gain.own_part @ residuals)) @ gain.x.T
-        return Present(z + gain.z @ residuals, gain.deviations, shifts, gain.deviations_without)
+        return Present(z + gain.z @ residuals, gain.deviations, shifts, gain.deviations_without, surprises)
 
     def _cached(self, key: tuple[object, ...], find: Callable[[], T]) -> T:
         found: T = self._cache.pop(key) if key in self._cache else find()  # type: ignore[assignment]
@@ -80,12 +83,12 @@ class CatchUp:
             self._cache.popitem(last=False)
         return found
 
-    def _gate(self, bank: Bank, rows: int) -> Floats:
-        """The largest residual that is taken. With no noise none is, since it could only add a lie."""
+    def _gate(self, bank: Bank, rows: int) -> tuple[Floats, Bools]:
+        """The largest residuals to take, and which. With no noise none, since they could only add a lie."""
         stacked, P = _stacked(self._shared, rows), bank.covariances.P[bank.best]
         variances = np.abs(np.vecdot(stacked.outputs @ P, stacked.outputs)) + np.diag(stacked.noise_yy)
         used = np.tile(bank.uses[bank.best], rows) & (not bank.model.exact)
-        return np.where(used, _GATE_DEVIATIONS * np.sqrt(variances), -1.0)
+        return limit.GATE_DEVIATIONS * np.sqrt(variances), used
 
     def _gain(self, bank: Bank, rows: int, taken: Ints, components: Bools) -> _Gain:
         stacked, P = _stacked(self._shared, rows), bank.covariances.P[bank.best]

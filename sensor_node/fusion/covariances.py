@@ -17,16 +17,10 @@ import numpy as np
 from byzobs.arrays import Bools, Floats, Ints
 from byzobs.bundle.specs import SharedModel
 from byzobs.fusion.model import FilterModel
+from sensor_node.estimator import thresholds as limit
 
 RELATIVE_FLOOR = 1e-12  # added to R, relative to H P Hᵀ, so that a wide P cannot swallow R by rounding
-_HELD_FALL, _HELD_RISE = 0.25, 0.04  # how far a variance may move while the gains are held
-_HELD_STEPS = (8, 512)  # a shorter hold would save nothing
 _FOREVER = 2**62
-_RESTS_BELOW_FALL = 1e-4  # per step. To rest a little too high only makes the bound a little wider
-_RESTS_BELOW_RISE = 1e-8
-_CEILING = 1e4  # relative to the prior; the variance of an unstable mode that a filter cannot see stops here
-_UNRESOLVED = 1e-7  # of the prior's variance: the start-up error has not yet shrunk well past a thousandfold
-_UNKNOWN = 1e-3
 _BATCH_ENTRIES = 200_000  # filters are stepped in batches, to bound the memory for intermediate results
 _RECENT_ENTRIES = 400_000
 
@@ -73,12 +67,12 @@ class Covariances:
     @cached_property
     def unresolved(self) -> Bools:
         """[filter, mode]: much of the prior's width is left."""
-        return self.variances > _UNRESOLVED * self.model.per_mode(self.model.wide)
+        return self.variances > limit.UNRESOLVED_SHARE * self.model.per_mode(self.model.wide)
 
     @cached_property
     def unknown(self) -> Bools:
         """[filter, mode]: the filter knows next to nothing."""
-        return self.variances > _UNKNOWN * self.model.per_mode(self.model.wide)
+        return self.variances > limit.UNKNOWN_SHARE * self.model.per_mode(self.model.wide)
 
     @cached_property
     def unknown_counts(self) -> Ints | None:
@@ -126,6 +120,12 @@ class Recursion:
             self._known[key] = following = self._step(self._after_hold(now, held) if held else now, present, key)
             self._recent.append(following)
         return following
+
+    def widened(self, now: Covariances, held: int, root: Floats) -> Covariances:
+        """With the covariance of this root added to every filter's."""
+        P = (self._after_hold(now, held) if held and not now.at_rest else now).P + root @ root.T
+        key = blake2b(now.key + root.tobytes() + (0 if now.at_rest else held).to_bytes(2), digest_size=16).digest()
+        return Covariances(self.model, key, P, b"", now.K, lost=now.lost)
 
     def _after_hold(self, now: Covariances, steps: int) -> Covariances:
         """P' = F P Fᵀ + W so many times, by doubling, where F = M (I − K H) and W = M K R Kᵀ Mᵀ + Q."""
@@ -180,7 +180,7 @@ class Recursion:
 
         Returns the components of the eigenvalues of which a filter knows nothing at all.
         """
-        excess = np.diagonal(P, axis1=1, axis2=2) / (_CEILING * self.model.wide)
+        excess = np.diagonal(P, axis1=1, axis2=2) / (limit.CEILING_FACTOR * self.model.wide)
         lost = np.zeros(excess.shape, dtype=bool)
         for index in np.flatnonzero(excess.max(axis=1) > 1):
             largest = np.ones(self._group.max() + 1)
@@ -190,16 +190,18 @@ class Recursion:
             for group in np.flatnonzero(largest > 1):
                 inside = self._group == group
                 least = np.linalg.eigvalsh(P[index][np.ix_(inside, inside)])[0]
-                lost[index, inside] = least > _UNKNOWN * self.model.wide[inside].max()
+                lost[index, inside] = least > limit.UNKNOWN_SHARE * self.model.wide[inside].max()
         return lost if lost.any() else None
 
 
 def _hold(fall: float, rise: float, bounded: bool) -> int:
     """For how many steps the gains may be held, given the fastest relative changes of a variance per step."""
-    if fall < _RESTS_BELOW_FALL and rise < _RESTS_BELOW_RISE:
+    if fall < limit.RESTING_FALL_SHARE and rise < limit.RESTING_RISE_SHARE:
         return _FOREVER
-    steps = min(_HELD_FALL / max(fall, 1e-300), _HELD_RISE / max(rise, 1e-300), _HELD_STEPS[1])
-    return int(steps) if bounded and steps >= _HELD_STEPS[0] else 0
+    steps = min(
+        limit.HELD_FALL_SHARE / max(fall, 1e-300), limit.HELD_RISE_SHARE / max(rise, 1e-300), limit.HELD_STEPS[1]
+    )
+    return int(steps) if bounded and steps >= limit.HELD_STEPS[0] else 0
 
 
 def _batches(P: Floats) -> list[slice]:

@@ -1,162 +1,118 @@
-"""A sensor that the bank keeps leaving out becomes a finding."""
+"""Decides between a bad probe and a real change, for each sensor that the bank leaves out.
 
-from collections import deque
+An oven in a room and a thermometer that reads too high look the same at first. So the sensor gets a *rival*: the
+estimate that follows if its readings are right. The other sensors then fit either the rival or the bank. Until
+they have decided, the bound covers both.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from byzobs.arrays import Bools, Floats
+from byzobs.fusion.model import FilterModel
 from byzobs.fusion.spec import FusionSpec
-from byzobs.health import ProbeFault
+from sensor_node.estimator import thresholds as limit
 from sensor_node.estimator.findings import Findings
-from sensor_node.estimator.probe import kind_of_lasting_fault
-
-_REVIEW_READINGS = 8  # a sensor that is left out for this many in a row is reported, and then reviewed as often
-_CLOSING_READINGS = 32  # that agree again
-_PATIENT_CLOSING_READINGS = 128  # after an error so small that it takes this many to see, or after spikes
-LARGE_DEVIATIONS = 3.0
-_OUTLIER_DEVIATIONS = 4.5
-_LONGEST_DOUBT_STEPS = 16
-_WANDER_STEPS, _WANDER_BLOCKS = 32, 16
-_UNUSUAL_WANDERS = 8.0
+from sensor_node.estimator.probe import Comparison, Event, Probe, Standing
+from sensor_node.fusion.bank import Bank
 
 
-class _Case:
-    """One sensor's residuals against the best filter, since the bank began to leave it out."""
+@dataclass
+class _Rival:
+    follow: Floats  # from the sensor's residuals to the least change of z that explains them
+    shift: Floats  # its z, less the best filter's
+    log_odds: float = 0.0  # in its favour
+    left_out_readings: int = 0  # in a row
 
-    def __init__(self, first: int) -> None:
-        self.first = self.last = first
-        self.kind: ProbeFault | None = None  # None until it is reported
-        self.size = 0.0
-        self.readings = 0
-        self._peak = 0.0  # the largest mean residual so far, in deviations
-        self._earliest: list[Floats] = []
-        self._recent: deque[tuple[int, Floats]] = deque(maxlen=_PATIENT_CLOSING_READINGS)
-
-    def add(self, step: int, evidence: Floats) -> None:
-        self._recent.append((step, evidence))
-        self.readings += 1
-        if self.readings <= _CLOSING_READINGS:
-            self._earliest.append(evidence[1])
-
-    def fell_silent(self, step: int) -> bool:
-        """Whether the readings have stopped, allowing for a sensor that is slow."""
-        oldest, newest = self._recent[0][0], self._recent[-1][0]
-        interval = (newest - oldest) / (len(self._recent) - 1) if newest > oldest else _LONGEST_DOUBT_STEPS
-        return step - newest > _LONGEST_DOUBT_STEPS * interval
-
-    def review(self, usual_bias: float) -> bool:
-        """Bring the account up to date, from the channel that is most wrong. False if the sensor agrees again.
-
-        `usual_bias` is the most, in deviations, by which a sound sensor of this network may be off for a while.
-        """
-        evidence = np.stack([each for _, each in self._recent], axis=2)
-        all_sizes = np.clip(evidence[1] / evidence[2], -1e100, 1e100)
-        channel = int(np.nansum(all_sizes**2, axis=1).argmax())
-        there = ~np.isnan(all_sizes[channel])
-        if not there.any():
-            return True
-        steps, sizes = np.array([step for step, _ in self._recent])[there], all_sizes[channel, there]
-        readings, residuals, deviations = evidence[:, channel, there]
-
-        outliers = np.abs(sizes) > _OUTLIER_DEVIATIONS
-        lasting = self.kind != "spikes" and self._peak > LARGE_DEVIATIONS
-        window = _CLOSING_READINGS if lasting else _PATIENT_CLOSING_READINGS
-        bias = abs(float(sizes[-window:].mean()))
-        if self.kind is None and bias < usual_bias and np.abs(sizes).max() < _OUTLIER_DEVIATIONS + usual_bias:
-            return False
-        self._peak = max(self._peak, bias)
-        quiet = not outliers[-window:].any() and np.mean(sizes[-window:] ** 2) < 4
-        if self.readings > window and quiet and bias < min(1.0, max(self._peak / 2, 0.2)):
-            return False
-
-        # The fault lasted up to where the residuals, summed against half their usual size, are at their highest.
-        level = min(self._peak / 2, LARGE_DEVIATIONS)
-        excess = np.abs(sizes) - LARGE_DEVIATIONS if outliers.any() else np.sign(sizes.sum()) * sizes - level
-        end = int(np.cumsum(np.minimum(excess, LARGE_DEVIATIONS)).argmax()) + 1
-        # Between spikes a probe reads well. So it does after a lasting fault, which must not become spikes.
-        during = sizes if self.kind in (None, "spikes") else sizes[: len(sizes) - int(outliers[::-1].argmax())]
-        if outliers.any() and np.median(np.abs(during)) < 1.5:
-            self.kind, self.size, self.last = "spikes", float(residuals[outliers].mean()), int(steps[outliers][-1])
-        elif steps[end - 1] > self.last or self.kind is None:
-            latest = slice(max(end - _CLOSING_READINGS, 0), end)
-            earliest = [size for each in self._earliest if not np.isnan(size := float(each[channel]))]
-            self.kind = kind_of_lasting_fault(
-                readings[latest].tolist()[-_REVIEW_READINGS:],
-                earliest or [0.0],
-                residuals[latest].tolist(),
-                float(deviations[-1]),
-            )
-            measured = residuals[:end] if self.kind == "offset" else residuals[:end][-_REVIEW_READINGS:]
-            self.size, self.last = float(measured.mean()), int(steps[end - 1])
-        return True
+    @property
+    def refuted(self) -> bool:
+        return not self.log_odds > -limit.DECISIVE_LOG_ODDS
 
 
 class Diagnosis:
-    """Readings and residuals are in the FilterModel's units, and `scales` takes them to the sensors' own."""
+    """Readings and residuals are in the FilterModel's units."""
 
-    def __init__(self, fusion: FusionSpec, scales: Floats, findings: Findings) -> None:
-        self._names, self._spans = fusion.layout.origins, list(fusion.spans.values())
-        self._scales, self._findings = scales, findings
-        self._cases: dict[int, _Case] = {}
-        self._last_agreed = np.full(len(scales), -1)  # per channel, the latest step with no large residual
-        self._block: list[Floats] = []
-        self._biases: deque[Floats] = deque(maxlen=_WANDER_BLOCKS)  # each channel's mean residual in a block
+    def __init__(self, fusion: FusionSpec, model: FilterModel, findings: Findings) -> None:
+        self._model, self._spans, self._sensor = model, list(fusion.spans.values()), fusion.sensor_of_channel
+        self.probes = [Probe(name, findings, limit.FUSED_CLEAR_READINGS) for name in fusion.layout.origins]
+        self._rivals: dict[int, _Rival] = {}
+        self.followed = np.zeros(len(fusion.C), dtype=bool)  # the channels of the sensors that have a rival
+        self.overruled = self.followed.copy()
+        # Each channel's recent mean residual in deviations, and the mean square of that.
+        self._biases, self._wanders, self._steps = np.zeros(len(fusion.C)), np.zeros(len(fusion.C)), 0
 
-    @property
-    def busy(self) -> bool:
-        """Whether any sensor is being followed."""
-        return bool(self._cases)
+    def open_shifts(self) -> list[Floats]:
+        """How far each rival that may still be right lies from the best filter."""
+        return [rival.shift for rival in self._rivals.values() if not rival.refuted]
 
-    def note_residuals(self, step: int, residuals: Floats) -> None:
-        """Call this at every step, with the residuals in deviations."""
-        self._last_agreed[np.abs(residuals) < LARGE_DEVIATIONS] = step
-        self._block.append(residuals)
-        if len(self._block) == _WANDER_STEPS:
-            block = np.clip(self._block, -LARGE_DEVIATIONS, LARGE_DEVIATIONS)
-            self._biases.append(np.nansum(block, axis=0) / _WANDER_STEPS)
-            self._block.clear()
+    def judge(self, bank: Bank, evidence: Floats, used: Bools, screened: Bools, alive: Bools) -> None:
+        """Call this after each step of the bank. `evidence` has three rows: readings, residuals and deviations."""
+        sizes, self._steps = evidence[1] / evidence[2], self._steps + 1
+        clipped = np.minimum(np.maximum(sizes, -limit.NOISE_CLIP_DEVIATIONS), limit.NOISE_CLIP_DEVIATIONS)
+        self._biases += np.where(np.isnan(sizes), 0.0, clipped - self._biases) / limit.NOISE_MEMORY_STEPS
+        self._wanders += (self._biases**2 - self._wanders) / min(self._steps, limit.WANDER_MEMORY_STEPS)
+        if bank.gross or not (self._rivals or screened.any() or not bank.candidates.all()):
+            return
+        gross = np.bincount(self._sensor, screened) > 0
+        left_out = bank.left_out() | gross
+        accused = left_out if self._model.exact else gross | ~bank.keeps[bank.candidates].any(axis=0)
+        for sensor in sorted({*np.flatnonzero(accused).tolist(), *self._rivals}):
+            probe, span = self.probes[sensor], self._spans[sensor]
+            rival = self._rivals.get(sensor) or self._rivals.setdefault(sensor, self._new_rival(span))
+            if not rival.refuted:
+                self._weigh(rival, span, bank, evidence, used & (self._sensor != sensor))
+            if rival.log_odds > limit.DECISIVE_LOG_ODDS and probe.standing is not Standing.OVERRULED:
+                bank.follow(np.abs(self._model.H @ rival.shift) * (self._sensor == sensor), everywhere=False)
+                bank.fit.forget(span)
+                accused[sensor] = False
+            elif not np.isnan(sizes[span]).all():
+                rival.left_out_readings = (rival.left_out_readings + 1) * bool(left_out[sensor])
+                self._judge_reading(bank, sensor, rival, evidence[:, span], bool(accused[sensor]))
+            if not accused[sensor]:
+                probe.note(Event.EXCUSED)
+            if not alive[span].any():
+                probe.close()
+            if probe.fault is None and not accused[sensor]:
+                del self._rivals[sensor]
+        self._mark_channels()
 
-    def is_faulty(self, sensor: int) -> bool:
-        return sensor in self._cases and self._cases[sensor].kind is not None
+    def forget(self) -> None:
+        for probe in self.probes:
+            probe.close()
 
-    def add(self, step: int, left_out: Bools | None, evidence: Floats) -> list[int]:
-        """`evidence` has three rows: readings, residuals and deviations. Returns the sensors that are cleared."""
-        accused = set() if left_out is None else set(np.flatnonzero(left_out).tolist())
-        cleared = []
-        for sensor in sorted(accused | self._cases.keys()):
-            span = self._spans[sensor]
-            if np.isnan(evidence[0, span]).all():
-                goes_on = sensor in self._cases and not self._cases[sensor].fell_silent(step)
-            else:
-                # It takes a few readings to be sure, but the fault began with the first large residual.
-                first = min(max(int(self._last_agreed[span].min()) + 1, step - _LONGEST_DOUBT_STEPS), step)
-                case = self._cases.get(sensor) or self._cases.setdefault(sensor, _Case(first))
-                case.add(step, evidence[:, span] * self._scales[span])
-                goes_on = case.kind is not None or sensor in accused
-                if (
-                    goes_on
-                    and case.readings % _REVIEW_READINGS == 0
-                    and (goes_on := case.review(self._usual_bias()))
-                    and case.kind
-                ):
-                    self._findings.note(self._names[sensor], case.kind, case.first, case.last, case.size)
-            if not goes_on and self._close(sensor):
-                cleared.append(sensor)
-        return cleared
+    def _mark_channels(self) -> None:
+        self.followed = np.array([sensor in self._rivals for sensor in range(len(self.probes))])[self._sensor]
+        self.overruled = np.array([probe.standing is Standing.OVERRULED for probe in self.probes])[self._sensor]
 
-    def close_all(self) -> None:
-        for sensor in list(self._cases):
-            self._close(sensor)
+    def _new_rival(self, span: slice) -> _Rival:
+        """With no noise the model is taken to be right, so there is nothing to decide."""
+        directions = self._model.disturbance.directions[:, span]
+        follow = directions @ np.linalg.pinv(self._model.H[span] @ directions)
+        return _Rival(follow, np.zeros(len(follow)), -np.inf if self._model.exact else 0.0)
 
-    def _usual_bias(self) -> float:
-        """Real sensors all wander a little. The median one sets the measure, so that f bad ones cannot."""
-        if not self._biases:
-            return 0.0
-        return _UNUSUAL_WANDERS * float(np.sqrt(np.median(np.mean(np.square(self._biases), axis=0))))
+    def _weigh(self, rival: _Rival, span: slice, bank: Bank, evidence: Floats, others: Bools) -> None:
+        H, (_, residuals, deviations) = self._model.H, evidence
+        shift = rival.shift + rival.follow @ np.nan_to_num(residuals[span] - H[span] @ rival.shift).clip(
+            -1e100, 1e100
+        )
+        # The others' residuals have the mean H · shift if the rival is right, and 0 if the bank is.
+        expected = H @ shift * others
+        rival.log_odds += float(np.sum((expected * (residuals - expected / 2) / deviations**2)[others]))
+        rival.shift = self._model.M @ (shift - bank.covariances.K[bank.best] @ expected)
 
-    def _close(self, sensor: int) -> bool:
-        """True if the sensor had been reported."""
-        if (case := self._cases.pop(sensor, None)) is None or case.kind is None:
-            return False
-        self._findings.close(self._names[sensor], case.kind)
-        return True
+    def _judge_reading(self, bank: Bank, sensor: int, rival: _Rival, evidence: Floats, accused: bool) -> None:
+        probe, span, step = self.probes[sensor], self._spans[sensor], bank.step - 1
+        # The median sensor sets the measure, so that f bad ones cannot.
+        usual = limit.UNUSUAL_WANDER_FACTOR * float(np.sqrt(np.median(self._wanders))) * (not self._model.exact)
+        large = bool((np.abs(evidence[1]) > (limit.GATE_DEVIATIONS + usual) * evidence[2]).any())
+        lasting = accused and probe.standing is Standing.TRUSTED and np.abs(self._biases[span]).max() > usual
+        refuted = rival.refuted and rival.left_out_readings >= limit.LEFT_OUT_READINGS
+        was_overruled = probe.standing is Standing.OVERRULED
+        readings, residuals, deviations = evidence * self._model.deviations[span]
+        probe.judge(step, Comparison(readings, residuals, deviations, large or lasting), refuted, step)
+        if probe.standing is Standing.OVERRULED:
+            rival.log_odds = -np.inf
+        elif was_overruled:
+            bank.fit.forget(span)
+            probe.close()

@@ -7,25 +7,24 @@ of what chance gives, and grows in proportion to the residuals.
 import numpy as np
 
 from byzobs.arrays import Bools, Floats
+from sensor_node.estimator import thresholds as limit
 
 # Five running sums per filter and channel. Two of the residual find a bias; three of its square find the rest.
 _FADING = 1 - 1 / np.array([16, 128, 2, 64, 64])[:, None, None]
-_MEANS, _SQUARES = slice(0, 2), slice(2, 5)
+_MEANS, _SQUARES, _QUICK = slice(0, 2), slice(2, 5), slice(0, 3)
 _LARGEST_TERM = np.array([4, 4, 1e8, 100, 100])[:, None, None]  # so that a lie is forgotten in a bounded time
 _SUM_VARIANCE = 1 / (1 - _FADING**2)
-# Five deviations of a sum. A sum of squares has a long tail, and gets the room that is as rarely passed.
-_MEAN_LIMITS = 5 * np.sqrt(_SUM_VARIANCE[_MEANS])
+# A sum of squares has a long tail, and gets the room that is as rarely passed as that of a plain sum.
+_MEAN_LIMITS = limit.LAG_DEVIATIONS * np.sqrt(_SUM_VARIANCE[_MEANS])
 _SQUARE_LIMITS = (1 / (1 - _FADING) + 7 * np.sqrt(2 * _SUM_VARIANCE) + 16)[_SQUARES]
-_LIMITS = np.concatenate([_MEAN_LIMITS, _SQUARE_LIMITS])[:, 0]
+_LIMITS = np.concatenate([_MEAN_LIMITS, _SQUARE_LIMITS])
 
 
 class Fit:
     """With noise. Residuals are in standard deviations, [filter, channel], and zero where none was used."""
 
     ROUNDING = (1.0, 1e-12)  # a residual counts relative to this: a constant, plus a share of the state's size
-    GROSS = 2.0  # a misfit of the squares that no small error in Q or R explains
-    CONVINCING = 1.4  # a misfit that chance never gives
-    WILD = 12.0  # a single residual that spoils a filter
+    GROSS, CONVINCING, WILD = limit.GROSS_MISFIT, limit.CONVINCING_MISFIT, limit.WILD_DEVIATIONS
 
     def __init__(self, filters: int, channels: int) -> None:
         self._sums = np.zeros((len(_FADING), filters, channels))
@@ -42,12 +41,18 @@ class Fit:
         self._sums += np.fmin(terms, _LARGEST_TERM, out=terms)
 
     def misfits(self, counted: Bools) -> Floats:
-        """[test, filter], on the `counted` channels. The first test is of bias, and the last of size."""
-        largest = np.abs(self._sums * counted).max(axis=2) / _LIMITS
-        return np.array([np.maximum(largest[0], largest[1]), np.sqrt(largest[_SQUARES].max(axis=0))])
+        """[test, filter], on the `counted` channels: of bias, of a sudden error, and of the noise's size."""
+        largest = np.abs(self._sums * counted).max(axis=2) / _LIMITS[:, 0]
+        return np.array(
+            [np.maximum(largest[0], largest[1]), np.sqrt(largest[2]), np.sqrt(np.maximum(*largest[3:]))]
+        )
 
     def forget(self, channels: slice | Bools) -> None:
         self._sums[:, :, channels] = 0.0
+
+    def excuse(self) -> None:
+        """The model was wrong, so every filter gets another chance. A lasting error soon shows again."""
+        self._sums[_QUICK] = np.clip(self._sums[_QUICK], -_LIMITS[_QUICK] / 2, _LIMITS[_QUICK] / 2)
 
 
 class ExactFit(Fit):
@@ -56,9 +61,8 @@ class ExactFit(Fit):
     The clean filter's misfit goes to zero, and so the least misfit does, whatever the liars send.
     """
 
-    ROUNDING = (1e-6, 1e-6)
-    GROSS = CONVINCING = 1e3
-    WILD = 1e4
+    ROUNDING = (limit.EXACT_SHARE, limit.EXACT_SHARE)
+    GROSS, CONVINCING, WILD = limit.EXACT_GROSS_MISFIT, limit.EXACT_GROSS_MISFIT, limit.EXACT_WILD_MISFIT
     _PEAK_FADING = 0.7
 
     def __init__(self, filters: int, channels: int) -> None:

@@ -1,4 +1,4 @@
-"""A node with `fusion = true`. LFRE runs in it untouched; only what the node reports differs.
+"""Fusion, as a wrapper around a node. LFRE runs in that node untouched; only what is reported differs.
 
 Where LFRE carries a mode, it guards the bank, and the node falls back on it. Where it does not, the bank
 estimates the mode alone, and answers for the bound and the status.
@@ -9,184 +9,203 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from byzobs.arrays import Bools, Floats, Ints
-from byzobs.bundle.specs import NodeSpec
-from byzobs.health import MAX_MARGIN, Reason, SensorState
-from byzobs.numerics.gain import ObserverDesign
+from byzobs.arrays import Bools, Floats, norms
+from byzobs.health import BOUND_DEVIATIONS, MAX_MARGIN, Condition, Reason, SensorState
 from byzobs.wire.messages import NO_LEVEL, Detail, Message, Status
+from sensor_node.estimator import thresholds as limit
 from sensor_node.estimator.node import Node
-from sensor_node.fusion.catch_up import CatchUp
+from sensor_node.estimator.probe import Standing
+from sensor_node.estimator.status import Facts, verdict
+from sensor_node.fusion.catch_up import CatchUp, Present
 from sensor_node.fusion.feeder import Feeder
 from sensor_node.fusion.guard import Guard
+from sensor_node.fusion.handover import Handover
 from sensor_node.fusion.relay import Relay
-from sensor_node.fusion.separation import separation
+from sensor_node.fusion.separation import Separation, separation
 from sensor_node.fusion.spares import spares_for
 
-_LONGEST_COAST_STEPS = 64  # after a longer sleep, the bank starts again
-_GUARD_STEPS = 16  # LFRE's covariance is costly, so the guard keeps it this long, unless it would refuse
 
+class FusedNode:
+    """An `Estimator`. Each step: relay the readings, step the bank at its lag, catch up, and ask the guard."""
 
-class FusedNode(Node):
-    """Each step: relay, screen the readings, step the bank at its lag, catch up, and ask the guard."""
-
-    fused: Floats | None  # the fused ẑ of the present step; None while the node falls back
-    _fused_bound: Floats | None
-    _withholding: bool  # its own readings, so that a bad probe stops counting against f
-    _guard_expires: int
-
-    def __init__(
-        self, spec: NodeSpec, design: ObserverDesign | None, step: int = 0, remembered: Ints | None = None
-    ) -> None:
-        super().__init__(spec, design, step, remembered)
-        self._spares = spares_for(spec.model)
-        self._catch_up = CatchUp(spec.model)
+    def __init__(self, lfre: Node) -> None:
+        self.lfre, self.spec, self._model = lfre, lfre.spec, lfre.spec.model
+        self._spares, self._catch_up = spares_for(self._model), CatchUp(self._model)
         self._counters = {"fused_steps": 0, "fallback_steps": 0, "fallbacks": 0}
-        self._lfre_health = self.status, self.condition
-        self._fusing = True
-        self._start_fusion()
+        self._start()
 
     def message(self) -> Message:
         relay = self.relay.table().astype("<f8", copy=False).tobytes()
-        return msgspec.structs.replace(super().message(), relay=relay)
+        return msgspec.structs.replace(self.lfre.message(), relay=relay)
 
     def estimate(self) -> Floats:
-        estimate: Floats = self.spec.model.basis.T.dot(self.z if self.fused is None else self.fused)
-        return estimate
+        return self._estimate
 
     def bound(self) -> Floats | None:
-        lfre = super().bound()
-        return lfre if lfre is None or self._fused_bound is None else self._fused_bound
+        return None if self._model.worst_source is None else self._bound
 
     def advance(self, reading: Floats | None, inbox: Sequence[Message | None]) -> None:
-        step, lfre, fell_back = self.step, self.z.copy(), self.fused is None
-        self.fused = self._fused_bound = None
-        self.status, self.condition = self._lfre_health
-        super().advance(reading, inbox)
-        self._lfre_health = self.status, self.condition
-        if not self._fusing:
-            return
-        relayed = None if self._withholding else self.accepted_reading
-        self.note_malformed(self.relay.advance(step, relayed, inbox))
-        with np.errstate(all="ignore"):  # a lie may overflow, and then fails every test
-            self.feeder.advance(step, self.relay.accepted, self.accepted_reading, lfre, self.guard)
-            self._renew_guard(self.step >= self._guard_expires)
-            self._fuse()
-        self._counters["fallback_steps" if self.fused is None else "fused_steps"] += 1
-        self._counters["fallbacks"] += self.fused is None and not fell_back
+        self.lfre.note_malformed(self.relay.advance(self.step, reading, inbox))
+        before = self.lfre.z
+        self.lfre.advance(reading, inbox)
+        self._fuse(before)
 
     def skip_to(self, step: int) -> None:
-        self._fusing = step - self.step <= _LONGEST_COAST_STEPS
-        super().skip_to(step)
-        if not self._fusing:
-            self._fusing = True
-            self.feeder.diagnosis.close_all()
-            self._start_fusion()
+        if step - self.step > limit.LONGEST_COAST_STEPS:
+            self.lfre.skip_to(step)
+            self.feeder.diagnosis.forget()
+            self._start()
+        while self.step < step:
+            self.relay.advance(self.step, None, [None] * len(self.spec.in_neighbours))
+            before = self.lfre.z
+            self.lfre.skip_to(self.step + 1)
+            self._fuse(before)
 
     def detail(self, pid: int = 0) -> Detail:
-        detail = super().detail(pid)
-        detail.counters.update(self._counters, falling_back=int(self.fused is None))
+        detail = self.lfre.detail(pid)
+        detail.counters.update(self._counters, falling_back=int(self.falling_back))
         return detail
 
-    def _start_fusion(self) -> None:
-        spec, model = self.spec, self.spec.model
+    def _start(self) -> None:
+        spec, model, lfre = self.spec, self._model, self.lfre
         assert model.fusion is not None
         self.relay = Relay(model.fusion, spec.name, spec.in_neighbours, model.settings.f)
-        self.feeder = Feeder(spec, self.step, self.z, self.findings)
-        self.guard = Guard(self.feeder.bank.model, np.zeros(len(model.basis.modes), dtype=bool), None)
-        self.fused = self._fused_bound = None
-        self._withholding = self._ever_served = False
-        self._guard_expires = self.step
+        self.feeder = Feeder(spec, lfre.step, lfre.z, lfre.findings)
+        self.guard = Guard(
+            self.feeder.bank.model, np.zeros(len(model.basis.modes), dtype=bool), lfre.error.covariance
+        )
+        self._handover, self._ever_served, self.falling_back = Handover(model), False, True
+        self._borrowed = self.guard.modes
+        self.step, self.status, self.condition = lfre.step, lfre.status, lfre.condition
+        self._estimate, self._bound = lfre.estimate(), lfre.error.bound
 
-    def _renew_guard(self, up_to_date: bool) -> None:
-        """A source's LFRE estimate rests on its own sensor, so it is void while the bank rejects that sensor."""
-        levels = self.levels
-        self._by_lfre: Bools = levels != NO_LEVEL
-        if self.condition.sensor != SensorState.OVERRULED and self.feeder.suspects_own_sensor():
-            self._by_lfre &= levels > 0
-        modes = self._by_lfre & self.trusted_modes
-        changed = modes.tobytes() != self.guard.modes.tobytes()
-        if changed or up_to_date:
-            covariance = self.covariance() if modes.any() else None
-            self._guard_expires = self.step + _GUARD_STEPS
-            if changed or covariance is not self.guard.covariance:
-                self.guard = Guard(self.feeder.bank.model, modes, covariance)
+    def _fuse(self, lfre_before: Floats) -> None:
+        """From the relay's readings of this step to the report for the next."""
+        fell_back = self.falling_back
+        with np.errstate(all="ignore"):  # a lie may overflow, and then fails every test
+            self.feeder.advance(self.step, self.relay.accepted, lfre_before, self.guard)
+            self._report(self._renew_guard())
+        self.step += 1
+        self._counters["fallback_steps" if self.falling_back else "fused_steps"] += 1
+        self._counters["fallbacks"] += self.falling_back and not fell_back
 
-    def _fresh_guard(self) -> Guard:
-        self._renew_guard(True)
-        return self.guard
+    def _renew_guard(self) -> Bools:
+        """Returns the modes that LFRE carries. A source's estimate is void while the bank rejects its sensor."""
+        lfre, feeder, bank = self.lfre, self.feeder, self.feeder.bank
+        by_lfre: Bools = lfre.levels != NO_LEVEL
+        if feeder.own is not None and not bank.gross and lfre.error.information.any_local:
+            overruled = feeder.diagnosis.probes[feeder.own].standing is Standing.OVERRULED
+            if overruled or not bank.keeps[bank.candidates, feeder.own].any():
+                by_lfre &= ~lfre.error.information.local
+        modes, guard = by_lfre & lfre.trusted_modes, self.guard
+        if modes.tobytes() != guard.modes.tobytes() or (
+            modes.any() and lfre.error.covariance is not guard.covariance
+        ):
+            self.guard = Guard(bank.model, modes, lfre.error.covariance)
+        return by_lfre
 
-    def _fuse(self) -> None:
-        """Set `fused`, its bound, the status and the condition."""
-        feeder, guard, bank = self.feeder, self.guard, self.feeder.bank
+    def _report(self, by_lfre: Bools) -> None:
+        lfre, feeder, guard, bank, basis = self.lfre, self.feeder, self.guard, self.feeder.bank, self._model.basis
         # LFRE can bring a mode from sensors that are not fused, or that the relay does not bring this far.
-        borrowed, own = guard.knows_better(bank.covariances, bank.candidates)
-        alone = self._spares.visible & ~self._by_lfre
-        needed = (alone | self._by_lfre) & ~borrowed
+        better = guard.knows_better(bank.covariances, bank.candidates)
+        # After the plant has done what Q does not allow, LFRE may be further off than it knows.
+        shaken = bank.followed_at is not None or bool(feeder.diagnosis.open_shifts())
+        self._borrowed = borrowed = better & self._borrowed if shaken else better
+        alone = self._spares.visible & ~by_lfre
+        needed = (alone | by_lfre) & ~borrowed
         # A stable mode may go unseen, and then shows in the bound. But one that has gone stale in LFRE may not.
-        vital = needed & (bank.model.unstable | (self._by_lfre & ~guard.modes))
-        spare = self._spares.count(feeder.arrivals.alive & ~feeder.screened, vital)
-
-        present = self._catch_up(bank, feeder.unjudged, own)
-        bound, apart = separation(bank, present, own)
-        fused = present.z
-        if borrowed.any():
-            fused, bound = np.where(own, fused, self.z), bound + self._fresh_guard().bound(~own)
-        trouble = self._trouble(needed, spare, apart)
-        refused = not (trouble or guard.admits(fused, self.z) or self._fresh_guard().admits(fused, self.z))
-        if not trouble and not refused:
-            self._ever_served = True
-            self._report(fused, self._checked(bound, fused, alone), Reason.NONE)
-        elif alone.any():
-            self._report_in_trouble(present.z, alone, trouble or Reason.DISAGREEMENT)
-        elif refused and bank.sound and self.status == Status.TRACKING:
-            # Two estimates that each look sound contradict each other.
-            self.status, self.condition = Status.DEGRADED, self.condition._replace(reason=Reason.DISAGREEMENT)
-        self._report_sensors(alone, spare)
+        spare = self._set_aside(needed & (bank.model.unstable | (by_lfre & ~guard.modes)))
+        z, bound, apart, blind = self._mixed(borrowed)
+        # A filter that does not see a stable mode only assumes that its start-up error is within the prior.
+        unbounded = lfre.error.information.unaided & ~bank.model.unstable & lfre.error.fading
+        if unbounded.any():
+            unbounded = self._spares.fragile(unbounded)
+            bound = np.where(np.isinf(lfre.error.half_widths(unbounded)), np.inf, bound)
+        lacking = spare < -self._model.settings.f
+        facts = Facts(
+            too_few_sensors=lacking and bool(feeder.alive.any()),
+            stale=lacking,
+            unexpected=bank.gross,
+            settling=feeder.unsettled(needed & ~unbounded),
+        )
+        admitted = guard.admits(z, lfre.z)
+        refused = not (any(facts) or admitted or (shaken and bank.sound))
+        if not any(facts):
+            facts = Facts(disagreement=refused or (apart and (spare < 0 or bank.model.exact)))
+        self.status, reason = verdict(facts)
+        self.falling_back = any(facts) and (not alone.any() or (lacking and not self._ever_served))
+        if self.falling_back:
+            self.status, reason = lfre.status, Reason(lfre.condition.reason)
+            if (shaken or (refused and bank.sound)) and lfre.status == Status.TRACKING:
+                self.status, reason = verdict(facts)  # nothing says that LFRE is the one that is right
+            self._estimate, self._bound = self._handover.towards(
+                self.step, lfre.estimate(), lfre.error.bound, None
+            )
+        elif any(facts):
+            z, bound, _, blind = self._mixed(~alone)
+            self._estimate, self._bound = self._handover.towards(
+                self.step, basis.T @ z, bound, blind | facts.settling
+            )
+        else:
+            self._estimate, self._bound, self._ever_served = basis.T.dot(z), bound, True
+            if not (admitted and bank.sound):
+                # More than f sensors may be wrong, and then LFRE's bound is the one that holds.
+                guarded = lfre.error.half_widths(guard.modes) + np.abs(basis.T @ (z - lfre.z))
+                if shaken or (guard.modes.all() and lfre.status == Status.TRACKING):
+                    self._bound = (np.maximum if shaken else np.minimum)(bound, guarded)
+            if not bank.model.exact:
+                self._estimate, self._bound = self._handover.fused(self.step, self._estimate, self._bound, blind)
+        self.condition = self._condition(reason, max(spare, 0) if alone.any() else MAX_MARGIN, bool(by_lfre.any()))
+        if (
+            admitted
+            and (better == borrowed).all()
+            and bank.step > (bank.followed_at or 0) + limit.SURPRISE_MEMORY_STEPS
+        ):
+            bank.followed_at = None
         feeder.review(refused, guard)
 
-    def _trouble(self, needed: Bools, spare: int, apart: bool) -> Reason:
-        """Why the bank cannot answer for the `needed` modes, if it cannot."""
-        feeder, f = self.feeder, self.spec.model.settings.f
-        if spare < -f:
-            return Reason.TOO_FEW_SENSORS if feeder.arrivals.alive.any() else Reason.STALE
-        if feeder.bank.gross:
-            return Reason.UNEXPECTED_READINGS
-        if feeder.unsettled(needed):
-            return Reason.SETTLING
-        return Reason.DISAGREEMENT if apart and (spare < 0 or feeder.bank.model.exact) else Reason.NONE
+    def _mixed(self, borrowed: Bools) -> Separation:
+        """ẑ and its bound, with these modes from LFRE and the rest from the bank."""
+        feeder, own = self.feeder, ~borrowed[self._model.basis.mode_of_component]
+        present = self._catch_up(feeder.bank, feeder.unjudged, own)
+        z, bound, apart, blind = separation(feeder.bank, present, own)
+        bound = bound + self._undecided(present, own)
+        if borrowed.any():
+            z, bound = np.where(own, z, self.lfre.z), bound + self.lfre.error.half_widths(borrowed)
+        z, bound = np.where(np.isfinite(z), z, self.lfre.z), np.where(np.isnan(bound), np.inf, bound)
+        return Separation(z, bound, apart, blind)
 
-    def _checked(self, bound: Floats, fused: Floats, alone: Bools) -> Floats:
-        """Where no filter fits, more than f sensors may be wrong, and LFRE's bound is the one that holds."""
-        lfre = super().bound()
-        if self.feeder.bank.sound or lfre is None or alone.any() or self.status != Status.TRACKING:
-            return bound
-        return np.minimum(bound, lfre + np.abs(self.spec.model.basis.T @ (fused - self.z)))
+    def _undecided(self, present: Present, components: Bools) -> Floats | float:
+        """What the bound must add for readings that the bank has passed over, and that may yet prove right."""
+        feeder, diagnosis = self.feeder, self.feeder.diagnosis
+        shifts = diagnosis.open_shifts()
+        if not (shifts or present.surprises.any()) or feeder.bank.model.exact:
+            return 0.0
+        T, surprises = self._model.basis.T * components, np.fmin(present.surprises * ~diagnosis.followed, 1e100)
+        widths: Floats = np.abs(np.reshape(shifts, (-1, len(T))) @ T.T).sum(axis=0)
+        # A liar may send a surprise at every step, so only the node's own counts, or that of more than f.
+        sensors = feeder.per_sensor(surprises)
+        honest = max(
+            np.sort(sensors)[-1 - self._model.settings.f], 0.0 if feeder.own is None else sensors[feeder.own]
+        )
+        root = feeder.bank.model.disturbance.root(np.minimum(surprises, honest))
+        return widths + BOUND_DEVIATIONS * norms(T @ root)
 
-    def _report(self, fused: Floats, bound: Floats, reason: Reason) -> None:
-        self.fused, self._fused_bound = fused, bound
-        self.status = Status.DEGRADED if reason else Status.TRACKING
-        self.condition = self.condition._replace(reason=reason)
+    def _set_aside(self, vital: Bools) -> int:
+        """An overruled probe counts as dead, and no longer against f, unless it is needed to outvote a liar.
 
-    def _report_in_trouble(self, z: Floats, alone: Bools, reason: Reason) -> None:
-        """There is nothing to fall back on for the modes that the bank estimates `alone`."""
-        feeder, basis = self.feeder, self.spec.model.basis
-        if reason in (Reason.TOO_FEW_SENSORS, Reason.STALE) and not self._ever_served:
-            return
-        components = alone[basis.mode_of_component]
-        fused = np.where(components & np.isfinite(z), z, self.z)
-        bound = separation(feeder.bank, self._catch_up(feeder.bank, feeder.unjudged, components), components).bound
-        if not components.all():
-            bound = bound + Guard(feeder.bank.model, ~alone, self.covariance()).bound(~components)
-        self._report(fused, np.where(np.isnan(bound), np.inf, bound), reason)
+        Returns how many more sensors may die.
+        """
+        feeder, overruled = self.feeder, self.feeder.diagnosis.overruled & self._model.settings.healing
+        for aside in (overruled, overruled & feeder.set_aside, overruled & False):
+            feeder.set_aside, spare = aside, self._spares.count(feeder.alive & ~(feeder.screened | aside), vital)
+            if spare >= 0:
+                break
+        return spare
 
-    def _report_sensors(self, alone: Bools, spare: int) -> None:
-        feeder, condition = self.feeder, self.condition
-        faulty = feeder.own is not None and feeder.diagnosis.is_faulty(feeder.own)
-        # It keeps sending while its readings are needed to outvote a liar, so that sensors never all withdraw.
-        self._withholding = faulty and (self._withholding or spare > 0) and spare >= 0
-        if faulty and condition.sensor == SensorState.OK:
-            condition = condition._replace(sensor=SensorState.OVERRULED)
-        if alone.any():
-            most = condition.margin if self._by_lfre.any() else MAX_MARGIN
-            condition = condition._replace(margin=min(max(spare, 0), most))
-        self.condition = condition
+    def _condition(self, reason: int, spare: int, any_by_lfre: bool) -> Condition:
+        feeder, (_, sensor, margin) = self.feeder, self.lfre.condition
+        if feeder.own is not None and sensor != SensorState.MISSING:
+            overruled = feeder.diagnosis.probes[feeder.own].standing is Standing.OVERRULED
+            sensor = SensorState.OVERRULED if overruled else SensorState.OK
+        return Condition(reason, sensor, min(spare, margin if any_by_lfre or spare == MAX_MARGIN else MAX_MARGIN))

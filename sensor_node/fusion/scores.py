@@ -12,8 +12,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from byzobs.arrays import Floats
+from sensor_node.estimator import thresholds as limit
 
-MEMORY_STEPS = 256
 _MEMORY_PER_STEP = 0.25  # the memory grows this fast after a start, so that luck in the transient is forgotten
 _LARGEST_SQUARE = 100.0
 
@@ -32,7 +32,7 @@ class Scores:
         all the filters, or a vague filter would win.
         """
         squares = np.fmin(residuals * residuals, _LARGEST_SQUARE)
-        self._memory_steps = min(self._memory_steps + _MEMORY_PER_STEP, MEMORY_STEPS)
+        self._memory_steps = min(self._memory_steps + _MEMORY_PER_STEP, limit.SCORE_MEMORY_STEPS)
         self._squares *= 1 - 1 / self._memory_steps
         self._squares += np.add.reduceat(squares, self._first_channels, axis=1)
         regrets = np.sort(self._squares - self._squares.min(axis=0), axis=1)

@@ -10,36 +10,53 @@ import numpy as np
 
 from byzobs.arrays import Bools, Floats
 from byzobs.health import BOUND_DEVIATIONS
+from byzobs.numerics.error_growth import SETTLED_SHARE
+from sensor_node.estimator import thresholds as limit
 from sensor_node.fusion.bank import Bank
 from sensor_node.fusion.catch_up import Present
 
-# Only an error on the far side of a candidate can pass its bound, so these deviations leave out 0.5%.
-_CANDIDATE_DEVIATIONS = 2.6
-_APART_DEVIATIONS = 8.0
-_APART_WHEN_EXACT = 1e-3  # relative to the size of the state
 _ROUNDING = 1e-12
 
 
 class Separation(NamedTuple):
+    z: Floats
     bound: Floats  # one half-width per state
     apart: bool  # the candidates differ by more than noise explains
+    blind: Bools  # the states of which the candidates know far less than some other filter does
 
 
 def separation(bank: Bank, present: Present, components: Bools) -> Separation:
     """For the part of x that these components of z make."""
     candidates, T = bank.candidates, bank.model.basis.T
-    distances = np.abs(((bank.states[candidates] - bank.states[bank.best]) * components) @ T.T)
+    offsets = ((bank.states[candidates] - bank.states[bank.best]) * components) @ T.T
+    distances = np.abs(offsets)
     size = float(np.abs(T @ present.z).max())
     if bank.model.exact:
-        return Separation(np.zeros(len(T)), not distances.max() <= _APART_WHEN_EXACT * (1 + size))
+        return Separation(
+            present.z,
+            np.zeros(len(T)),
+            not distances.max() <= SETTLED_SHARE * (1 + size),
+            np.zeros(len(T), dtype=bool),
+        )
     lagged = bank.covariances.deviations(components)
     others = lagged[candidates]
+    # The best filter leaves out a sensor too. A state that only that sensor sees well is taken from the others.
+    shift, best = np.zeros(len(T)), lagged[bank.best]
+    if (best > limit.BLIND_FACTOR * lagged.min(axis=0)).any():
+        usual = np.median(others, axis=0)
+        shift = np.where(best > limit.BLIND_FACTOR * usual, np.median(offsets, axis=0), 0.0)
+        best = np.where(shift, usual, best)
     # Only the best filter is carried to the present. The others are taken to gain or lose in proportion.
-    at_the_lag = distances + others * (_CANDIDATE_DEVIATIONS * present.deviations / lagged[bank.best])
+    at_the_lag = distances + others * (limit.CANDIDATE_DEVIATIONS * present.deviations / lagged[bank.best])
     # A lie may also have begun among the readings that the bank has not judged yet.
-    since = (np.abs(present.shifts) + _CANDIDATE_DEVIATIONS * present.deviations_without)[candidates]
+    since = (np.abs(present.shifts) + limit.CANDIDATE_DEVIATIONS * present.deviations_without)[candidates]
     bound = np.maximum(np.maximum(at_the_lag, since).max(axis=0), BOUND_DEVIATIONS * present.deviations)
     rounding = _ROUNDING * size
-    apart = not (distances <= _APART_DEVIATIONS * np.maximum(others, lagged[bank.best]) + rounding).all()
+    apart = not (
+        distances <= limit.CANDIDATES_APART_DEVIATIONS * np.maximum(others, lagged[bank.best]) + rounding
+    ).all()
     # Where not even the best filter fits, the noise is larger than Q and R say.
-    return Separation(max(1.0, bank.least_misfit) * bound + rounding, apart)
+    bound = max(1.0, bank.least_misfit) * bound + np.abs(shift) + rounding
+    return Separation(
+        present.z + bank.model.basis.T_inv @ shift, bound, apart, best > limit.BLIND_FACTOR**2 * lagged.min(axis=0)
+    )

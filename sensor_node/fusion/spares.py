@@ -30,6 +30,14 @@ class Spares:
         """
         return self._count(alive.tobytes(), modes.tobytes())
 
+    def fragile(self, modes: Bools) -> Bools:
+        """Those of these modes that some filter of the bank does not see."""
+        everyone = np.ones(len(self._sensor_of_channel), dtype=bool)
+        alone = np.eye(len(modes), dtype=bool)
+        return np.array(
+            [asked and self.count(everyone, alone[mode]) < -self._f for mode, asked in enumerate(modes)]
+        )
+
     def _find_count(self, alive: bytes, modes: bytes) -> int:
         sensors = set(self._sensor_of_channel[np.frombuffer(alive, dtype=bool)].tolist())
         wanted = np.flatnonzero(np.frombuffer(modes, dtype=bool)).tolist()

@@ -10,7 +10,7 @@ from byzobs.health import REASON_TEXTS, SENSOR_STATE_NAMES
 from byzobs.wire.messages import STATUS_NAMES
 from byzobs.wire.peer import Peer
 from sensor_node.drivers.poller import Poller
-from sensor_node.estimator.node import Node
+from sensor_node.estimator.node import Estimator
 from sensor_node.outputs.records import FEED_VERSION, DriverHealth, Estimate, Health
 
 
@@ -20,13 +20,13 @@ class Vitals:
     ) -> None:
         self._bundle, self._pollers, self._follower, self._neighbours = bundle, pollers, follower, neighbours
         self.publishing: dict[str, Callable[[], str]] = {}  # each gives its present trouble
-        self._node: Node | None = None
+        self._node: Estimator | None = None
         self._stepped_s = monotonic()
 
-    def note_step(self, node: Node) -> None:
+    def note_step(self, node: Estimator) -> None:
         self._node, self._stepped_s = node, monotonic()
 
-    def estimate(self, node: Node) -> Estimate:
+    def estimate(self, node: Estimator) -> Estimate:
         bound, condition = node.bound(), node.condition
         return Estimate(
             version=FEED_VERSION,

@@ -108,7 +108,8 @@ class Inbox:
                 if (body := peer.take(step, patient)) is not None:
                     inbox.append(decode(step, body))
                 else:
-                    inbox.append(None if (newest := self._newest(peer)) is None else decode(*newest))
+                    newest = self._newest(peer)
+                    inbox.append(None if newest is None else decode(*newest, peer.renumbered))
             except PeerError as error:
                 peer.reject(error)
                 inbox.append(None)

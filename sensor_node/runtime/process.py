@@ -20,7 +20,7 @@ from byzobs.wire.injection import with_injected
 from byzobs.wire.messages import Detail, Message, Tick
 from byzobs.wire.transport.endpoint import Endpoint
 from sensor_node.actor import Actor
-from sensor_node.estimator.node import Node, own_design
+from sensor_node.estimator.node import Estimator, own_design
 from sensor_node.faults.junk import junk_messages
 from sensor_node.faults.lies import Speech
 from sensor_node.runtime.inbox import Inbox
@@ -63,7 +63,7 @@ class NodeProcess:
         self._lost_links: list[str] = []
         endpoint.links.on_upkeep += [self._say_working, self._note_lost_links]
         self.read_sensor: Callable[[], Floats | None] = self.inbox.reading  # must not block past the deadline
-        self.after_step: list[Callable[[Node], None]] = []  # each is given the node, now holding x̂[k+1]
+        self.after_step: list[Callable[[Estimator], None]] = []  # each is given the node, now holding x̂[k+1]
         self.counters: dict[str, int] = {}  # shown in the run's summary
 
     def serve(self) -> None:
@@ -110,7 +110,7 @@ class NodeProcess:
             reporter.add(step, node.status, node.condition, actor.claim(speech), node.bound())
         reading, messages = self.read_sensor(), inbox.messages()
         if not step % _OFFENCES_EVERY_STEPS:
-            node.note_malformed(inbox.offenders())
+            actor.lfre.note_malformed(inbox.offenders())
         actor.hear(reading, messages)
         if self._speaks_ahead:
             self._send(self._seal(EVERYONE, _ESTIMATE, node.step, actor.honest_message().body(self._version)))
@@ -118,8 +118,8 @@ class NodeProcess:
         if tick.steps == 1:
             self._next_working_s = math.inf
             # Saved before the report, since a scheduled kill may follow that at once.
-            revision = node.revision
-            if revision != self._saved_revision and self._saved.save(node.remembered_levels):
+            revision = actor.lfre.revision
+            if revision != self._saved_revision and self._saved.save(actor.lfre.remembered_levels):
                 self._saved_revision = revision
             reporter.flush(tick, (revision, self._lost_links))
         for callback in self.after_step:

@@ -13,6 +13,7 @@ from click.testing import CliRunner
 from benchmarks.search import many_modes, scalar_layers
 from byzobs import InputError, load_scenario, make_scenario, simulate
 from byzobs.feasibility.wear import within_f
+from byzobs.numerics.error_growth import ErrorGrowth
 from byzobs.report.pages.chaos_page import chaos_page
 from byzobs.runlog.campaigns import read_chaos_result
 from byzobs.scenario.write import write_scenario
@@ -21,6 +22,7 @@ from byzobs_lab.chaos.judge import judge
 from byzobs_lab.chaos.search.climb import Search
 from byzobs_lab.chaos.search.outcome import conclude_search
 from byzobs_lab.chaos.search.tactic import Bursts, Claim, Tactic
+from tests.estimator.mends import without_the_mend_for_claims, without_the_mend_for_turning_modes
 from tests.plants import ring
 from tests.support import EXAMPLES, ROOT
 
@@ -36,18 +38,25 @@ def turning_layers():
     return load_scenario(EXAMPLES / "turning-layers.toml")
 
 
-def test_it_finds_the_error_that_grows_from_hop_to_hop_on_a_turning_plant():
+def test_it_finds_the_error_that_grows_from_hop_to_hop_only_where_the_mend_is_off(monkeypatch):
+    assert worst(turning_layers(), trials=4)["error"] <= 1.5
+    without_the_mend_for_turning_modes(monkeypatch)
     assert worst(turning_layers(), trials=4)["error"] > 10
 
 
 @pytest.mark.slow
-def test_it_finds_the_widenings_that_grow_from_hop_to_hop():
+def test_it_finds_the_widenings_that_grow_from_hop_to_hop_only_where_every_parent_is_used(monkeypatch):
+    assert worst(scalar_layers(), trials=13)["width"] <= 3
+    assert worst(scalar_layers(noisy=False), trials=13)["degraded"] == 0
+    without_the_mend_for_claims(monkeypatch)
     assert worst(scalar_layers(), trials=13)["width"] > 3
     assert worst(scalar_layers(noisy=False), trials=13)["degraded"] > 0.1
 
 
 @pytest.mark.slow
-def test_it_finds_the_push_that_adds_up_over_many_modes():
+def test_it_finds_the_push_that_adds_up_over_many_modes_only_where_the_bound_leaves_it_out(monkeypatch):
+    assert worst(many_modes(), trials=4)["error"] <= 1.5
+    monkeypatch.setattr(ErrorGrowth, "pushed", lambda *_: 0.0)
     assert worst(many_modes(), trials=4)["error"] > 1.5
 
 

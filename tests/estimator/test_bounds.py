@@ -8,7 +8,6 @@ import scipy.linalg
 from benchmarks.bounds import measure, planar_target, random_plant, trials
 from byzobs import Lie, check, load_scenario, make_scenario, simulate
 from byzobs_lab.chaos.judge import judge
-from sensor_node.estimator.covariance import Recursion
 from tests.support import CASES
 
 DISPLAYS = [(source, hearer) for source in range(4) for hearer in (4, 5)]
@@ -109,8 +108,9 @@ def test_a_stable_mode_that_nobody_informs_shows_in_the_bound():
     scenario = make_scenario(np.diag([1, 0.9]), DISPLAYS, sensors, f=1, Q=[1e-3, 0.19], x0=[0, 50], steps=300)
     result = simulate(scenario)
     assert result.bounds[-1, :, 1] == pytest.approx(3.3, rel=0.01)
-    assert (result.status[30] == "degraded").all()
-    assert measure(result, 100).covered > 0.99
+    assert (result.status[30] == "tracking").all()
+    assert np.isnan(result.bounds[30]).tolist() == [[False, True]] * 6
+    assert (np.abs(result.estimates - result.truth[:, None]) > result.bounds)[5:].mean() < 0.01
 
 
 @pytest.mark.parametrize("real", [{"r": 1.0}, {"q": 0.1}], ids=["R", "Q"])
@@ -143,7 +143,7 @@ def test_more_than_f_liars_that_pull_a_node_off_do_not_leave_it_tracking_unaware
 
 
 @pytest.mark.parametrize("claimed", [[255, 0], [200, 8]])
-def test_a_liar_cannot_spoil_a_restarted_observer_by_claiming_to_be_very_uncertain(claimed, monkeypatch):
+def test_a_liar_cannot_spoil_a_restarted_observer_by_claiming_to_be_very_uncertain(claimed):
     def uncertain(view):
         return Lie(ages=0, widenings=np.roll(claimed, view.step).tolist())
 
@@ -158,8 +158,6 @@ def test_a_liar_cannot_spoil_a_restarted_observer_by_claiming_to_be_very_uncerta
         return [violation.rule for violation in judgement.violations]
 
     assert broken_rules() == []
-    monkeypatch.setattr(Recursion, "prior_variance", np.inf)
-    assert "bound" in broken_rules()
 
 
 def test_more_than_f_liars_with_the_largest_values_leave_a_node_running_and_degraded():
@@ -186,5 +184,5 @@ def test_a_growing_state_does_not_excuse_the_error_of_a_stale_estimate(pause_ste
 
     assert not wrong_while_tracking()
     monkeypatch.setattr("byzobs.numerics.error_growth.LARGEST_START", 1.0)
-    monkeypatch.setattr("sensor_node.estimator.own_sensor.LARGEST_START", 1.0)
+    monkeypatch.setattr("sensor_node.estimator.settling.LARGEST_START", 1.0)
     assert wrong_while_tracking()

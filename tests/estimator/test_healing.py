@@ -100,14 +100,14 @@ def test_a_healthy_network_uses_exactly_the_papers_parents(noise):
 
 
 @given(seeds, st.integers(0, 3), st.integers(0, 6))
-def test_the_choice_is_never_fewer_than_2f_plus_1_and_f_liars_cannot_make_it_much_older(seed, f, spare):
+def test_the_choice_is_never_fewer_than_2f_plus_1_and_f_liars_cannot_make_it_older(seed, f, spare):
     rng = np.random.default_rng(seed)
     honest = rng.integers(0, 20, 2 * f + 1 + spare).tolist()
     ages = honest + rng.choice([0, 5, 21, 22, 23, 60, UNSETTLED], f).tolist()
     parents = tuple(n for n in range(len(ages)) if rng.random() < 0.5)
     choice = choose_by_age(ages, [0] * len(ages), parents, 64, f)
     assert len(set(choice.used)) >= 2 * f + 1
-    assert max(ages[n] for n in choice.used) == choice.age <= sorted(honest)[2 * f] + 2
+    assert max(ages[n] for n in choice.used) == choice.age <= sorted(honest)[2 * f]
 
 
 def test_past_the_horizon_the_choice_is_algorithm_1s_parents():

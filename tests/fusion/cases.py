@@ -97,10 +97,15 @@ class Trace:
         assert (np.median(bounds, axis=0) <= 2.5 * np.percentile(errors, 99, axis=0)).all()
 
     def findings(self, witness):
-        return [finding for finding in self.nodes[witness].findings.latest() if finding.kind in PROBE_FAULTS]
+        return [finding for finding in self.nodes[witness].detail().findings if finding.kind in PROBE_FAULTS]
 
 
 def _held(node, step):
     bound = node.bound()
     status = node.status if node.step == step else Status.DOWN
-    return node.estimate(), np.full(len(node.z), np.nan) if bound is None else bound, status, node.condition
+    return (
+        node.estimate(),
+        np.full(len(node.estimate()), np.nan) if bound is None else bound,
+        status,
+        node.condition,
+    )

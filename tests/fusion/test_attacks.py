@@ -13,7 +13,7 @@ from byzobs.scenario.build import make_scenario
 from byzobs.scenario.load import load_scenario
 from byzobs.wire.messages import Message
 from byzobs_lab.simulation import Simulation
-from sensor_node.fusion import guard
+from sensor_node.estimator import thresholds
 from sensor_node.fusion.bank import Bank
 from sensor_node.fusion.fit import Fit
 from sensor_node.fusion.guard import Guard
@@ -108,17 +108,22 @@ def test_the_8_sigma_screen_removes_more_than_f_gross_liars(monkeypatch):
     screened = Trace(scenario)
     assert screened.tracking[15:].all()
     assert screened.worst_excess() < 1.5
-    assert not any(screened.nodes[name].fused is None for name in ("0", "5", "12"))
+    assert not any(screened.nodes[name].falling_back for name in ("0", "5", "12"))
 
-    monkeypatch.setattr(guard, "SCREEN_DEVIATIONS", np.inf)
-    assert Trace(scenario).nodes["5"].fused is None
+    monkeypatch.setattr(thresholds, "SCREEN_DEVIATIONS", np.inf)
+    assert Trace(scenario).nodes["5"].falling_back
 
 
 def test_with_more_than_f_lying_sensors_the_guard_keeps_the_estimate_near_lfre(monkeypatch):
     """The screen and the tests of fit are switched off, so that the guard is the last defence."""
     scenario = two_liars(30.0)
-    monkeypatch.setattr(guard, "SCREEN_DEVIATIONS", np.inf)
+    monkeypatch.setattr(thresholds, "SCREEN_DEVIATIONS", np.inf)
     monkeypatch.setattr(Fit, "add", lambda *_: None)
+    # The bank now takes the lie for a change of the plant, and the guard widens the bound to reach LFRE.
+    misled = Trace(scenario)
+    assert misled.errors[20:].max() > 1 and misled.worst_excess() < 1.5
+
+    monkeypatch.setattr(Bank, "follow", lambda *_, **__: None)
     lfre, guarded = simulate(replace(scenario, fusion=False, faults=())), simulate(scenario)
     assert 0 < distances(guarded, lfre)[15:].max() < 0.5
     counters = guarded.summary.nodes["5"].counters
@@ -142,5 +147,5 @@ def test_fusion_never_feeds_lfre():
     faults = [{"nodes": [1], "kind": "stealth"}, {"kind": "loss", "rate": 0.2}]
     on, off = (Simulation(clique(faults, fusion=fusion)) for fusion in (True, False))
     for _ in zip(range(60), on.rows(), off.rows(), strict=False):
-        assert [actor.node.z.tobytes() for actor in on.actors] == [actor.node.z.tobytes() for actor in off.actors]
-    assert on.actors[6].node.fused is not None
+        assert [actor.lfre.z.tobytes() for actor in on.actors] == [actor.lfre.z.tobytes() for actor in off.actors]
+    assert not on.actors[6].node.falling_back

@@ -63,7 +63,9 @@ def test_the_bound_covers_a_lie_that_no_test_of_fit_can_see(monkeypatch):
     assert Trace(scenario).worst_excess() < 1.5
 
     monkeypatch.setattr(
-        fused_node, "separation", lambda _, present, __: Separation(3.3 * present.deviations, False)
+        fused_node,
+        "separation",
+        lambda _, present, __: Separation(present.z, 3.3 * present.deviations, False, np.zeros(2, dtype=bool)),
     )
     assert Trace(scenario).worst_excess() > 3
 

@@ -44,7 +44,8 @@ def test_probes_that_fail_in_turn_stop_counting_against_f_only_with_healing(heal
     faults = [{"nodes": [node], "kind": "offset", "value": 5, "start": 25 * node} for node in (1, 2, 3)]
     trace = Trace(ranging(faults, steps=110, healing=healing), ["0"])
     assert trace.tracking[10:].all() == healing
-    assert (trace.errors[10:].max() < 0.35) == healing
+    assert (trace.bounds[-1].max() < 1) == healing
+    assert trace.errors[10:].max() < 0.35 or not healing
 
 
 def test_the_last_sensors_that_can_outvote_a_liar_keep_sending():

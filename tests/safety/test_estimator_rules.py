@@ -115,7 +115,8 @@ def test_in_a_healthy_network_the_choice_by_age_is_the_parents_and_a_dead_one_is
     def used(*ages):
         return choose_by_age(ages, [0] * 6, (1, 2, 4, 5), 20, 1).used
 
-    assert used(1, 1, 1, 2, 1, 2) == (1, 2, 4, 5)
+    assert used(1, 1, 1, 2, 1, 1) == (1, 2, 4, 5)
+    assert used(1, 1, 1, 2, 1, 2) == (1, 2, 4)
     assert used(2, 15, 15, 1, 1, 1) == (3, 4, 5)
 
 
@@ -131,7 +132,7 @@ def test_f_liars_that_claim_to_be_young_cannot_vouch_for_a_stale_estimate(f):
 
     def vouchers(young):
         ages = [1] * young + [40] * (2 * f + 1 - young)
-        return find_vouchers(of_these(everyone, ages, narrow), ages, narrow, 1, f)
+        return find_vouchers(of_these(everyone, ages, narrow), ages, narrow, 1, f, 0)
 
     assert vouchers(f) is None
     found = vouchers(f + 1)

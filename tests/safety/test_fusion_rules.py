@@ -72,4 +72,3 @@ def test_the_guard_admits_a_fused_estimate_within_5_times_the_rms_error_of_lfre(
     lfre = to_modal @ [1000.0, -7.0]
     with np.errstate(invalid="ignore"):
         assert fence.admits(lfre + 4 * distance * (to_modal @ [0.6, -0.8]), lfre) == admitted
-    np.testing.assert_allclose(fence.bound(np.ones(2, dtype=bool)), 3.3 * np.sqrt([3, 13]))

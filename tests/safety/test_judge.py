@@ -18,6 +18,7 @@ from byzobs_lab.chaos.judge import convergence, judge
 from byzobs_lab.chaos.useful_rule import UsefulRule
 from byzobs_lab.simulation import Simulation
 from sensor_node.actor import Actor
+from sensor_node.estimator import thresholds
 from sensor_node.estimator.node import Node
 
 SOURCES = (1, 2, 3, 4)
@@ -294,7 +295,8 @@ def test_the_bound_rule_without_noise_asks_that_the_largest_start_up_error_has_s
 
 
 @pytest.mark.parametrize("noise", [None, 1e-4])
-def test_the_bound_rule_catches_a_node_that_goes_on_saying_tracking_while_it_is_misled(noise):
+def test_the_bound_rule_catches_a_node_that_goes_on_saying_tracking_while_it_is_misled(noise, monkeypatch):
+    monkeypatch.setattr(thresholds, "APART_DEVIATIONS", np.inf)  # or the node would notice so crude a lie
     liars = [{"nodes": [node], "kind": "constant", "value": 50, "start": 10} for node in (1, 2, 3, 4)]
     assert broken(star(liars[0], Q=noise), "bound") is None
     assert broken(star(*liars, Q=noise), "bound").startswith("at step 11, node 5 said tracking while")
@@ -320,8 +322,8 @@ JUMP = {"kind": "disturbance", "value": 9, "start": 20, "stop": 21}
     [
         ([JUMP], 2, range(20, 28)),
         ([JUMP], 5, range(20, 29)),
-        ([JUMP | {"stop": None}], 5, range(20, 29)),
-        ([JUMP | {"stop": 40}], 5, [*range(20, 29), *range(40, 49)]),
+        ([JUMP | {"stop": None}], 5, range(20, 60)),
+        ([JUMP | {"stop": 40}], 5, range(20, 48)),
         ([JUMP, {"kind": "delay", "steps": 3, "start": 22}], 5, range(20, 32)),
         ([JUMP, {"kind": "delay", "steps": 3}], 2, range(20, 28)),
         ([JUMP, {"kind": "delay", "steps": 3, "stop": 20}], 5, range(20, 29)),

@@ -56,9 +56,9 @@ def test_a_liar_cannot_widen_the_bound_by_claiming_to_be_young_and_very_uncertai
 
 
 @pytest.mark.parametrize(("ages", "fresh"), [([0, 0, 50], (0, 1)), ([0, 40, 0], (0, 2))])
-def test_an_estimate_that_is_only_vouched_for_is_wider_than_those_that_vouch(ages, fresh):
-    vouchers = find_vouchers(of_these((0, 1, 2), ages, [2, 2, 2]), ages, [2, 2, 2], 1, 1)
-    assert (vouchers.used, vouchers.widening) == (fresh, 3)
+def test_only_the_fresh_ones_can_vouch(ages, fresh):
+    vouchers = find_vouchers(of_these((0, 1, 2), ages, [2, 2, 2]), ages, [2, 2, 2], 1, 1, 0)
+    assert (vouchers.used, vouchers.widening) == (fresh, 2)
 
 
 def test_a_restarted_node_has_its_parents_from_the_levels_that_it_remembered():
