@@ -65,6 +65,8 @@ class Assessor:
         vouching = route.mean is not None and any(seen.vouchers for seen in neighbours.outlooks)
         self.claimed = self._vouched(step, route.information, z_bar, neighbours) if vouching else route.information
         held, cover = self._doubted(neighbours)
+        if held.all_settled and not held.widened and route.mean:  # the start is over
+            self._vouching_from = min(self._vouching_from, step - neighbours.deepest)
         faded = self._nothing
         if held.unaided_components is not None:
             faded = self._growth.unaided_shares(step + 1 - self._first_step) * held.unaided

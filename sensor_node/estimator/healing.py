@@ -105,15 +105,18 @@ def choose_by_age(ages: Column, widenings: Column, parents: Neighbours, horizon:
     """
     if len(ages) <= 2 * f or (cutoff := sorted(ages)[2 * f]) > horizon:
         return of_these(parents, ages, widenings)
-    young = [n for n, age in enumerate(ages) if age <= cutoff + limit.WAIT_FOR_NARROW_STEPS]
     oldest, widest = cutoff, widenings[0]
     if min(widenings) != max(widenings):
-        options = [
-            (sorted([ages[n] for n in young if widenings[n] <= widest])[2 * f], widest)
-            for widest in sorted(set(sorted([widenings[n] for n in young])[2 * f :]))
-        ]
+        # To be narrow does not make up for being far older, unless no more than f of the young are wider.
+        young = cutoff + limit.WAIT_FOR_NARROW_STEPS
+        honest = sorted([widenings[n] for n, age in enumerate(ages) if age <= young])[-1 - f]
+        options = []
+        for widest in sorted(set(sorted(widenings)[2 * f :])):
+            oldest = sorted([age for n, age in enumerate(ages) if widenings[n] <= widest])[2 * f]
+            if oldest <= young or (oldest <= horizon and widest >= honest):
+                options.append((oldest, widest))
         oldest, widest = min(options, key=lambda option: staleness(*option))
-    fit = [n for n in young if ages[n] <= oldest and widenings[n] <= widest]
+    fit = [n for n, age in enumerate(ages) if age <= oldest and widenings[n] <= widest]
     used = [n for n in fit if n in parents]
     if len(used) <= 2 * f:
         others = sorted([n for n in fit if n not in parents], key=lambda n: staleness(ages[n], widenings[n]))

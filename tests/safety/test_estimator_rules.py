@@ -99,7 +99,7 @@ def test_a_choice_by_age_has_2f_plus_1_members_admits_its_oldest_and_stops_at_th
         assert choice.by_age == (cutoff <= 20)
         if cutoff <= 20:
             assert len(set(used)) == len(used) > 2 * f and len(set(used) - set(parents)) <= 2 * f + 1
-            assert ages[used].max() < cutoff + 16
+            assert ages[used].max() <= max(cutoff + 8, 20)
         else:
             assert choice.used == parents
         assert choice.age == max(ages[used], default=UNSETTLED)

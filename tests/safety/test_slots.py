@@ -55,6 +55,11 @@ def test_a_liar_cannot_widen_the_bound_by_claiming_to_be_young_and_very_uncertai
     assert (choice.used, choice.widening) == ((1, 2, 3), 0)
 
 
+def test_nor_where_one_honest_neighbour_is_far_older_than_the_rest():
+    assert choose_by_age([0, 9, 9, 19], [40, 0, 0, 0], (0, 1, 2), 64, 1).used == (1, 2, 3)
+    assert choose_by_age([0, 9, 9, 19, 19], [40, 40, 0, 0, 0], (0, 1, 2), 64, 1).used == (0, 1, 2)
+
+
 @pytest.mark.parametrize(("ages", "fresh"), [([0, 0, 50], (0, 1)), ([0, 40, 0], (0, 2))])
 def test_only_the_fresh_ones_can_vouch(ages, fresh):
     vouchers = find_vouchers(of_these((0, 1, 2), ages, [2, 2, 2]), ages, [2, 2, 2], 1, 1, 0)
