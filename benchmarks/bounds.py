@@ -95,7 +95,8 @@ def main() -> None:
                 found.setdefault(name, []).append(figures := measure(simulate(varied), settled_step))
                 if trial == "healthy":
                     expected = np.array(list(check(varied).to_json()["expected_error"].values()))
-                    healthy.setdefault(name, []).append((figures.tracking, expected / figures.rms))
+                    alone = measure(simulate(replace(varied, vote=False)), settled_step)
+                    healthy.setdefault(name, []).append((figures.tracking, expected / alone.rms))
         for name, runs in found.items():
             ratios = np.concatenate([ratio for _, ratio in healthy[name]])
             print(

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from byzobs.scenario.load import load_scenario
     from byzobs.scenario.model import Scenario
     from byzobs_lab.api import simulate
+    from byzobs_lab.observer import Observer
     from coordinator.api import run
     from sensor_node.outputs.client import estimates
 
@@ -19,6 +20,7 @@ __all__ = [
     "AttackView",
     "InputError",
     "Lie",
+    "Observer",
     "Result",
     "RunError",
     "Scenario",
@@ -35,6 +37,7 @@ _MODULES = {
     "AttackView": "byzobs.attack_api",
     "InputError": "byzobs.errors",
     "Lie": "byzobs.attack_api",
+    "Observer": "byzobs_lab.observer",
     "Result": "byzobs.runlog.result",
     "RunError": "byzobs.errors",
     "Scenario": "byzobs.scenario.model",

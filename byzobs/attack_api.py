@@ -59,6 +59,8 @@ class Lie:
     levels: Any = None
     ages: Any = None
     widenings: Any = None
+    filtered: Any = None  # for the vote. By default, a lie about the estimate is told there too
+    filtered_bound: Any = None
 
 
 Attack = Callable[[AttackView], Any]

@@ -4,7 +4,7 @@ import numpy as np
 
 from byzobs.arrays import Floats, Ints
 from byzobs.numerics.error_growth import SCATTER, ErrorGrowth
-from byzobs.numerics.gain import error_covariance
+from byzobs.numerics.gain import bias_gain, error_covariance
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.percolation import medag_levels
 
@@ -20,6 +20,21 @@ def worst_source_covariance(scenario: Scenario) -> Floats | None:
     return _with_variances(
         covariances, np.max([np.zeros(scenario.basis.states), *map(np.diag, covariances)], axis=0)
     )
+
+
+def worst_source_bias(scenario: Scenario) -> Floats | None:
+    """[1, |x|] times this is the most by which the sound probes' slow errors move each component of z."""
+    if not any(sensor.sheet for sensor in scenario.sensors):
+        return None
+    worst = np.zeros((1 + scenario.basis.states, scenario.basis.states))
+    for sensor, design in zip(scenario.sensors, scenario.designs, strict=True):
+        if sensor.sheet and len(design.F):
+            tolerances = np.vstack(
+                [sensor.sheet.least_tolerance, np.abs(sensor.C.T) * sensor.sheet.relative_accuracy]
+            )
+            own = design.observability.source[scenario.basis.mode_of_component]
+            worst = np.maximum(worst, tolerances @ np.abs(bias_gain(design).T) * own)
+    return worst
 
 
 def expected_errors(scenario: Scenario) -> dict[str, float]:
@@ -61,7 +76,9 @@ def _error(scenario: Scenario, growth: ErrorGrowth, sensor: int, levels: Ints) -
 
 
 def _observer_covariance(scenario: Scenario, sensor: int) -> Floats:
-    return error_covariance(scenario.designs[sensor], scenario.basis, scenario.plant.Q, scenario.sensors[sensor].R)
+    return error_covariance(
+        scenario.designs[sensor], scenario.basis, scenario.plant.Q, scenario.sensors[sensor].noise
+    )
 
 
 def _source_covariances(scenario: Scenario) -> list[Floats]:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, NamedTuple, get_args
 
 import msgspec
 
-from byzobs.limits import MAX_NAME_LENGTH
+from byzobs.limits import MAX_CHANNELS, MAX_NAME_LENGTH
 
 BOUND_DEVIATIONS = 3.3  # a bound is this many standard deviations wide, on each side
 MAX_MARGIN = 254  # so that a margin fits in one byte
@@ -73,6 +73,7 @@ class Finding(msgspec.Struct, frozen=True):
     last: _Step  # inclusive
     size: float | None = None  # signed; in the sensor's units for a probe, and in a state's for a liar
     open: bool = False  # it still went on at step `last`
+    channel: Annotated[int, msgspec.Meta(ge=1, le=MAX_CHANNELS)] | None = None  # of a probe that has several
 
     @property
     def key(self) -> tuple[str, str, int]:

@@ -6,13 +6,15 @@ import numpy as np
 
 from byzobs.arrays import square_root
 from byzobs.bundle.specs import NodeSpec, PlantSensor, PlantSpec, Settings, SharedModel
+from byzobs.data_sheet import DataSheet
 from byzobs.disturbances import disturbed
 from byzobs.errors import InputError
-from byzobs.expected import worst_source_covariance
+from byzobs.expected import worst_source_bias, worst_source_covariance
 from byzobs.faults import LINK_FAULTS, Fault
 from byzobs.fusion.plan import fusion_spec
 from byzobs.limits import MAX_RUN_IN_DEGREE, MAX_RUN_NODES
-from byzobs.scenario.model import Scenario
+from byzobs.scenario.model import Scenario, sensor_place
+from byzobs.terminal import warn
 
 
 def require_runnable(scenario: Scenario) -> None:
@@ -28,6 +30,18 @@ def require_runnable(scenario: Scenario) -> None:
             f"{scenario.origin}: node {network.names[degrees.argmax()]} hears {degrees.max():,} others; "
             f"a run takes at most {MAX_RUN_IN_DEGREE:,}. Remove some of its links."
         )
+    for index, sensor in enumerate(scenario.sensors):
+        if (
+            sensor.sheet
+            and not scenario.step_s
+            and (np.isfinite(beat := sensor.sheet.heartbeat) & (beat > 0)).any()
+        ):
+            warn(
+                [
+                    f"{sensor_place(index, sensor.nodes)}: no dt, period or time stamps give seconds, "
+                    "so heartbeat counts steps."
+                ]
+            )
     # An observer that cannot be designed is refused here, by name, and not later in some node's process.
     _ = scenario.designs
 
@@ -44,17 +58,19 @@ def shared_model(scenario: Scenario) -> SharedModel:
         initial_estimate=scenario.run.initial_estimate,
         healing=scenario.healing and scenario.filter != "mean",  # the baseline is the paper's
         exact_readings=scenario.has_truth and not scenario.noisy,
+        vote=scenario.voting,
     )
     G = None if plant.B is None else basis.T_inv @ plant.B
     fusion = fusion_spec(scenario) if scenario.fusion else None
-    return SharedModel(settings, basis, worst_source_covariance(scenario), plant.Q, G, plant.inputs, fusion)
+    worst_source, bias = worst_source_covariance(scenario), worst_source_bias(scenario)
+    return SharedModel(settings, basis, worst_source, plant.Q, G, plant.inputs, fusion, bias)
 
 
 def node_specs(
-    scenario: Scenario, launcher_does: Callable[[Fault], bool] = lambda _: False
+    scenario: Scenario, launcher_does: Callable[[Fault], bool] = lambda _: False, model: SharedModel | None = None
 ) -> dict[str, NodeSpec]:
     """A node acts out its faults itself, except those that the launcher does to it from outside."""
-    model, network = shared_model(scenario), scenario.network
+    model, network = model or shared_model(scenario), scenario.network
     own_faults: dict[str, list[Fault]] = {name: [] for name in network.names}
     for fault in scenario.faults:
         if not launcher_does(fault):
@@ -69,12 +85,13 @@ def node_specs(
             in_neighbours=tuple(network.in_neighbours(name)),
             out_neighbours=tuple(network.out_neighbours(name)),
             C=sensor.C if sensor else None,
-            R=sensor.R if sensor else None,
+            R=sensor.noise if sensor else None,
             gain=sensor.gain if sensor else None,
             faults=tuple(own_faults[name]),
             offset=sensor.offset if sensor else None,
             D=sensor.D if sensor else None,
             range=sensor.range if sensor else None,
+            sheet=scenario.data_sheet(sensor) if sensor else None,
         )
     return specs
 
@@ -111,5 +128,8 @@ def plant_spec(scenario: Scenario) -> PlantSpec:
         recording=plant.recording,
         offset=offset if offset.any() else None,
         D=D if D.any() else None,
+        sheet=DataSheet.stacked(
+            [scenario.data_sheet(sensor) for sensor in fed], [len(sensor.C) for sensor in fed]
+        ),
     )
     return disturbed(spec, scenario.faults)

@@ -4,6 +4,7 @@ import mmap
 import os
 import tempfile
 import weakref
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
@@ -14,6 +15,7 @@ import numpy as np
 
 from byzobs.arrays import Floats
 from byzobs.errors import InputError
+from byzobs.limits import MAX_AGE_STEPS
 from byzobs.output import writing
 
 _BLOCK_BYTES = 1 << 16
@@ -111,6 +113,9 @@ class Series:
         """All the rows, in memory."""
         return np.concatenate([np.empty((0, self.width)), *self.blocks()])
 
+    def first_rows(self, most: int) -> Floats:
+        return np.array(self._read_block(0, -(-most // self._block_rows))[:most])
+
     def blocks(self, size: int = 1) -> Iterator[Floats]:
         """The rows in order, about `size` times 64 KiB at a time."""
         for start in range(0, self.rows, size * self._block_rows):
@@ -127,3 +132,18 @@ class Series:
         ) as window:
             data = window[skip:]
         return np.frombuffer(data, dtype="<f8").reshape(count, self.width)
+
+
+class LiveSeries(Series):
+    """A known input that the caller can replace from some step on. It remembers enough for late messages."""
+
+    def __init__(self, planned: Series) -> None:
+        self.rows, self.width, self._planned = planned.rows, planned.width, planned
+        self._given: deque[tuple[int, Floats]] = deque(maxlen=2 * MAX_AGE_STEPS)
+
+    def set(self, step: int, row: Floats) -> None:
+        self._given.append((step, row))
+
+    def held_row(self, step: int) -> Floats:
+        given = (row for since, row in reversed(self._given) if since <= step)
+        return next(given, self._planned.held_row(step))

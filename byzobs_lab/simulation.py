@@ -1,96 +1,114 @@
 """The same nodes in one process, with a list in place of each socket."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import count
 from pathlib import Path
 from time import monotonic
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
+from byzobs.arrays import Floats
+from byzobs.bundle.specs import SharedModel
 from byzobs.errors import InputError
 from byzobs.health import Condition
 from byzobs.roles import node_specs, plant_spec
 from byzobs.runlog.header import prepare_run
 from byzobs.runlog.recorder import Recorder, Watchers, record_run
-from byzobs.runlog.records import Row, report_phase
+from byzobs.runlog.records import Row, packed_filtered, report_phase
 from byzobs.runlog.summary import Summary
 from byzobs.runlog.writer import LogWriter
 from byzobs.scenario.model import Scenario
-from byzobs.wire.messages import Message, Status
+from byzobs.wire.ballots import Ballot
+from byzobs.wire.messages import Status
 from plant_sim.plant import Plant
 from sensor_node.actor import Actor
+from sensor_node.faults.lies import Speech
 
 _DETAIL_EVERY_STEPS = 500  # this only refreshes sizes; news is recorded at once
 _DOWN, _NO_CONDITION = int(Status.DOWN), Condition()
 
 
-class Simulation:
-    """Between two rows, `actors` can be inspected."""
+class Nodes:
+    """All the nodes of a scenario. Between two steps, `actors` can be inspected."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, model: SharedModel | None = None) -> None:
         index, sensor_index = scenario.network.index, scenario.sensor_index
         # Nodes with the same sensor would design the same observer, so it is designed once.
         self.actors = [
             Actor(spec, scenario.designs[sensor_index[name]] if name in sensor_index else None)
-            for name, spec in node_specs(scenario).items()
+            for name, spec in node_specs(scenario, model=model).items()
         ]
-        self._plant = Plant(plant_spec(scenario))
         self._senders = [[index[name] for name in actor.spec.in_neighbours] for actor in self.actors]
-        self._spans = [self._plant.spans.get(actor.spec.name) for actor in self.actors]
-        self._no_estimate = np.full(scenario.basis.states, np.nan).tobytes()
-        self._noisy = scenario.noisy
+        self._states = scenario.basis.states
+        self._no_estimate = np.full(self._states, np.nan).tobytes()
+        self._noisy, self._voting = scenario.noisy, scenario.voting
         self._conditions: list[Condition] = []
         self._packed_conditions = b""
+
+    def step(self, step: int, truth: Floats | None, readings: Sequence[Floats | None]) -> Row:
+        """`readings` has one entry per node."""
+        awake = [(number, actor) for number, actor in enumerate(self.actors) if actor.wake(step)]
+        nodes = len(self.actors)
+        said: list[Speech] = [None] * nodes
+        # These describe the estimate that a node holds, so they are taken before it hears this step.
+        estimates, bounds = [self._no_estimate] * nodes, [self._no_estimate] * nodes if self._noisy else []
+        status, conditions = [_DOWN] * nodes, [_NO_CONDITION] * nodes
+        for number, actor in awake:
+            voter, said[number] = actor.voter, actor.speak(truth)
+            estimates[number] = actor.claim(said[number]).tobytes()
+            status[number], conditions[number] = voter.status, voter.condition
+            if voter.bound is not None:
+                bounds[number] = voter.bound.tobytes()
+        if conditions != self._conditions:
+            self._conditions, self._packed_conditions = conditions, b"".join(map(bytes, conditions))
+
+        for (number, actor), inbox in zip(awake, self._deliver(said, awake), strict=True):
+            actor.hear(readings[number], inbox)
+        if self._voting:
+            cast: list[dict[str, Ballot] | Ballot | None] = [None] * nodes
+            for number, actor in awake:
+                cast[number] = actor.cast()
+            for (_, actor), ballots in zip(awake, self._deliver(cast, awake), strict=True):
+                actor.tally(ballots)
+        return Row(
+            step,
+            time.time(),
+            b"" if truth is None else truth.tobytes(),
+            bytes(status),
+            b"".join(estimates),
+            bounds=b"".join(bounds),
+            conditions=self._packed_conditions,
+            filtered=packed_filtered(
+                {number: actor.claim_filtered() for number, actor in awake}, nodes, self._states
+            ),
+        )
+
+    def _deliver(self, sent: Sequence[Any], awake: list[tuple[int, Actor]]) -> Iterator[list[Any]]:
+        """What each node gets. A sender has one thing for everyone, or a dict with one for each neighbour."""
+        addressed = dict in map(type, sent)
+        for number, actor in awake:
+            inbox = [sent[sender] for sender in self._senders[number]]
+            yield [each[actor.spec.name] if type(each) is dict else each for each in inbox] if addressed else inbox
+
+
+class Simulation(Nodes):
+    """The nodes with their plant."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self._plant = Plant(plant_spec(scenario))
+        self._spans = [self._plant.spans.get(actor.spec.name) for actor in self.actors]
 
     def rows(self) -> Iterator[Row]:
         """Every step in full, from 0 and without end."""
         for step in count():
             with np.errstate(all="ignore"):
-                row = self._step(step)
+                truth, readings = self._plant.at(step)
+                row = self.step(step, truth, [readings[span] if span else None for span in self._spans])
             yield row
-
-    def _step(self, step: int) -> Row:
-        truth, readings = self._plant.at(step)
-        awake = [(number, actor) for number, actor in enumerate(self.actors) if actor.wake(step)]
-        nodes = len(self.actors)
-        broadcast: list[Message | None] = [None] * nodes
-        addressed: dict[int, dict[str, Message]] = {}
-        # These describe the estimate that a node holds, so they are taken before it hears this step.
-        estimates, bounds = [self._no_estimate] * nodes, [self._no_estimate] * nodes if self._noisy else []
-        status, conditions = [_DOWN] * nodes, [_NO_CONDITION] * nodes
-        for number, actor in awake:
-            node, speech = actor.node, actor.speak(truth)
-            estimates[number] = actor.claim(speech).tobytes()
-            status[number], conditions[number] = node.status, node.condition
-            if bounds and (bound := node.bound()) is not None:
-                bounds[number] = bound.tobytes()
-            if isinstance(speech, dict):
-                addressed[number] = speech
-            else:
-                broadcast[number] = speech
-        if conditions != self._conditions:
-            self._conditions, self._packed_conditions = conditions, b"".join(map(bytes, conditions))
-
-        for number, actor in awake:
-            senders, span = self._senders[number], self._spans[number]
-            inbox = [broadcast[sender] for sender in senders]
-            if addressed and not addressed.keys().isdisjoint(senders):
-                name = actor.spec.name
-                inbox = [addressed[s][name] if s in addressed else broadcast[s] for s in senders]
-            actor.hear(readings[span] if span else None, inbox)
-        packed_truth = b"" if truth is None else truth.tobytes()
-        return Row(
-            step,
-            time.time(),
-            packed_truth,
-            bytes(status),
-            b"".join(estimates),
-            0.0,
-            b"".join(bounds),
-            self._packed_conditions,
-        )
 
 
 class _Thinning:
@@ -110,6 +128,7 @@ class _Thinning:
             row,
             estimates=np.where(due[:, None], row.estimate_rows(), np.nan).tobytes(),
             bounds=b"" if bounds is None else np.where(due[:, None], bounds, np.nan).tobytes(),
+            filtered=np.where(due[:, None], np.frombuffer(row.filtered).reshape(len(due), -1), np.nan).tobytes(),
         )
 
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from byzobs.arrays import Floats
 from byzobs.bundle.specs import PlantSpec
+from byzobs.data_sheet import DataSheet
+from plant_sim.probes import Probes
 
 
 class Plant:
@@ -46,12 +48,13 @@ class Plant:
         readings = outputs[self._rows]
         if spec.R_root is not None:
             readings += (self._noise_mix * self._sensor_noise[self._noise_draws]).sum(axis=1)
-        return self._x, readings
+        return self._x, self._probes.report(step, readings) if self._probes else readings
 
     def _rewind(self) -> None:
         # Two streams, so that adding a sensor leaves the state's path as it was.
         self._process_rng, self._sensor_rng = np.random.default_rng(self._spec.seed).spawn(2)
-        self._step, self._x = 0, self._spec.x0
+        self._step, self._x, sheet = 0, self._spec.x0, self._spec.sheet
+        self._probes = sheet and Probes(DataSheet.from_array(sheet.to_array()[:, self._rows]), self._spec.seed)
         self._draw_sensor_noise()
 
     def _advance(self) -> None:

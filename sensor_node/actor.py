@@ -12,11 +12,14 @@ from byzobs.arrays import Floats, Ints
 from byzobs.bundle.specs import NodeSpec
 from byzobs.faults import KINDS, LIES, LINK_FAULTS, PROCESS_FAULTS, SENSOR_FAULTS, Fault, unhandled_kind
 from byzobs.numerics.gain import ObserverDesign
+from byzobs.wire.ballots import Ballot, casts_ballots
 from byzobs.wire.messages import Message
 from sensor_node.estimator.node import Estimator, Node
+from sensor_node.estimator.voter import Voter
 from sensor_node.faults.channel import Channel
-from sensor_node.faults.lies import Liar, Speech
+from sensor_node.faults.lies import Liar, Speech, false_ballot
 from sensor_node.faults.misreading import Misreading
+from sensor_node.readings import Readings
 
 _MAX_COAST_STEPS = 5000  # after a longer sleep, starting afresh is quicker and as good
 _Acting = TypeVar("_Acting", Liar, Misreading)
@@ -30,15 +33,20 @@ def _reporting(lfre: Node) -> Estimator:
     return FusedNode(lfre)
 
 
-class Actor:
-    """Each step: `wake`, then `speak`, `claim` and `hear`.
+def _first(speech: Speech) -> Message | None:
+    return next(iter(speech.values()), None) if isinstance(speech, dict) else speech
 
-    `node` makes the reports. It is `lfre` itself, or fusion's wrapper around that.
+
+class Actor:
+    """Each step: `wake`, `speak`, `claim`, `hear`, and where the network votes, `cast` and `tally`.
+
+    `node` is `lfre` itself, or fusion's wrapper around that. `voter` holds what is reported.
     """
 
     def __init__(self, spec: NodeSpec, design: ObserverDesign | None, remembered: Ints | None = None) -> None:
         self.spec = spec
         self._design = design
+        self._ballot: Ballot | None = None
         self._boot(0, remembered)
         self._fresh = True  # the next step worked is the node's first, whatever its number
         self.lying = ""  # the kind of lie told at this step
@@ -67,16 +75,18 @@ class Actor:
             if self._fresh or not 0 < behind <= _MAX_COAST_STEPS:
                 self._boot(step, self.lfre.remembered_levels)
             self.node.skip_to(step)
+            self.voter.count()
         self._fresh = False
         return True
 
     def speak(self, truth: Floats | None) -> Speech:
-        honest, self.lying = self.honest_message(), ""
+        self._speech: Speech = self.honest_message()
+        self.lying = ""
         for liar in reversed(self._liars) if self._liars else ():
-            if liar.fault.active(honest.step):
-                self.lying = liar.fault.kind
-                return liar.speak(self.lfre, truth, self._past)
-        return honest
+            if liar.fault.active(self.node.step):
+                self.lying, self._speech = liar.fault.kind, liar.speak(self.lfre, truth, self._past)
+                break
+        return self._speech
 
     def honest_message(self) -> Message:
         """This step's message, without any lie. It is also kept, for a replay that may be injected later."""
@@ -88,26 +98,71 @@ class Actor:
     def claim(self, speech: Speech) -> Floats:
         """The estimate for the log: the node's own, or the first lie that it tells."""
         if self.lying:
-            lie = next(iter(speech.values()), None) if isinstance(speech, dict) else speech
+            lie = _first(speech)
             if lie is not None and np.isfinite(z := np.frombuffer(lie.values, "<f8")).all():
                 told: Floats = self.spec.model.basis.T @ z
                 return told
-        return self.node.estimate()
+        return self.voter.estimate
 
     def hear(self, reading: Floats | None, inbox: Sequence[Message | None]) -> None:
         step = self.honest_message().step
         for misreading in self._misreadings:
             reading = misreading.distort(step, reading)
+        if self._readings:
+            reading = self._readings.held(step, reading)
         if reading is not None:
             reading = self.spec.calibrate(reading, step)
+            if self._readings and self._readings.wraps and self.spec.C is not None:
+                reading = self._readings.unwrapped(reading, self.spec.C @ self.voter.centre())
         self.delivered = self._channel.deliver(step, inbox) if self._channel else inbox
         self.node.advance(reading, self.delivered)
+        self.voter.count()
+
+    def cast(self) -> dict[str, Ballot] | Ballot | None:
+        """Its ballot for everyone, or for each neighbour by name. None abstains."""
+        self._ballot = self.voter.ballot()
+        if not self.lying or self._speech is None:
+            return None if self.lying else self._ballot
+        if isinstance(self._speech, dict):
+            return {name: self._false_ballot(told) for name, told in self._speech.items()}
+        return self._false_ballot(self._speech)
+
+    def tally(self, ballots: Sequence[Ballot | None]) -> None:
+        """One entry per in-neighbour. A ballot is lost or late together with its step's message."""
+        step = self.node.step - 1
+        heard = [
+            (ballot, message.levels)
+            for ballot, message in zip(ballots, self.delivered, strict=True)
+            if ballot and message and message.step == step and casts_ballots(message.levels)
+        ]
+        self.voter.tally(self._ballot, heard)
+
+    def claim_filtered(self) -> bytes:
+        """For the log: `filtered` and its bound, or the first lie that it tells."""
+        voter = self.voter
+        value, bound = voter.filtered, voter.filtered_bound
+        if (
+            self.lying
+            and (told := _first(self._speech))
+            and np.isfinite(lie := self._false_ballot(told).rows[0]).all()
+        ):
+            value = lie
+        return value.tobytes() if bound is None else value.tobytes() + bound.tobytes()
+
+    def _false_ballot(self, told: Message) -> Ballot:
+        value, bound = self.voter.filtered, self.voter.filtered_bound
+        rows = (
+            self._ballot.rows if self._ballot else np.array([value, *[0 * value if bound is None else bound] * 2])
+        )
+        return false_ballot(told, self._past[-1], rows, self.spec.model.basis.T)
 
     def _boot(self, step: int, remembered: Ints | None) -> None:
         """All that a new process would start with."""
         spec = self.spec
         self.lfre = Node(spec, self._design, step, remembered)
         self.node = _reporting(self.lfre)
+        self.voter = Voter(self.node, self.lfre)
+        self._readings = spec.sheet and Readings(spec.sheet)
         self._past: deque[Message] = deque()
         self._liars: list[Liar] = []
         self._misreadings: list[Misreading] = []

@@ -24,7 +24,7 @@ from byzobs.series import Series
 from byzobs.wire.frames import WIRE_VERSION, FrameCodec
 from byzobs.wire.transport.keys import Contact, KeyPair
 
-BUNDLE_VERSION = 2
+BUNDLE_VERSION = 3
 MANIFEST_FILE, KEY_FILE, ARRAYS_FILE = "bundle.json", "secret.key", "arrays.npz"
 TRUTH_FEED = " truth"  # the plant's second publisher; the space keeps it apart from every node id
 _SHORTEST_RESERVE_S, _LONGEST_RESERVE_S = 2.0, 60.0

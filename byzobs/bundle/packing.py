@@ -12,6 +12,7 @@ from byzobs.arrays import Floats
 from byzobs.attack_api import IN_MEMORY
 from byzobs.bundle.format import Bundle, damaged
 from byzobs.bundle.specs import NodeSpec, PlantSensor, PlantSpec, Settings, SharedModel
+from byzobs.data_sheet import DataSheet
 from byzobs.errors import InputError
 from byzobs.faults import Fault
 from byzobs.fusion.spec import FusionSpec, RelayLayout
@@ -54,7 +55,8 @@ def pack_node(spec: NodeSpec) -> Parts:
         T=basis.T, T_inv=basis.T_inv, M=basis.M, balance=basis.balance, worst_source=model.worst_source
     )
     arrays |= _present(Q=model.Q, G=model.G, C=spec.C, R=spec.R, gain=spec.gain)
-    arrays |= _present(offset=spec.offset, D=spec.D, range=spec.range)
+    arrays |= _present(offset=spec.offset, D=spec.D, range=spec.range, source_bias=model.source_bias)
+    arrays |= _present(sheet=spec.sheet and spec.sheet.to_array())
     if fusion := model.fusion:
         fields.relay = fusion.layout
         arrays |= fusion.to_arrays()
@@ -85,7 +87,14 @@ def unpack_node(bundle: Bundle) -> NodeSpec:
         if fields.relay:
             fusion = FusionSpec.from_arrays(fields.relay, arrays)
         model = SharedModel(
-            fields.settings, basis, _worst_source(arrays), arrays.get("Q"), arrays.get("G"), inputs, fusion
+            fields.settings,
+            basis,
+            _worst_source(arrays),
+            arrays.get("Q"),
+            arrays.get("G"),
+            inputs,
+            fusion,
+            arrays.get("source_bias"),
         )
         if model.fingerprint != bundle.fingerprint:
             raise ValueError("its model does not match its fingerprint")
@@ -107,6 +116,7 @@ def unpack_node(bundle: Bundle) -> NodeSpec:
         offset=arrays.get("offset"),
         D=arrays.get("D"),
         range=arrays.get("range"),
+        sheet=DataSheet.from_array(arrays["sheet"]) if "sheet" in arrays else None,
     )
 
 
@@ -122,7 +132,7 @@ def pack_plant(spec: PlantSpec) -> Parts:
     return Parts(
         msgspec.to_builtins(_PlantFields(spec.sensors, spec.seed, list(series))),
         _present(A=spec.A, x0=spec.x0, C=spec.C, R_root=spec.R_root, Q_root=spec.Q_root, B=spec.B)
-        | _present(offset=spec.offset, D=spec.D),
+        | _present(offset=spec.offset, D=spec.D, sheet=spec.sheet and spec.sheet.to_array()),
         series,
     )
 
@@ -145,6 +155,7 @@ def unpack_plant(bundle: Bundle) -> PlantSpec:
             recording=series.get("recording"),
             offset=arrays.get("offset"),
             D=arrays.get("D"),
+            sheet=DataSheet.from_array(arrays["sheet"]) if "sheet" in arrays else None,
         )
     except (KeyError, msgspec.ValidationError) as error:
         raise damaged(bundle.folder, error) from None

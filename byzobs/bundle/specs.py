@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from byzobs.arrays import Floats
+from byzobs.data_sheet import DataSheet
 from byzobs.faults import Fault
 from byzobs.fusion.spec import FusionSpec
 from byzobs.numerics.error_growth import ErrorGrowth
@@ -28,6 +29,7 @@ class Settings(msgspec.Struct, frozen=True):
     initial_estimate: str | tuple[float, ...]
     healing: bool = False  # absent from a bundle of version 1, whose wire carries no ages
     exact_readings: bool = False  # they come from the model with no noise, so any difference is a fault
+    vote: bool = False  # absent before version 3, whose wire carries no ballots
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,7 @@ class SharedModel:
     G: Floats | None = None
     inputs: Series | None = None
     fusion: FusionSpec | None = None
+    source_bias: Floats | None = None  # see `slow_errors`; None if no sensor has a data sheet
 
     @cached_property
     def fingerprint(self) -> bytes:
@@ -68,6 +71,22 @@ class SharedModel:
     def _M_transposed(self) -> Floats:
         return self.basis.M.T
 
+    @cached_property
+    def _A_transposed(self) -> Floats:
+        return (self.basis.T @ self.basis.M @ self.basis.T_inv).T
+
+    def slow_errors(self, x: Floats) -> Floats:
+        """Near this state, how far sound probes can hold each component of a source's z off for a long time."""
+        assert self.source_bias is not None
+        errors: Floats = self.source_bias[0] + np.abs(x).dot(self.source_bias[1:])
+        return errors
+
+    def predict_states(self, x: Floats, step: int) -> Floats:
+        """As `predict`, in the plant's coordinates."""
+        predicted: Floats = x.dot(self._A_transposed)
+        drive = self.drive(step)
+        return predicted if drive is None else predicted + self.basis.T.dot(drive)
+
     def drive(self, step: int) -> Floats | None:
         """G u[step], or None for a plant with no input."""
         if self.G is None or self.inputs is None:
@@ -94,6 +113,7 @@ class NodeSpec:
     offset: Floats | None = None
     D: Floats | None = None
     range: Floats | None = None
+    sheet: DataSheet | None = None
 
     def calibrate(self, reading: Floats, step: int) -> Floats:
         """From y = C x + D u + offset + v to C x + v. A reading outside the sensor's range becomes NaN."""
@@ -126,5 +146,6 @@ class PlantSpec:
     B: Floats | None = None
     inputs: Series | None = None
     recording: Series | None = None
-    offset: Floats | None = None  # these two have one entry or row per row of C
+    offset: Floats | None = None  # these three have one entry or row per row of C
     D: Floats | None = None
+    sheet: DataSheet | None = None

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from byzobs.arrays import Bools, Ints
+from byzobs.data_sheet import DataSheet
 from byzobs.errors import InputError, listed
 from byzobs.expected import expected_errors
 from byzobs.fusion.choice import MAX_FILTERS, MAX_FUSED_CHANNELS, MAX_FUSED_STATES, choose_origins
@@ -64,9 +65,10 @@ def fusion_spec(scenario: Scenario) -> FusionSpec | None:
     if plan is None:
         return None
     sensors = [scenario.sensors[scenario.sensor_index[origin]] for origin in plan.layout.origins]
-    noises = [np.zeros((len(sensor.C),) * 2) if sensor.R is None else sensor.R for sensor in sensors]
+    noises = [np.zeros((len(sensor.C),) * 2) if sensor.noise is None else sensor.noise for sensor in sensors]
     C = np.vstack([sensor.C for sensor in sensors])
-    return FusionSpec(plan.layout, C, scipy.linalg.block_diag(*noises))
+    sheet = DataSheet.stacked([scenario.data_sheet(sensor) for sensor in sensors], plan.layout.channels)
+    return FusionSpec(plan.layout, C, scipy.linalg.block_diag(*noises), sheet)
 
 
 def needs_of_nodes(scenario: Scenario, stable_modes: Collection[int]) -> Bools:

@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 
 from byzobs.arrays import Floats, Ints
+from byzobs.data_sheet import DataSheet
 
 GUARD_DEVIATIONS = 5.0  # a fused estimate stays within this many times LFRE's RMS error of LFRE's estimate
 
@@ -33,14 +34,18 @@ class FusionSpec:
     layout: RelayLayout
     C: Floats  # the fused sensors' matrices, stacked
     R: Floats  # block diagonal, and zero for a sensor with no noise
+    sheet: DataSheet | None = None
 
     def to_arrays(self) -> dict[str, Floats]:
         """Its part of a bundle's arrays."""
-        return {"fused_C": self.C, "fused_R": self.R}
+        return {"fused_C": self.C, "fused_R": self.R} | (
+            {"fused_sheet": self.sheet.to_array()} if self.sheet else {}
+        )
 
     @classmethod
     def from_arrays(cls, layout: RelayLayout, arrays: Mapping[str, Floats]) -> Self:
-        return cls(layout, arrays["fused_C"], arrays["fused_R"])
+        sheet = DataSheet.from_array(arrays["fused_sheet"]) if "fused_sheet" in arrays else None
+        return cls(layout, arrays["fused_C"], arrays["fused_R"], sheet)
 
     @cached_property
     def spans(self) -> dict[str, slice]:

@@ -169,6 +169,24 @@ def error_covariance(design: ObserverDesign, basis: ModalBasis, Q: Floats | None
     return K @ gathered_for_ever(design.closed_loop, covariance) @ K.T
 
 
+def bias_gain(design: ObserverDesign) -> Floats:
+    """[component of z, channel]: how far a lasting error of 1 in a reading moves the estimate, at most."""
+    K = design.observability.coordinates
+    predicted = np.linalg.solve(np.eye(len(design.F)) - design.closed_loop, design.L)
+    # Just after a reading the estimate is nearer to it.
+    filtered = predicted + filter_gain(design) @ (np.eye(len(design.H)) - design.H @ predicted)
+    gain: Floats = np.where(np.abs(K @ filtered) > np.abs(K @ predicted), K @ filtered, K @ predicted)
+    return gain
+
+
+def filter_gain(design: ObserverDesign) -> Floats:
+    """The steady P Hᵀ (H P Hᵀ + R)⁻¹, which takes a reading into the estimate of its own step."""
+    if design.riccati is None:
+        return np.zeros_like(design.L)
+    spread = design.H @ design.riccati.P
+    return np.asarray(np.linalg.solve(spread @ design.H.T + design.riccati.R, spread).T, dtype=float)
+
+
 def gathered_for_ever(decay: Floats, covariance: Floats) -> Floats:
     """The sum of decay^k · covariance · (decay^k)ᵀ over all k."""
     with np.errstate(all="ignore"):

@@ -58,12 +58,20 @@ class MedianOfReadings:
     """For each state, the median of the step's readings. A step with none keeps the median before it."""
 
     def __init__(self, probes: Sequence[Probe], states: Sequence[int]) -> None:
+        self._offsets = np.zeros(len(probes))
         self._probes = [[number for number, probe in enumerate(probes) if probe.state == s] for s in states]
         self._held = np.full(len(states), np.nan)
         self.applies = all(len(numbers) > 1 for numbers in self._probes)
 
+    def calibrate(self, readings: Floats) -> None:
+        """From now on, take out each probe's median distance from the median of these rows."""
+        for each in self._probes:
+            distances = readings[:, each] - medians(readings[:, each])[:, None]
+            self._offsets[each] = np.nan_to_num(medians(distances.T))
+
     def of(self, readings: Floats) -> Floats:
         """[step, probe] to [step, state]."""
+        readings = readings - self._offsets
         values = np.vstack([self._held, np.column_stack([medians(readings[:, each]) for each in self._probes])])
         rows = np.maximum.accumulate(~np.isnan(values) * np.arange(len(values))[:, None])
         held: Floats = np.take_along_axis(values, rows, axis=0)[1:]
@@ -72,10 +80,10 @@ class MedianOfReadings:
 
 
 class CentralKalmanFilter:
-    """One time-varying filter that trusts every sensor. Like a node, at step k it has the readings up to k − 1."""
+    """One time-varying filter on every sensor. It skips a reading that is beyond `gate` deviations."""
 
-    def __init__(self, scenario: Scenario, readings: Readings) -> None:
-        self._plant, self._readings = scenario.plant, readings
+    def __init__(self, scenario: Scenario, readings: Readings, gate: float = np.inf) -> None:
+        self._plant, self._readings, self._gate = scenario.plant, readings, gate
         channels, states = list(recorded_channels(scenario)), len(scenario.plant.A)
         self._Q = np.zeros((states, states)) if self._plant.Q is None else self._plant.Q
         per_update = max(1, _CHANNELS_PER_UPDATE // max(len(each.columns) for each in channels))
@@ -91,28 +99,34 @@ class CentralKalmanFilter:
     def applies(scenario: Scenario) -> bool:
         """It needs Q and every R."""
         sensors = [each.sensor for each in recorded_channels(scenario)]
-        given = scenario.plant.Q is not None and all(sensor.R is not None for sensor in sensors)
+        given = scenario.plant.Q is not None and all(sensor.noise is not None for sensor in sensors)
         return bool(sensors) and given and scenario.noisy
 
     def at(self, step: int) -> Floats:
-        """x̂[step]. The steps must not fall."""
+        """x̂[step], from the readings up to step − 1, as a node's `estimate`. The steps must not fall."""
         with np.errstate(all="ignore"):
             while self._step < step:
                 self._advance()
         return self._x
+
+    def filtered(self, step: int) -> Floats:
+        """x̂[step], with that step's readings too."""
+        self.at(step + 1)
+        return self._filtered
 
     def _advance(self) -> None:
         plant, x, P, y = self._plant, self._x, self._P, self._readings.at(self._step)
         u = plant.inputs.held_row(self._step) if plant.inputs else np.zeros(0)
         for group in self._groups:
             residual = y[group.columns] - group.offset - group.D @ u - group.C @ x
-            seen = np.isfinite(residual)
+            seen = np.abs(residual) < self._gate * np.sqrt(np.vecdot(group.C @ P, group.C) + group.R.diagonal())
             if seen.any() and np.isfinite(P).all():
                 C, R = group.C[seen], group.R[seen][:, seen]
                 # K = P Cᵀ (C P Cᵀ + R)⁻¹, and Joseph's form of the update, which keeps P positive.
                 K = _solve(C @ P @ C.T + R, C @ P).T
                 kept = np.eye(len(x)) - K @ C
                 x, P = x + K @ residual[seen], kept @ P @ kept.T + K @ R @ K.T
+        self._filtered = x
         self._x = plant.A @ x + (plant.B @ u if plant.B is not None and len(u) else 0.0)
         self._P = plant.A @ P @ plant.A.T + self._Q
         self._step += 1
@@ -129,7 +143,9 @@ class _Stacked:
         self.R, self.D, self.offset = np.zeros((count, count)), np.zeros((count, inputs)), np.zeros(count)
         for _, sensor, columns in channels:
             rows = slice(columns.start - first, columns.stop - first)
-            self.R[rows, rows] = sensor.R
+            self.R[rows, rows] = sensor.noise
+            if sensor.sheet:  # such a filter knows only noise, so the accuracy counts as two deviations of that
+                self.R[rows, rows] += np.diag(sensor.sheet.accuracy / 2) ** 2
             if sensor.D is not None and inputs:
                 self.D[rows] = sensor.D
             if sensor.offset is not None:

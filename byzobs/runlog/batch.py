@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from byzobs.arrays import Bools, Floats, Ints, norms, relative_errors
 from byzobs.runlog.records import CONDITION_BYTES, Row, RunInfo
+from byzobs.vote import vote
 from byzobs.wire.messages import Status
 
 
@@ -30,6 +31,32 @@ class RowArrays:
         bounds = self._floats((row.bounds for row in self.rows), self._nodes, self._states)
         bounds[np.isinf(bounds)] = np.nan
         return bounds
+
+    @cached_property
+    def filtered(self) -> tuple[Floats, Floats]:
+        """And its bounds. Where a log has none, the estimate of that step stands in."""
+        values, bounds = self.estimates.copy(), self.bounds.copy()
+        for number, row in enumerate(self.rows):
+            if row.filtered:
+                parts = np.frombuffer(row.filtered).reshape(self._nodes, -1, self._states)
+                values[number], bounds[number] = parts[:, 0], parts[:, 1] if parts.shape[1] > 1 else np.nan
+        return values, np.where(np.isinf(bounds), np.nan, bounds)
+
+    def value(self, f: int) -> tuple[Floats, Floats]:
+        """One value for the network and its bound, as [step, state]: a vote among the nodes that are tracking.
+
+        Where they are too few, the value is the median of whatever there is, and its bound is NaN.
+        """
+        values, bounds = self.filtered
+        tracking = (self.status == Status.TRACKING)[..., None] & np.isfinite(values)
+        value, bound = vote(np.where(tracking & (bounds >= 0), values, np.nan), bounds, f)
+        for voters in (tracking, np.isfinite(values)):
+            if (lacking := np.isnan(value)).any():
+                rough = np.where(voters, values, np.nan)
+                value = np.where(
+                    lacking, vote(rough, bounds, f)[0] if voters is tracking else medians(rough), value
+                )
+        return value, bound
 
     @cached_property
     def truth(self) -> Floats:

@@ -16,20 +16,27 @@ from byzobs.terminal import warn
 
 @click.command()
 @click.argument("run", type=PATH)
+@click.option(
+    "--value", is_flag=True, help="Print one row per step: the network's value, its bound and the suspects."
+)
 @click.option("--bounds", is_flag=True, help="Add a column with the error bound of each state.")
 @click.option("--health", is_flag=True, help="Add the columns reason, sensor and margin.")
 @click.option("--last", type=click.IntRange(0, 2**60), metavar="N", help="Print only the last N steps.")
 @click.option("--follow", is_flag=True, help="Go on printing new steps until the run ends.")
 @click.option("--scenario", is_flag=True, help="Print the run's scenario instead, with any injected faults.")
-def export(run: Path, bounds: bool, health: bool, last: int | None, follow: bool, scenario: bool) -> None:
+def export(
+    run: Path, value: bool, bounds: bool, health: bool, last: int | None, follow: bool, scenario: bool
+) -> None:
     """Print the run log RUN as CSV, with one row per node and step. The true state is node `plant`."""
-    if scenario and (bounds or health or follow or last is not None):
+    if scenario and (value or bounds or health or follow or last is not None):
         raise InputError("--scenario prints TOML, and the other options are for CSV. Give it alone.")
+    if value and health:
+        raise InputError("--value has one row per step, and --health is about single nodes. Give only one.")
     try:
         if scenario:
             _print_scenario(run)
         else:
-            write_csv(run, sys.stdout, Extras(bounds, health), last, follow)
+            write_csv(run, sys.stdout, Extras(bounds, health, value), last, follow)
     except OSError as error:
         if error.errno == errno.EPIPE:  # as after `| head`; click ends quietly
             raise

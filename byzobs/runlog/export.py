@@ -6,14 +6,17 @@ import re
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 from typing import TextIO
+
+import numpy as np
 
 from byzobs.arrays import relative_errors
 from byzobs.errors import InputError
 from byzobs.health import REASON_TEXTS, SENSOR_STATE_NAMES
 from byzobs.runlog.batch import Batch
+from byzobs.runlog.incidents import Incident
 from byzobs.runlog.reader import RunLog
 from byzobs.runlog.records import Row, RunInfo
 from byzobs.terminal import warn
@@ -30,6 +33,7 @@ class Extras:
 
     bounds: bool = False
     health: bool = False
+    value: bool = False  # in place of all the rest: one row per step, with the network's value
 
 
 def as_text(name: str) -> str:
@@ -41,7 +45,7 @@ def as_text(name: str) -> str:
 def column_names(info: RunInfo, extras: Extras) -> list[str]:
     """All different. The fixed columns keep their names, and a state that has one of them gives way."""
     timed, health = ["time"] * (info.clock.step_s is not None), [*_HEALTH_COLUMNS] * extras.health
-    fixed = {*_FIRST_COLUMNS, *timed, *health}
+    fixed = {"step", *timed, "suspects"} if extras.value else {*_FIRST_COLUMNS, *timed, *health}
     taken = fixed | set(info.states)
 
     def unused(name: str) -> str:
@@ -53,7 +57,9 @@ def column_names(info: RunInfo, extras: Extras) -> list[str]:
         return name if as_text(name) == name else unused(as_text(name))
 
     states = [unused(f"state_{state}") if state in fixed else cell(state) for state in info.states]
-    bounds = [unused(f"{state}_bound") for state in states] if extras.bounds else []
+    bounds = [unused(f"{state}_bound") for state in states] if extras.bounds or extras.value else []
+    if extras.value:
+        return ["step", *timed, *chain(*zip(states, bounds, strict=True)), "suspects"]
     return [*_FIRST_COLUMNS, *states, *timed, *bounds, *health]
 
 
@@ -77,12 +83,14 @@ def write_csv(
             if log.run_id != run_id:
                 raise InputError(f"{path}: now holds another run. Start the export again.")
             running = log.state == "running"
+            incidents = log.incidents(every=True) if extras.value else []
             for rows in log.batches(start):
                 for row in rows:
                     if previous is not None and row.step - previous > info.report_every:
                         warn([f"steps {previous + 1} to {row.step - 1} are a gap in the log, and have no rows."])
                     previous = row.step
-                writer.writerows(_lines(Batch(info, rows), extras))
+                batch = Batch(info, rows)
+                writer.writerows(_value_lines(batch, incidents) if extras.value else _lines(batch, extras))
                 start = rows[-1].step + 1
         stream.flush()
         if not (follow and running):
@@ -110,6 +118,18 @@ def _lines(batch: Batch, extras: Extras) -> Iterator[list[object]]:
                 bounds = _known(batch.bounds[number, node].tolist()) if extras.bounds else ()
                 health = _health(row, node) if extras.health else ()
                 yield [*start, errors[node], *estimates[node], *when, *bounds, *health]
+
+
+def _value_lines(batch: Batch, incidents: Sequence[Incident]) -> Iterator[list[object]]:
+    clock, steps = batch.info.clock, batch.steps.tolist()
+    near = [each for each in incidents if each.first <= steps[-1] and (each.open or each.last >= steps[0])]
+    pairs = np.stack(batch.value(batch.info.f), axis=-1).reshape(len(steps), -1).tolist()
+    for step, numbers in zip(steps, pairs, strict=True):
+        when = [] if clock.step_s is None else [clock.iso(step) or clock.elapsed_s(step)]
+        suspects = dict.fromkeys(
+            each.node for each in near if each.first <= step and (each.open or step <= each.last)
+        )
+        yield [step, *when, *_known(numbers), as_text(";".join(suspects))]
 
 
 def _known(values: Sequence[float]) -> list[object]:

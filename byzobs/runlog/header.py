@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from byzobs.attack_api import load_attack
+from byzobs.faults import LIES
 from byzobs.feasibility.warnings import guarantee_warnings
 from byzobs.fusion.plan import fusion_warnings
 from byzobs.output import require_new
 from byzobs.roles import require_runnable
 from byzobs.runlog.baselines import recorded_channels
+from byzobs.runlog.missing_keys import missing_key_warnings
 from byzobs.runlog.records import Probe, RunInfo
 from byzobs.runlog.times import Clock
 from byzobs.scenario.model import Scenario
@@ -53,7 +55,11 @@ def run_info(scenario: Scenario) -> RunInfo:
         has_truth=scenario.has_truth,
         state_limit=scenario.plant.state_limit,
         keep_steps=run.keep_steps,
-        warnings=guarantee_warnings(scenario) + numerical_warnings(scenario) + fusion_warnings(scenario),
+        warnings=guarantee_warnings(scenario)
+        + numerical_warnings(scenario)
+        + fusion_warnings(scenario)
+        + missing_key_warnings(scenario)
+        + _value_warnings(scenario),
         scenario=as_toml(scenario_document(scenario)),
         slowest_decay=slowest_decay(scenario),
         healing=scenario.healing,
@@ -63,7 +69,19 @@ def run_info(scenario: Scenario) -> RunInfo:
         clock=Clock(scenario.plant.step_s, scenario.plant.start_time, scenario.plant.utc_offset_s),
         probes=tuple(_probes(scenario)),
         reference_states=scenario.plant.reference_states,
+        units=scenario.units,
     )
+
+
+def _value_warnings(scenario: Scenario) -> list[str]:
+    """Each node needs only its own neighbourhood to be within f. The one value for the network needs more."""
+    liars = {node for fault in scenario.faults if fault.kind in LIES for node in fault.nodes}
+    if len(liars) <= scenario.f or not scenario.tolerates(liars):
+        return []
+    return [
+        f"{len(liars)} nodes lie, and the network's one `value` withstands only f = {scenario.f} in all. "
+        "Use each node's own estimate, which needs no more than f among its neighbours."
+    ]
 
 
 def _probes(scenario: Scenario) -> Iterator[Probe]:

@@ -34,6 +34,7 @@ class Incident(msgspec.Struct, frozen=True):
     witnesses: tuple[str, ...] = ()  # may include the node itself, and "coordinator"
     first_time: str | None = None  # ISO 8601, where a recording has dates
     last_time: str | None = None
+    channel: int | None = None  # from 1, for a probe that has several
 
     @property
     def steps(self) -> int:
@@ -118,11 +119,14 @@ def _account(told: list[Testimony], quorum: int, first: int, last: int) -> Incid
     is_open = len(going_on) >= quorum or any(_first_hand(*each) for each in going_on.items())
     node = within[0][1].node
     if own := main.get(node):
-        kind, size = str(own.kind), own.size
+        kind, size, channel = str(own.kind), own.size, own.channel
     else:
         kind = statistics.mode(sorted(each.kind for each in main.values()))
+        channel = statistics.mode(sorted(each.channel or 0 for each in main.values())) or None
         size = _agreed_size([each.size for each in main.values() if each.size is not None], quorum)
-    return Incident(node, kind, first, last, size, is_open, tuple(sorted(main, key=natural_order)))
+    return Incident(
+        node, kind, first, last, size, is_open, tuple(sorted(main, key=natural_order)), channel=channel
+    )
 
 
 def _agreed_size(sizes: list[float], quorum: int) -> float | None:

@@ -77,7 +77,7 @@ class RunLog:
         span = self.span()
         end = min(_NO_LIMIT if stop is None else stop, span[1] + 1 if span else 0)
         count = max(1, _BATCH_BYTES // (200 + 8 * len(self.info.nodes) * len(self.info.states)))
-        columns = _COLUMNS + _COLUMNS_OF_VERSION_2 * (self.version > 1)
+        columns = _COLUMNS + _COLUMNS_OF_VERSION_2 * (self.version > 1) + ", filtered" * (self.version > 2)
         query = f"SELECT {columns} FROM steps WHERE step >= ? AND step < ? ORDER BY step LIMIT ?"
         while batch := [Row(*fields) for fields in self._query(query, start, end, count)]:
             self._require_whole(batch)
@@ -111,10 +111,11 @@ class RunLog:
             self.info, {(witness, node): self._decode(text, list[Finding]) for witness, node, text in stored}
         )
 
-    def incidents(self) -> list[Incident]:
-        """As in the summary, up to the last logged step. A log of version 1 has none."""
+    def incidents(self, every: bool = False) -> list[Incident]:
+        """As in the summary unless `every` one is wanted, up to the last step. A log of version 1 has none."""
         last = self.last_row()
-        return most_important(merge_findings(self.info, self.findings().as_of(last))) if last else []
+        incidents = merge_findings(self.info, self.findings().as_of(last)) if last else []
+        return incidents if every else most_important(incidents)
 
     def review(self) -> Review:
         """What the recorder noted of the whole run. Where it noted nothing, as in version 1, the rows tell."""
@@ -167,11 +168,16 @@ class RunLog:
         for row in rows:
             if not (
                 type(row.status) is type(row.estimates) is type(row.truth) is type(row.bounds) is bytes
-                and type(row.conditions) is type(row.readings) is type(row.reference) is bytes
+                and type(row.conditions)
+                is type(row.readings)
+                is type(row.reference)
+                is type(row.filtered)
+                is bytes
                 and len(row.status) == nodes
                 and len(row.estimates) == nodes * state_bytes
                 and len(row.truth) in (0, state_bytes)
                 and len(row.bounds) in (0, nodes * state_bytes)
+                and len(row.filtered) in (0, nodes * state_bytes, 2 * nodes * state_bytes)
                 and len(row.conditions) in (0, nodes * CONDITION_BYTES)
                 and len(row.readings) in (0, 8 * len(info.probes))
                 and len(row.reference) in (0, 8 * len(info.reference_states))

@@ -132,7 +132,7 @@ class Recorder:
         try:
             self._review.stretches.add(batch, self._latest)
             if self._replay and self.info.reference_states:
-                self._review.score_sums.add(batch, *self._replay.baselines(batch))
+                self._review.score_sums.add(batch, self._replay.baselines(batch))
         finally:  # after Ctrl-C the summary still needs the last step
             self._latest.add(batch)
         if self.log:

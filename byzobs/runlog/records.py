@@ -1,5 +1,7 @@
 """What a run log holds."""
 
+from collections.abc import Mapping
+
 import msgspec
 import numpy as np
 
@@ -9,7 +11,7 @@ from byzobs.health import Condition
 from byzobs.numerics.modes import Mode
 from byzobs.runlog.times import Clock
 
-LOG_VERSION = 2
+LOG_VERSION = 3
 APPLICATION_ID = 0x62797A6F  # "byzo"
 CONDITION_BYTES = len(Condition())
 
@@ -57,6 +59,7 @@ class RunInfo(msgspec.Struct, frozen=True):
     clock: Clock = Clock()
     probes: tuple[Probe, ...] = ()
     reference_states: tuple[str, ...] = ()
+    units: tuple[str, ...] = ()  # of each state, from version 3
 
 
 def report_phase(index: int, report_every: int) -> int:
@@ -81,6 +84,7 @@ class Row(msgspec.Struct, frozen=True, gc=False):
     conditions: bytes = b""  # a Condition of three bytes per node; empty in a log of version 1
     readings: bytes = b""  # float64, one per RunInfo.probes; the recorder adds them
     reference: bytes = b""  # float64, one per RunInfo.reference_states; likewise
+    filtered: bytes = b""  # for each node, `filtered` and then with noise its bound; empty before version 3
 
     def true_state(self) -> Floats | None:
         return np.frombuffer(self.truth, "<f8") if self.truth else None
@@ -94,6 +98,13 @@ class Row(msgspec.Struct, frozen=True, gc=False):
     def condition(self, index: int) -> Condition | None:
         packed = self.conditions[CONDITION_BYTES * index : CONDITION_BYTES * (index + 1)]
         return Condition(*packed) if packed else None
+
+
+def packed_filtered(reported: Mapping[int, bytes], nodes: int, states: int) -> bytes:
+    """`Row.filtered`, from what some nodes have reported, by their index."""
+    size = max(map(len, reported.values()), default=0)
+    unknown = np.full(2 * states, np.nan).tobytes()
+    return b"".join([(reported.get(index, b"") + unknown)[:size] for index in range(nodes)])
 
 
 class Timing(msgspec.Struct, frozen=True):

@@ -9,6 +9,9 @@ from byzobs.runlog.batch import Batch
 from byzobs.runlog.records import Row, RunInfo
 from byzobs.scenario.model import Scenario
 
+_GATE = 3.0  # deviations
+_CALIBRATION_ROWS = 5000
+
 
 class Replay:
     def __init__(self, scenario: Scenario, info: RunInfo) -> None:
@@ -17,9 +20,15 @@ class Replay:
         self._has_probes = bool(info.probes)
         self._reference = scenario.plant.reference
         self._states = [info.states.index(state) for state in info.reference_states]
-        self._median = MedianOfReadings(info.probes, self._states)
+        self._medians = [MedianOfReadings(info.probes, self._states) for _ in range(2)]
+        if self._reference and self._medians[1].applies:
+            rows = self._reference.rows
+            spread = range(0, rows, -(-rows // _CALIBRATION_ROWS))
+            self._medians[1].calibrate(np.array([self._readings.as_states(step) for step in spread]))
         filters = self._reference and CentralKalmanFilter.applies(scenario)
-        self._kalman = CentralKalmanFilter(scenario, self._readings) if filters else None
+        self._filters = [
+            CentralKalmanFilter(scenario, self._readings, gate) for gate in (np.inf, _GATE) if filters
+        ]
 
     def completed(self, row: Row) -> Row:
         reference = self._reference
@@ -29,10 +38,12 @@ class Replay:
             reference=reference.row(row.step).tobytes() if reference and row.step < reference.rows else b"",
         )
 
-    def baselines(self, batch: Batch) -> tuple[Floats | None, Floats | None]:
-        """The median's and the Kalman filter's estimates, each as [step, reference state] where it applies."""
-        kalman = self._kalman
-        return (
-            self._median.of(batch.readings) if self._median.applies else None,
-            np.array([kalman.at(row.step)[self._states] for row in batch.rows]) if kalman else None,
-        )
+    def baselines(self, batch: Batch) -> list[Floats | None]:
+        """The estimates of `BASELINES`, each as [step, reference state] where it applies."""
+        median = calibrated = kalman = gated = None
+        if self._medians[0].applies:
+            median, calibrated = (each.of(batch.readings) for each in self._medians)
+        if self._filters:
+            kalman = np.array([self._filters[0].at(row.step)[self._states] for row in batch.rows])
+            gated = np.array([self._filters[1].filtered(row.step)[self._states] for row in batch.rows])
+        return [median, kalman, calibrated, gated]

@@ -46,6 +46,10 @@ class Result:
     bounds: Floats  # [step, node, state]: half-widths; NaN where unknown, and everywhere with no noise
     reported: Bools  # [step, node]
     _conditions: NDArray[np.uint8] = field(repr=False)
+    filtered: Floats = field(repr=False)  # [step, node, state]: x̂[k] from the readings up to and with step k
+    filtered_bounds: Floats = field(repr=False)
+    value: Floats = field(repr=False)  # [step, state]: a vote among the `filtered` of the nodes that are tracking
+    value_bounds: Floats = field(repr=False)  # NaN where nothing is promised
 
     @property
     def reason(self) -> NDArray[np.str_]:
@@ -110,6 +114,7 @@ def _as_arrays(scenario: Scenario, summary: Summary, rows: Sequence[Row]) -> Res
     conditions = table.conditions.copy()
     measures = np.array([node in scenario.sensor_index for node in nodes])
     conditions[(table.status == Status.DOWN) & measures, 1] = SensorState.MISSING
+    value, value_bounds = table.value(scenario.f)
     return Result(
         summary=summary,
         nodes=nodes,
@@ -121,4 +126,8 @@ def _as_arrays(scenario: Scenario, summary: Summary, rows: Sequence[Row]) -> Res
         bounds=table.bounds,
         reported=table.reported,
         _conditions=conditions,
+        filtered=table.filtered[0],
+        filtered_bounds=table.filtered[1],
+        value=value,
+        value_bounds=value_bounds,
     )

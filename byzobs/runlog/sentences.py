@@ -1,5 +1,6 @@
 """Incidents, the worst stretch and the scores in words, for the terminal and the pages alike."""
 
+import math
 from collections.abc import Collection
 
 from byzobs.errors import listed
@@ -27,10 +28,11 @@ def incident_deed(incident: Incident) -> str:
     if incident.kind == "down" and RECORDER not in incident.witnesses:
         return f"node {incident.node} was silent to its neighbours"
     bare, sized = _PHRASES[incident.kind]
+    node = incident.node + (f" (channel {incident.channel})" if incident.channel else "")
     if not (sized and incident.size):
-        return bare.format(node=incident.node)
+        return bare.format(node=node)
     side = "high" if incident.size > 0 else "low"
-    return sized.format(node=incident.node, size=_amount(abs(incident.size)), side=side)
+    return sized.format(node=node, size=_amount(abs(incident.size)), side=side)
 
 
 def incident_sentence(clock: Clock, incident: Incident) -> str:
@@ -70,6 +72,22 @@ def run_notes(summary: Summary) -> list[str]:
     return notes
 
 
+def value_sentence(summary: Summary) -> str:
+    """For example "Value at step 400: temperature 20.13 ± 0.21 °C."."""
+    parts = []
+    for state, value, bound, unit in zip(
+        summary.states, summary.value, summary.value_bound, summary.units, strict=True
+    ):
+        if value is not None:
+            # The digits go down to a tenth of the bound.
+            digits = min(max(math.ceil(math.log10(abs(value) / bound)), 0) + 2, 15) if bound and value else 6
+            parts.append(
+                f"{state} {value:.{digits}g}" + (f" ± {bound:.2g}" if bound else "") + f" {unit}".rstrip()
+            )
+    unpromised = " No bound is promised." * all(bound is None for bound in summary.value_bound)
+    return f"Value at {summary.clock.text(summary.steps)}: {listed(parts, 6)}.{unpromised}" if parts else ""
+
+
 def scores_lead(clock: Clock, scores: Scores) -> str:
     when = clock.span(scores.first, scores.last)
     return f"RMS distance from the reference for {listed(scores.states)}, {when}"
@@ -77,7 +95,13 @@ def scores_lead(clock: Clock, scores: Scores) -> str:
 
 def score_rows(scores: Scores, nodes: Collection[str]) -> list[tuple[str, float | None]]:
     """The baselines that apply, and then these nodes."""
-    baselines = ("median of the readings", scores.median), ("central Kalman filter", scores.kalman)
+    baselines = (
+        ("the network's value", scores.value),
+        ("median of the readings", scores.median),
+        ("median of the calibrated readings", scores.calibrated_median),
+        ("central Kalman filter", scores.kalman),
+        ("central Kalman filter with a gate", scores.gated_kalman),
+    )
     rows: list[tuple[str, float | None]] = [(name, score) for name, score in baselines if score is not None]
     return rows + [(f"node {node}", score) for node, score in scores.nodes.items() if node in nodes]
 

@@ -5,7 +5,7 @@ from typing import NoReturn
 
 from byzobs.errors import listed
 from byzobs.runlog.incidents import most_important
-from byzobs.runlog.sentences import incident_sentence, run_notes, score_rows, scores_lead
+from byzobs.runlog.sentences import incident_sentence, run_notes, score_rows, scores_lead, value_sentence
 from byzobs.runlog.summary import NodeSummary, Summary, widest_bound
 from byzobs.terminal import plain, print_json, print_table
 
@@ -23,8 +23,10 @@ def conclude(summary: Summary, as_json: bool, interrupted_code: int = 130) -> No
 
 
 def show_summary(summary: Summary, *, stderr: bool = False) -> None:
-    """A table of the nodes, any scores, incidents and notes, and last the verdict."""
+    """The value, a table of the nodes, any scores, incidents and notes, and last the verdict."""
     stream = sys.stderr if stderr else sys.stdout
+    if value := value_sentence(summary):
+        print(plain(value), end="\n\n", file=stream)
     judged, shown = summary.worst_error is not None, _noteworthy(summary)
     nodes = {name: node for name, node in summary.nodes.items() if name in shown}
     columns = {

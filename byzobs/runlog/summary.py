@@ -11,7 +11,7 @@ import numpy as np
 from byzobs.arrays import Floats, norms
 from byzobs.faults import faulty_nodes
 from byzobs.health import REASON_TEXTS, SENSOR_STATE_NAMES, Condition, SensorState
-from byzobs.runlog.batch import LatestReports
+from byzobs.runlog.batch import Batch, LatestReports
 from byzobs.runlog.findings import FindingStore
 from byzobs.runlog.incidents import Incident, merge_findings, most_important
 from byzobs.runlog.records import Row, RunInfo, Timing
@@ -79,6 +79,11 @@ class Summary(msgspec.Struct, frozen=True):
     scores: Scores | None = None
     report_every: int = 1
     clock: Clock = Clock()
+    # The network's one value, at the last step. The lists have one entry per state.
+    value: list[float | None] = []
+    value_bound: list[float | None] = []
+    states: tuple[str, ...] = ()
+    units: tuple[str, ...] = ()
 
 
 def summarise(
@@ -102,6 +107,9 @@ def summarise(
     if ended == "overflow":
         message += " The run ended there, because the unstable plant's state was about to overflow float64."
     regular = [node for node in nodes.values() if node.role == "regular" and node.status != "down"]
+    value, value_bound = (
+        [None if math.isnan(x) else x for x in part[0].tolist()] for part in Batch(info, [last]).value(info.f)
+    )
     return Summary(
         verdict=verdict,
         message=message,
@@ -123,6 +131,10 @@ def summarise(
         scores=review.score_sums.scores(info),
         report_every=info.report_every,
         clock=info.clock,
+        value=value,
+        value_bound=value_bound,
+        states=info.states,
+        units=info.units or ("",) * len(info.states),
     )
 
 

@@ -30,14 +30,15 @@ CREATE TABLE steps (
 CREATE TABLE details (node TEXT PRIMARY KEY, detail TEXT NOT NULL);
 CREATE TABLE events (step INTEGER NOT NULL, text TEXT NOT NULL);
 """
-_TO_VERSION_2 = f"""
-PRAGMA user_version = {LOG_VERSION};
+_TO_VERSION_2 = """
 ALTER TABLE steps ADD COLUMN bounds BLOB NOT NULL DEFAULT x'';
 ALTER TABLE steps ADD COLUMN conditions BLOB NOT NULL DEFAULT x'';
 ALTER TABLE steps ADD COLUMN readings BLOB NOT NULL DEFAULT x'';
 ALTER TABLE steps ADD COLUMN reference BLOB NOT NULL DEFAULT x'';
 CREATE TABLE findings (witness TEXT, node TEXT, findings TEXT NOT NULL, PRIMARY KEY (witness, node));
 """
+_TO_VERSION_3 = "ALTER TABLE steps ADD COLUMN filtered BLOB NOT NULL DEFAULT x'';"
+_UPGRADES = (_VERSION_1, _TO_VERSION_2, _TO_VERSION_3, f"PRAGMA user_version = {LOG_VERSION};")
 _SIDE_FILES = ("-wal", "-shm", "-journal")
 _COMMIT_EVERY_S, _COMMIT_EVERY_S_ENDLESS = 0.2, 1.0
 _COMMIT_BYTES = 2**20
@@ -77,13 +78,13 @@ class LogWriter:
             raise
         writer._is_empty = True
         with writer._writing():
-            writer._db.executescript(f"PRAGMA journal_mode = WAL; BEGIN; {_VERSION_1} {_TO_VERSION_2}")
+            writer._db.executescript(f"PRAGMA journal_mode = WAL; BEGIN; {''.join(_UPGRADES)}")
             writer._set(info=_json(info), run_id=writer.run_id.hex(), state="running")
         return writer
 
     @classmethod
     def resume(cls, path: Path, info: RunInfo) -> Self:
-        """Go on with an unfinished run of the same scenario. A log of version 1 becomes one of version 2."""
+        """Go on with an unfinished run of the same scenario. An older log becomes one of the newest version."""
         with RunLog(path) as log:
             if not log.can_resume(info):
                 raise InputError(
@@ -93,7 +94,7 @@ class LogWriter:
             run_id, span, version, review = log.run_id, log.span(), log.version, log.review()
         writer = cls(path, info, run_id, span[1] if span else None)
         with writer._writing():
-            writer._db.executescript(f"PRAGMA journal_mode = WAL; BEGIN; {_TO_VERSION_2 if version == 1 else ''}")
+            writer._db.executescript(f"PRAGMA journal_mode = WAL; BEGIN; {''.join(_UPGRADES[version:])}")
             writer._set(state="running", review=_json(review))
         return writer
 
@@ -123,7 +124,7 @@ class LogWriter:
         self._next_commit_s = monotonic() + self._commit_every_s
         with self._writing(), self._db as db:
             db.executemany(
-                "REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                "REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 map(msgspec.structs.astuple, self._rows),
             )
             db.executemany(

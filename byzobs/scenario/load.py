@@ -5,6 +5,7 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from byzobs.errors import InputError, located
 from byzobs.files.text import read_text
@@ -42,7 +43,7 @@ _KEYS = (
     "hosts",
     "publish",
 )
-ESTIMATOR_KEYS = ("filter", "fusion", "healing", "rank_tolerance")
+ESTIMATOR_KEYS = ("filter", "fusion", "healing", "vote", "rank_tolerance")
 RUN_KEYS = (
     "steps",
     "period",
@@ -86,6 +87,10 @@ def load_scenario(path: str | os.PathLike[str], *, allow_undetectable: bool = Fa
     1
     """
     file = Path(path)
+    return parse_scenario(read_document(file), file.parent, str(file), allow_undetectable=allow_undetectable)
+
+
+def read_document(file: Path) -> dict[str, Any]:
     text = read_text(file, MAX_SCENARIO_BYTES)
     with located(file):
         refuse_long_dotted_keys(text)
@@ -96,7 +101,7 @@ def load_scenario(path: str | os.PathLike[str], *, allow_undetectable: bool = Fa
     except ValueError as error:
         raise InputError(f"{file}: not valid TOML: {error}. {toml_cure(text, str(error))}") from None
     document.setdefault("name", file.stem)
-    return parse_scenario(document, file.parent, str(file), allow_undetectable=allow_undetectable)
+    return document
 
 
 def as_scenario(given: Scenario | str | os.PathLike[str]) -> Scenario:
@@ -157,6 +162,11 @@ def _read(top: TomlTable, origin: str) -> Scenario:
         hosts=hosts,
         publish=publish_table.read_publish(top.items("publish"), top.base, network, plant.states),
     )
+    if any(scenario.units):
+        units = {"units": list(scenario.units)}
+        scenario = replace(
+            scenario, publish=tuple(each if each.get("units") else each | units for each in scenario.publish)
+        )
     if not scenario.noisy:  # zeros everywhere say the same as no Q and no R
         exact = tuple(replace(sensor, R=None) for sensor in sensors)
         scenario = replace(scenario, plant=replace(plant, Q=None), sensors=exact)
@@ -167,6 +177,7 @@ def _read(top: TomlTable, origin: str) -> Scenario:
             filter=estimator.choice("filter", FILTERS),
             fusion=estimator.flag("fusion", False),
             healing=estimator.flag("healing", True),
+            vote=estimator.flag("vote", True),
             rank_tolerance=estimator.number("rank_tolerance", 1e-15, 0.5) or DEFAULT_TOLERANCE,
         )
     scenario = replace(scenario, faults=fault_table.read_faults(top.items("fault"), top.base, scenario))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from byzobs.arrays import Bools, Floats
+from byzobs.data_sheet import DataSheet
 from byzobs.errors import located
 from byzobs.faults import Fault, faulty_nodes
 from byzobs.limits import MAX_STATE
@@ -60,7 +61,7 @@ class Plant:
 
 @dataclass(frozen=True, eq=False)
 class Sensor:
-    """y = C x + D u + offset + v at each of `nodes`, where v has covariance R."""
+    """y = C x + D u + offset + v at each of `nodes`, where v has covariance R. C and D include the sensitivity."""
 
     nodes: tuple[str, ...]
     C: Floats
@@ -70,6 +71,19 @@ class Sensor:
     offset: Floats | None = None  # one per channel
     D: Floats | None = None
     range: Floats | None = None  # one row per channel: the lowest and the highest reading that is believed
+    sensitivity: Floats | None = None  # one per channel
+    sheet: DataSheet | None = None
+    units: tuple[str, ...] = ()  # one per channel, or none
+
+    @cached_property
+    def noise(self) -> Floats | None:
+        """The R that the nodes go by. Rounding is noise too, so a reading is never more exact than that."""
+        if self.sheet is None or not (self.sheet.dead_band + self.sheet.accuracy).any():
+            return self.R
+        R = np.zeros((len(self.C),) * 2) if self.R is None else self.R
+        least = self.sheet.dead_band**2 / 12 + (self.sheet.accuracy / 100) ** 2
+        floored: Floats = R + np.diag(np.maximum(least - R.diagonal(), 0.0))
+        return floored
 
 
 @dataclass(frozen=True)
@@ -103,6 +117,7 @@ class Scenario:
     run: RunSettings = RunSettings()
     hosts: Mapping[str, str] = field(default_factory=dict)  # role -> "host" or "host:port"
     publish: tuple[dict[str, Any], ...] = field(default=(), repr=False)  # the [[publish]] tables
+    vote: bool = True
 
     @property
     def basis(self) -> ModalBasis:
@@ -110,8 +125,32 @@ class Scenario:
 
     @property
     def noisy(self) -> bool:
-        covariances = [self.plant.Q, *(sensor.R for sensor in self.sensors)]
+        covariances = [self.plant.Q, *(sensor.noise for sensor in self.sensors)]
         return any(covariance is not None and covariance.any() for covariance in covariances)
+
+    @property
+    def voting(self) -> bool:
+        """With fusion the bank does the vote's job, and the baseline filter is the paper's."""
+        return self.vote and self.healing and self.noisy and not self.fusion and self.filter != "mean"
+
+    @property
+    def step_s(self) -> float | None:
+        """How much of the plant's time one step is, if anything says."""
+        return self.plant.step_s or self.run.period_s or self.plant.dt
+
+    @cached_property
+    def units(self) -> tuple[str, ...]:
+        """Of each state, from the first sensor that reads it alone and has a unit."""
+        units = [""] * len(self.plant.A)
+        for sensor in reversed(self.sensors):
+            for row, unit in zip(sensor.C, sensor.units, strict=False):
+                if np.count_nonzero(row) == 1:
+                    units[int(np.flatnonzero(row)[0])] = unit
+        return tuple(units)
+
+    def data_sheet(self, sensor: Sensor) -> DataSheet | None:
+        """With its heartbeat in steps."""
+        return sensor.sheet and replace(sensor.sheet, heartbeat=sensor.sheet.heartbeat / (self.step_s or 1.0))
 
     @property
     def has_truth(self) -> bool:
@@ -147,7 +186,9 @@ class Scenario:
     def design_for(self, index: int) -> ObserverDesign:
         sensor = self.sensors[index]
         with located(f"{self.origin}: {sensor_place(index, sensor.nodes)}"):
-            return design_observer(self.basis, sensor.C, self.plant.Q, sensor.R, sensor.gain, self.rank_tolerance)
+            return design_observer(
+                self.basis, sensor.C, self.plant.Q, sensor.noise, sensor.gain, self.rank_tolerance
+            )
 
     @cached_property
     def sources(self) -> Bools:

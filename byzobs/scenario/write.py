@@ -17,6 +17,7 @@ from byzobs.numerics.observability import DEFAULT_TOLERANCE
 from byzobs.output import create_new
 from byzobs.scenario.model import Scenario, Sensor
 from byzobs.scenario.saved_recording import keys_of_saved_table, save_as_table
+from byzobs.scenario.tables.data_sheet import data_sheet_keys, one_or_each
 from byzobs.scenario.tables.server import without_password
 
 _LINE_WIDTH = 100
@@ -52,6 +53,7 @@ def scenario_document(scenario: Scenario, with_passwords: bool = False) -> dict[
             "filter": scenario.filter,
             "fusion": scenario.fusion,
             "healing": None if scenario.healing else False,
+            "vote": None if scenario.vote else False,
             "rank_tolerance": None if scenario.rank_tolerance == DEFAULT_TOLERANCE else scenario.rank_tolerance,
         },
         "fault": [msgspec.to_builtins(fault) | {"nodes": _ids(fault.nodes)} for fault in scenario.faults],
@@ -160,12 +162,16 @@ def _recorded_sensors(scenario: Scenario, columns: Mapping[str, Sequence[str | i
 
 
 def _sensor(sensor: Sensor, kept: Callable[[dict[str, Any]], dict[str, Any]]) -> dict[str, Any]:
+    sensitivity = 1.0 if sensor.sensitivity is None else sensor.sensitivity[:, None]
     return {
         "nodes": _ids(sensor.nodes),
-        "C": sensor.C.tolist(),
+        "C": (sensor.C / sensitivity).tolist(),
         "R": _covariance(sensor.R),
         "offset": None if sensor.offset is None else sensor.offset.tolist(),
-        "D": None if sensor.D is None else sensor.D.tolist(),
+        "sensitivity": None if sensor.sensitivity is None else one_or_each(sensor.sensitivity),
+        **data_sheet_keys(sensor.sheet),
+        "unit": (sensor.units[0] if len(set(sensor.units)) == 1 else list(sensor.units)) or None,
+        "D": None if sensor.D is None else (sensor.D / sensitivity).tolist(),
         "range": None if sensor.range is None else sensor.range.tolist(),
         "gain": None if sensor.gain is None else sensor.gain.tolist(),
         "driver": [kept(driver) for driver in sensor.drivers] or None,

@@ -4,7 +4,7 @@ import hashlib
 import struct
 from enum import IntEnum
 
-WIRE_VERSION = 2  # the newest; a bundle names the one that its network speaks
+WIRE_VERSION = 3  # the newest; a bundle names the one that its network speaks
 # Topics all have one length, because ZeroMQ matches by prefix: "1" would also get "10".
 EVERYONE = b"\xff" * 8
 TAG_BYTES = STEP_BYTES = 8
@@ -25,6 +25,7 @@ class Kind(IntEnum):
     STOP = 9  # coordinator -> all
     BYE = 10  # all -> coordinator
     WORKING = 11  # node -> all, while a window of lock-step ticks takes long
+    BALLOT = 12  # source -> neighbours, after it has read
 
 
 class PeerError(Exception):

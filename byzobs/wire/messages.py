@@ -40,6 +40,7 @@ class Message(msgspec.Struct, frozen=True, gc=False):
     relay: bytes = b""  # measurements passed on, with fusion
     freshness: bytes = b""  # see freshness.py; empty over wire version 1
     renumbered: bool = False  # the receiver sets this if the sender counts its steps from another start
+    ballot: tuple[bytes, bytes] = (b"", b"")  # never sent: a liar notes here the value and the bound to vote with
 
     def body(self, version: int = WIRE_VERSION) -> bytes:
         if version == 1:

@@ -11,7 +11,7 @@ from byzobs.wire.transport.link import Link
 _FRAMES_PER_STEP = 16  # more are left unread, which soon takes the link over its budget
 _SIGNAL_REBATE = 15 / 16  # a signal counts as a sixteenth of a frame
 _STRAYS_TO_SHIFT = 3
-_SIGNALS = (Kind.HELLO, Kind.PRESENT, Kind.BYE, Kind.WORKING)
+_SIGNALS = (Kind.HELLO, Kind.PRESENT, Kind.BYE, Kind.WORKING, Kind.BALLOT)
 
 
 class Peer:
@@ -29,6 +29,7 @@ class Peer:
         self._open, self._stamp = codec.open, codec.stamp(kind)
         self._kind = int(kind)
         self._early: deque[tuple[int, bytes]] = deque(maxlen=MAX_AGE_STEPS)
+        self._ballots: deque[tuple[int, bytes]] = deque(maxlen=MAX_AGE_STEPS + 1)
         self._penalty_steps = 1
         self._steps_until_awaited = 0
         self._shift = 0  # added to the steps of a sender that counts from another start
@@ -85,6 +86,20 @@ class Peer:
             if step - MAX_AGE_STEPS <= sent_at < step:
                 due.append((sent_at, body))
         return due
+
+    def ballot(self, step: int, deadline_s: float) -> bytes | None:
+        """The body of its ballot for `step`, which follows that step's frame. None if it does not come in time."""
+        ballots = self._ballots
+        for _ in range(_FRAMES_PER_STEP):
+            while ballots and ballots[0][0] != step and not step < ballots[0][0] <= step + MAX_AGE_STEPS:
+                ballots.popleft()
+            if ballots and ballots[0][0] == step:
+                return ballots.popleft()[1]
+            if ballots or self._early or (frame := self.link.receive(deadline_s)) is None:
+                return None
+            if opened := self._sort(frame):
+                self._early.append(opened)
+        return None
 
     def poll(self, deadline_s: float = 0.0) -> bool:
         """Take in what is there, waiting for a first frame until the deadline. True if none is left."""
@@ -151,6 +166,7 @@ class Peer:
 
     def forget_run(self) -> None:
         self._early.clear()
+        self._ballots.clear()
         self.latest_step = -1
 
     def reject(self, error: PeerError) -> None:
@@ -169,7 +185,10 @@ class Peer:
                 return step + self._shift, body
             if kind not in _SIGNALS:
                 raise PeerError("sends frames of the wrong kind")
-            self.signals[kind] = (step, body)
+            if kind == Kind.BALLOT:
+                self._ballots.append((step + self._shift, body))
+            else:
+                self.signals[kind] = (step, body)
         except PeerError as error:
             self.reject(error)
         return None

@@ -9,9 +9,10 @@ from byzobs.limits import MAX_NAME_LENGTH
 from byzobs.wire.frames import WIRE_VERSION, PeerError
 from byzobs.wire.messages import Detail, Status, pack, report_body
 
-# Step, status, packed Condition, estimate and bound. The bound is empty with no noise. It is a plain tuple,
-# because the coordinator handles one per node and step.
-Report = tuple[int, int, bytes, bytes, bytes]
+# Step, status, packed Condition, estimate, bound, and `filtered` followed by its bound. The bounds are empty
+# with no noise, and `filtered` is empty before version 3. It is a plain tuple, because the coordinator handles
+# one per node and step.
+Report = tuple[int, int, bytes, bytes, bytes, bytes]
 
 NO_CONDITION = bytes(Condition())
 _HEAD_BYTES = 3 + len(NO_CONDITION)  # before the condition: steps back, status, and whether a bound follows
@@ -21,7 +22,7 @@ _NAME_BYTES = 4 * MAX_NAME_LENGTH + 3
 
 
 class ReportCodec:
-    """The body of a report frame, in either wire version. docs/protocol.md has the layout."""
+    """The body of a report frame, in any wire version. docs/protocol.md has the layout."""
 
     def __init__(
         self, modes: int, states: int, in_degree: int, version: int = WIRE_VERSION, most: int = 1
@@ -33,17 +34,18 @@ class ReportCodec:
         self.max_body_bytes = 4096 + 8 * states + 16 * modes + in_degree * ((modes + 1) * _NAME_BYTES + 64)
         if version > 1:
             self.max_body_bytes += MAX_FINDINGS * (_NAME_BYTES + 96) + in_degree * _NAME_BYTES
-            self.max_body_bytes += most * (_HEAD_BYTES + 2 * self._vector_bytes)
+            self.max_body_bytes += most * (_HEAD_BYTES + (2 if version == 2 else 4) * self._vector_bytes)
 
     def encode(self, step: int, reports: Sequence[Report], detail: Detail | None = None) -> bytes:
         """`step` is the frame's, and no report is later. Version 1 takes exactly one report, for that step."""
         if self._version == 1:
-            ((_, status, _, estimate, _),) = reports
+            ((_, status, _, estimate, _, _),) = reports
             body = report_body(status, estimate, None)
         else:
             parts = [bytes([len(reports)])]
-            for at, status, condition, estimate, bound in reports:
+            for at, status, condition, estimate, bound, filtered in reports:
                 parts += (bytes((step - at, status, bound != b"")), condition, estimate, bound)
+                parts.append(filtered * (self._version > 2))
             body = b"".join(parts)
         return body + self.pack_detail(detail) if detail else body
 
@@ -60,7 +62,7 @@ class ReportCodec:
         if self._version == 1:
             if len(body) <= size or body[0] >= _DOWN:
                 raise PeerError("sends malformed reports")
-            return [(step, body[0], NO_CONDITION, body[1 : 1 + size], b"")], body[1 + size :]
+            return [(step, body[0], NO_CONDITION, body[1 : 1 + size], b"", b"")], body[1 + size :]
         if not body:
             raise PeerError("sends malformed reports")
         reports, at = [], 1
@@ -71,8 +73,11 @@ class ReportCodec:
                 raise PeerError("sends malformed reports")
             back, status, has_bound, reason, sensor, _ = body[at:start]
             end = middle + size if has_bound else middle
-            if end > len(body) or status >= _DOWN or reason >= _REASONS or sensor >= _SENSOR_STATES:
+            last = end + (end - start) * (self._version > 2)
+            if last > len(body) or status >= _DOWN or reason >= _REASONS or sensor >= _SENSOR_STATES:
                 raise PeerError("sends malformed reports")
-            reports.append((step - back, status, body[at + 3 : start], body[start:middle], body[middle:end]))
-            at = end
+            reports.append(
+                (step - back, status, body[at + 3 : start], body[start:middle], body[middle:end], body[end:last])
+            )
+            at = last
         return reports, body[at:]

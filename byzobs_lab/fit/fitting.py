@@ -1,14 +1,15 @@
 """The whole fit: find the noise, set the faulty readings aside, and repeat."""
 
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from byzobs.arrays import Bools, Floats
 from byzobs.errors import InputError, listed, located
 from byzobs.scenario.model import Scenario
+from byzobs_lab.fit.calibration import Calibration, calibrate
 from byzobs_lab.fit.kalman import Noise
 from byzobs_lab.fit.likelihood import first_guess, most_likely
 from byzobs_lab.fit.offsets import significant
@@ -20,7 +21,6 @@ _SAME_SHARE = 0.005  # a round that changes the judgement of fewer of a channel'
 _DISTRUSTED_SHARE = 0.005  # fewer faulty readings than this are stray glitches
 _LEAST_SOUND_SHARE = 0.05
 _FAR = 5.0  # times what the (f+1)-th worst sensor shows
-_MOST_RAISED_Q = 10.0
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Doubt:
     first: int  # steps of the recording
     last: int
     size: float  # its usual error then, in its own units
+    units: tuple[str, str] | None = None  # its own and the others', if it seems to read in another unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +40,10 @@ class SensorFit:
     nodes: tuple[str, ...]  # more than one if they replay the same readings
     R: Floats  # one variance per channel
     offset: Floats
+    sensitivity: Floats  # on top of the scenario's own
+    accuracy: Floats
+    relative_accuracy: Floats
     readings: int
-    wanders: bool  # slow disagreement with the others, and not white noise, decided R
     borrowed: bool  # it has too few sound readings, so R is that of the others
     doubt: Doubt | None
 
@@ -51,22 +54,31 @@ class Fit:
     Q_scale: float | None  # the factor on the scenario's Q; None if it gave none
     sensors: tuple[SensorFit, ...]
     rows_used: int
+    told: Collection[str] = ()  # the keys that the user has set, and that stay as they are
 
 
-def fit_noise(scenario: Scenario, on_progress: Callable[[int], None] = lambda passes: None) -> Fit:
-    """Find Q, and each sensor's R and offset, from the scenario's recording. Up to f sensors may be bad.
+def fit_noise(
+    scenario: Scenario, on_progress: Callable[[int], None] = lambda passes: None, told: Collection[str] = ()
+) -> Fit:
+    """Find Q, and each sensor's R, calibration and accuracy, from the recording. Up to f sensors may be bad.
 
     A Q in the scenario keeps its shape and gets a new scale. Without one, each state gets its own variance.
-    `on_progress` is called with the number of passes made over the readings.
+    `on_progress` is called with the number of passes made over the readings. `told` names the keys from --set.
     """
     with located(scenario.origin):
         sample = sample_of(scenario)
         _require_variation(sample)
+        calibration = calibrate(sample.series, sample.C)
+        if "sensitivity" in told:
+            calibration.sensitivity[:] = 1.0
+        sample = replace(sample, y=calibration.applied(sample.y))
         given = scenario.plant.Q if scenario.plant.Q is not None and scenario.plant.Q.any() else None
         passes = itertools.count(1)
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
-                return _fit(sample, given, scenario.f, lambda: on_progress(next(passes)))
+                return replace(
+                    _fit(sample, calibration, given, scenario, lambda: on_progress(next(passes))), told=told
+                )
         except (FloatingPointError, np.linalg.LinAlgError):
             raise InputError(
                 "the model cannot follow this recording, so no noise fits it. Check A, C and the columns, and "
@@ -76,7 +88,11 @@ def fit_noise(scenario: Scenario, on_progress: Callable[[int], None] = lambda pa
 
 def _require_variation(sample: Sample) -> None:
     columns = (column[np.isfinite(column)] for column in sample.series.T)
-    if not any(len(values) >= MIN_READINGS and np.diff(values, 2).any() for values in columns):
+    steps = sample.sheet.resolution
+    if not any(
+        len(values) >= MIN_READINGS and (np.diff(values, 2).any() or step)
+        for values, step in zip(columns, steps, strict=True)
+    ):
         nodes = listed(node for probe in sample.probes for node in probe.nodes)
         raise InputError(
             f"none of the sensors ({nodes}) has {MIN_READINGS} readings that vary, so there is no noise to "
@@ -84,8 +100,10 @@ def _require_variation(sample: Sample) -> None:
         )
 
 
-def _fit(sample: Sample, given: Floats | None, f: int, on_pass: Callable[[], None]) -> Fit:
-    present = np.isfinite(sample.y)
+def _fit(
+    sample: Sample, calibration: Calibration, given: Floats | None, scenario: Scenario, on_pass: Callable[[], None]
+) -> Fit:
+    present, f = np.isfinite(sample.y), scenario.f
     noise = first_guess(sample, np.eye(len(sample.A)) if given is None else given)
     # Until the wander is known, no sensor may look so good that the estimate follows it alone.
     used, least_R, wander = present, noise.R / 4, np.zeros(len(noise.R))
@@ -93,23 +111,27 @@ def _fit(sample: Sample, given: Floats | None, f: int, on_pass: Callable[[], Non
         each_state = given is None and number > 0
         noise, evidence = most_likely(sample, noise, used, least_R, wander, each_state=each_state, on_pass=on_pass)
         units = np.maximum(evidence.uncertainty, 1e-6 * np.sqrt(noise.R))
-        screening = screen(sample, noise, used, units, f)
+        screening = screen(sample, noise, used, units, calibration.relative_accuracy, f)
         sound = _sound_readings(sample, screening)
         changed = (sound != used).sum(axis=(0, 1)) > _SAME_SHARE * present.sum(axis=(0, 1))
         floors = np.maximum(screening.least_R, noise.R / 1.3), np.maximum(least_R, noise.R / 1.3)
         if number and not changed.any() and np.allclose(*floors, rtol=0.15, atol=0):
             break
         used, least_R, wander = sound, screening.least_R, screening.wander
-    Q = noise.Q * _raised_for_wander(noise.R, screening)
-    Q_scale = None if given is None else float(Q.trace() / given.trace())
-    return Fit(Q, Q_scale, _sensor_fits(sample, noise, used, screening, units, f), sample.rows_used)
-
-
-def _raised_for_wander(R: Floats, screening: Screening) -> float:
-    """Averaging over time removes white noise, but not wander. So Q rises with R, or the observers would lag."""
-    judged = screening.white > 0
-    raised = np.where(screening.wander > 0, R / np.where(judged, screening.white, 1.0), 1.0)
-    return float(np.clip(np.median(raised[judged]), 1.0, _MOST_RAISED_Q))
+    # Fusion weighs the sensors by R alone, so there R must go on covering their slow errors.
+    if screening.wander.any() and not scenario.fusion:
+        # Slow errors were taken for noise so far. `accuracy` covers them, and R is only what averaging removes.
+        fixed = np.where(
+            screening.wander > 0, np.minimum(np.maximum(screening.white, screening.rounding), noise.R), noise.R
+        )
+        quick = most_likely(
+            sample, noise, used, fixed, wander, each_state=given is None, most_R=fixed, on_pass=on_pass
+        )[0]
+        noise = replace(quick, offset=noise.offset)
+    Q_scale = None if given is None else float(noise.Q.trace() / given.trace())
+    return Fit(
+        noise.Q, Q_scale, _sensor_fits(sample, calibration, noise, used, screening, units, f), sample.rows_used
+    )
 
 
 def _sound_readings(sample: Sample, screening: Screening) -> Bools:
@@ -124,7 +146,13 @@ def _sound_readings(sample: Sample, screening: Screening) -> Bools:
 
 
 def _sensor_fits(
-    sample: Sample, noise: Noise, used: Bools, screening: Screening, units: Floats, f: int
+    sample: Sample,
+    calibration: Calibration,
+    noise: Noise,
+    used: Bools,
+    screening: Screening,
+    units: Floats,
+    f: int,
 ) -> tuple[SensorFit, ...]:
     counts = used.sum(axis=(0, 1))
     known = counts > 0
@@ -135,24 +163,40 @@ def _sensor_fits(
     def normal(sizes: Floats) -> Floats:
         return worst_sound(sizes / units, sample.probe_of_channel, f) * units
 
-    steady = {
-        "scatter": deviations * (deviations > _FAR * normal(deviations)),
-        "offset": offsets * (np.abs(offsets) > _FAR * (deviations + normal(np.abs(offsets)))),
-    }
-    fits = []
+    centres = screening.centres
+    usual = deviations + screening.accuracy + np.sqrt(12 * screening.rounding) + normal(np.abs(centres))
+    # To correct so large an offset would calibrate a broken probe into trust.
+    broken = np.abs(centres) > _FAR * usual
+    scatter = deviations * (deviations > _FAR * normal(deviations))
+    R = (
+        np.where(broken, np.median((R / units**2)[known & ~broken]) * units**2, R)
+        if (known & ~broken).any()
+        else R
+    )
+    sensitivity = np.where(broken | ~known, 1.0, calibration.sensitivity)
+    offsets = ~broken * (sensitivity * offsets + (1 - sensitivity) * calibration.centre)
+    fits, last_step = [], int(sample.steps.max())
     for probe in sample.probes:
         own = probe.channels
         doubt = _doubt(sample, screening, own)
-        for kind, sizes in steady.items():
-            if doubt is None and sizes[own].any():
-                doubt = Doubt(kind, 0.0, 0, int(sample.steps.max()), float(max(sizes[own], key=abs)))
+        if broken[own].any() and not (doubt and doubt.kind == "stuck"):
+            worst = own.start + int(np.abs(centres * broken)[own].argmax())
+            size = float(np.nanmedian(screening.errors[:, worst]) + centres[worst])
+            doubt = Doubt("offset", 0.0, 0, last_step, size, calibration.units[worst])
+        elif doubt is None and scatter[own].any():
+            doubt = Doubt("scatter", 0.0, 0, last_step, float(scatter[own].max()))
         fits.append(
             SensorFit(
                 nodes=probe.nodes,
-                R=R[own],
+                R=(R * sensitivity**2)[own],
                 offset=probe.offset + offsets[own],
+                sensitivity=sensitivity[own],
+                accuracy=(
+                    np.where(broken, np.median(screening.accuracy / units) * units, screening.accuracy)
+                    * sensitivity
+                )[own],
+                relative_accuracy=calibration.relative_accuracy[own],
                 readings=int(np.isfinite(sample.series[:, own]).any(axis=1).sum()),
-                wanders=bool((known & (screening.wander > 0.5 * R))[own].any()),
                 borrowed=not known[own].all(),
                 doubt=doubt,
             )
@@ -170,6 +214,8 @@ def _doubt(sample: Sample, screening: Screening, channels: slice) -> Doubt | Non
     kind = max(screening.symptoms, key=lambda kind: int(screening.symptoms[kind][:, channel].sum()))
     marked = screening.symptoms[kind][:, channel]
     steps, errors = sample.steps.ravel()[marked], screening.errors[marked, channel]
+    if kind == "stuck" and marked.sum() > readings[shares.argmax()] / 2:  # then it has no steady offset
+        errors = errors + screening.centres[channel]
     # A running median blurs the edges of a fault, so they are taken from the readings themselves.
     clear = np.abs(errors) > 4 * np.sqrt(screening.white[channel])
     steps = steps[clear] if kind != "stuck" and clear.mean() > 0.5 else steps

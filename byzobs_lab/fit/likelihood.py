@@ -20,6 +20,7 @@ def first_guess(sample: Sample, shape: Floats) -> Noise:
     """About equal trust in every sensor. A stuck one looks free of noise, and must not be believed for it."""
     jitter = np.array([_jitter(column[np.isfinite(column)]) for column in sample.series.T])
     gains = np.maximum(np.square(sample.C).sum(axis=1), 1e-200)
+    jitter = np.maximum(jitter, sample.sheet.dead_band**2 / 12)
     usual = float(np.median((jitter / gains)[jitter > 0]))
     R = np.maximum(jitter, usual * gains)
     Q = shape * 0.1 * usual / np.diag(shape).max()
@@ -40,6 +41,7 @@ def most_likely(
     wander: Floats,
     *,
     each_state: bool,
+    most_R: Floats | None = None,
     on_pass: Callable[[], None],
 ) -> tuple[Noise, Evidence]:
     """Scale each variance by the ratio of what is seen to what is expected, until the two agree.
@@ -47,7 +49,7 @@ def most_likely(
     Q keeps its shape, unless `each_state` gives each entry of its diagonal a scale of its own.
     """
     counts = used.sum(axis=(0, 1))
-    noise = replace(noise, R=np.maximum(noise.R, least_R))
+    noise = replace(noise, R=np.clip(noise.R, least_R, most_R))
     evidence = smooth(sample, noise, used)
     stride, last = np.ones(len(noise.Q)), np.zeros(len(noise.Q))
     for _ in range(_MOST_PASSES):
@@ -61,7 +63,7 @@ def most_likely(
         Q = noise.Q * np.outer(root, root)
         ratio = np.where(counts >= MIN_READINGS, evidence.R_seen / np.maximum(evidence.R_expected, 1e-12), 1.0)
         precision = _LEAST_R_PER_Q * ((sample.C @ Q) * sample.C).sum(axis=1)
-        R = np.maximum(noise.R * np.maximum(ratio, 1e-6), np.maximum(least_R, precision))
+        R = np.maximum(np.clip(noise.R * np.maximum(ratio, 1e-6), least_R, most_R), precision)
         moved = max(np.abs(np.log(R / noise.R)).max(), 2 * np.abs(np.log(root)).max())
         noise = replace(noise, Q=Q, R=R)
         on_pass()

@@ -7,11 +7,12 @@ from pathlib import Path
 from byzobs.errors import InputError, listed
 from byzobs.files.text import silenced
 from byzobs.limits import MAX_NAME_LENGTH
-from byzobs.scenario.load import parse_scenario
+from byzobs.scenario.load import load_scenario, parse_scenario, read_document
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.tables.recording import describe_recording, read_columns
 from byzobs.scenario.tables.table import node_name
 from byzobs_lab.fit.sample import MAX_SIZE
+from byzobs_lab.fit.settings import Settings
 
 
 def split_columns(text: str) -> list[str]:
@@ -24,7 +25,7 @@ def split_columns(text: str) -> list[str]:
     return names
 
 
-def probes_scenario(recording: Path, columns: Sequence[str], f: int) -> Scenario:
+def probes_scenario(recording: Path, columns: Sequence[str], f: int, settings: Settings) -> Scenario:
     """A random walk that every node measures, with one node per column and a link between every pair.
 
     Numbers are positions from 1, unless the header uses one of them as a name.
@@ -35,30 +36,48 @@ def probes_scenario(recording: Path, columns: Sequence[str], f: int) -> Scenario
             f"--columns names {len(columns)}, and outvoting {f} bad probes takes {2 * f + 1}. {lower}."
         )
     nodes = _node_ids(columns)
-    if all(column.isdecimal() and not _is_a_name(recording, column) for column in columns):
-        return _random_walk(recording, nodes, [int(column) for column in columns], f)
-    return _random_walk(recording, nodes, columns, f)
+    if all(column.isdecimal() and not _is_a_name(recording, column, settings) for column in columns):
+        return _random_walk(recording, nodes, [int(column) for column in columns], f, settings)
+    return _random_walk(recording, nodes, columns, f, settings)
 
 
-def _is_a_name(recording: Path, column: str) -> bool:
+def scenario_with(file: Path, settings: Settings) -> Scenario:
+    """A scenario file, with these keys set in its [recording] table and in every [[sensor]] table."""
+    if not any(settings):
+        return load_scenario(file)
+    document = read_document(file)
+    if settings.recording:
+        plant = document.get("plant")
+        files = {"files": plant.pop("recording")} if isinstance(plant, dict) and "recording" in plant else {}
+        given = document.get("recording")
+        document["recording"] = files | (given if isinstance(given, dict) else {}) | settings.recording
+    if isinstance(tables := document.get("sensor"), list):
+        document["sensor"] = [table | settings.sensor if isinstance(table, dict) else table for table in tables]
+    return parse_scenario(document, file.parent, str(file))
+
+
+def _is_a_name(recording: Path, column: str, settings: Settings) -> bool:
     try:
         with silenced():  # the reading that follows gives the warnings
-            read_columns(recording, [column])
+            read_columns(recording, [column], settings.recording)
     except InputError:
         return False
     return True
 
 
-def _random_walk(recording: Path, nodes: list[str], columns: Sequence[str | int], f: int) -> Scenario:
+def _random_walk(
+    recording: Path, nodes: list[str], columns: Sequence[str | int], f: int, settings: Settings
+) -> Scenario:
     document = {
         "name": recording.stem,
         "f": f,
         "plant": {"A": 1.0, "states": ["value"]},
         "network": {"edges": "complete", "nodes": nodes},
         "sensor": [
-            {"nodes": [node], "C": 1.0, "columns": [column]} for node, column in zip(nodes, columns, strict=True)
+            {"nodes": [node], "C": 1.0, "columns": [column]} | settings.sensor
+            for node, column in zip(nodes, columns, strict=True)
         ],
-        "recording": describe_recording(recording, columns),
+        "recording": describe_recording(recording, columns, settings.recording),
     }
     return parse_scenario(document, Path.cwd(), str(recording))
 

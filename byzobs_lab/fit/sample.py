@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from byzobs.arrays import Floats, Ints
+from byzobs.data_sheet import DataSheet
 from byzobs.errors import InputError
 from byzobs.scenario.model import Scenario, Sensor
 from byzobs.series import Series
@@ -24,6 +25,7 @@ class Probe:
     nodes: tuple[str, ...]
     channels: slice  # of the sample
     offset: Floats  # as the scenario gives it
+    sheet: DataSheet
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,10 @@ class Sample:
     @property
     def probe_of_channel(self) -> Ints:
         return np.repeat(np.arange(len(self.probes)), [len(probe.offset) for probe in self.probes])
+
+    @property
+    def sheet(self) -> DataSheet:
+        return DataSheet.from_array(np.hstack([probe.sheet.to_array() for probe in self.probes]))
 
     @property
     def series(self) -> Floats:
@@ -70,15 +76,46 @@ def sample_of(scenario: Scenario) -> Sample:
     for sensor in scenario.sensors:
         for node in () if sensor.drivers else sensor.nodes:
             y = _explained_by_the_state(sensor, recorded[..., column : column + len(sensor.C)], u)
+            y = _held(y, sheet.heartbeat) if (sheet := scenario.data_sheet(sensor)) else y
             distinct.setdefault((sensor.C.tobytes(), y.tobytes()), (sensor, y, []))[2].append(node)
             column += len(sensor.C)
     probes, first = [], 0
     for sensor, _, nodes in distinct.values():
         offset = np.zeros(len(sensor.C)) if sensor.offset is None else sensor.offset
-        probes.append(Probe(tuple(nodes), slice(first, first := first + len(offset)), offset))
+        probes.append(
+            Probe(
+                tuple(nodes),
+                slice(first, first := first + len(offset)),
+                offset,
+                sensor.sheet or DataSheet.blank(len(offset)),
+            )
+        )
     C = np.vstack([sensor.C for sensor, _, _ in distinct.values()])
     y = np.concatenate([y for _, y, _ in distinct.values()], axis=-1)
-    return Sample(plant.A, C, y, drive, steps, tuple(probes), int((steps < rows).sum()))
+    y = np.where((steps < rows)[..., None], y, np.nan)
+    sample = Sample(plant.A, C, y, drive, steps, tuple(probes), int((steps < rows).sum()))
+    _unwrap(sample)
+    return sample
+
+
+def _held(y: Floats, heartbeat_steps: Floats) -> Floats:
+    """With each silence filled, up to the heartbeat, as a node fills it."""
+    steps = np.arange(y.shape[1])[:, None]
+    latest = np.maximum.accumulate(np.isfinite(y) * steps, axis=1)
+    return np.where(steps - latest <= heartbeat_steps, np.take_along_axis(y, latest, axis=1), np.nan)
+
+
+def _unwrap(sample: Sample) -> None:
+    """In place. Each angle is taken on the same turn as the mean direction of the probes that read it."""
+    wraps = sample.sheet.wraps
+    for channel in np.flatnonzero(wraps):
+        alike, size = (sample.C[channel] == sample.C).all(axis=1) & (wraps == wraps[channel]), wraps[channel]
+        if channel == alike.argmax():
+            directions = np.exp(2j * np.pi * np.nan_to_num(sample.y[..., alike]) / size) * np.isfinite(
+                sample.y[..., alike]
+            )
+            path = np.unwrap(np.angle(directions.sum(axis=-1)), axis=1)[..., None] * size / (2 * np.pi)
+            sample.y[..., alike] += size * np.round((path - sample.y[..., alike]) / size)
 
 
 def _stretches(recording: Series, rows: int, most_rows: int) -> Ints:

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from byzobs.arrays import Floats
+from byzobs.data_sheet import DataSheet
 from byzobs.scenario.model import Scenario, Sensor
 from byzobs.scenario.write import as_toml, write_scenario
 from byzobs.terminal import plain
-from byzobs_lab.fit.fitting import Fit
+from byzobs_lab.fit.fitting import Fit, SensorFit
 from byzobs_lab.fit.wording import WANDER_TEXT, process_noise_text, sensor_notes
 
 _COMMENT_WIDTH = 100
@@ -22,7 +23,7 @@ _TABLE_COMMENTS = {
     "recording": "The readings are replayed from here. Paths are relative to this file.",
     "network": "Who hears whom.",
 }
-_SENSORS_COMMENT = "Each sensor reads y = C x + offset + v, where v has variance R."
+_SENSORS_COMMENT = "Each sensor reads y = sensitivity · C x + offset + v, where v has variance R."
 
 
 def fitted(scenario: Scenario, fit: Fit) -> Scenario:
@@ -39,11 +40,32 @@ def fitted(scenario: Scenario, fit: Fit) -> Scenario:
             offset = np.array(
                 [round(b, 2 - int(np.floor(np.log10(r) / 2))) for b, r in zip(offset, R, strict=True)]
             )
-            sensors.append(replace(sensor, nodes=(node,), R=np.diag(_rounded(R)), offset=offset + 0.0))
+            own = _calibrated(
+                replace(sensor, nodes=(node,), R=np.diag(_rounded(R)), offset=offset + 0.0), found[node]
+            )
+            sensors.append(
+                replace(own, **{key: getattr(sensor, key) for key in ("R", "offset") if key in fit.told})
+            )
     Q, given = fit.Q, scenario.plant.Q
     # Rounding each entry of a singular Q could make it indefinite, so only its scale is rounded.
     Q = _rounded(Q) if fit.Q_scale is None or given is None else _rounded(given * float(f"{fit.Q_scale:.4g}"), 14)
     return replace(scenario, plant=replace(scenario.plant, Q=Q), sensors=tuple(sensors))
+
+
+def _calibrated(sensor: Sensor, found: SensorFit) -> Sensor:
+    """An accuracy that the scenario gives stays, since a data sheet knows of errors that all the probes share."""
+    sheet = sensor.sheet or DataSheet.blank(len(sensor.C))
+    sheet = replace(
+        sheet,
+        accuracy=sheet.accuracy if sheet.accuracy.any() else _rounded(found.accuracy, 3),
+        relative_accuracy=sheet.relative_accuracy if sheet.relative_accuracy.any() else found.relative_accuracy,
+    )
+    sensor = replace(sensor, sheet=sheet if sheet.to_array().any() else None)
+    if (found.sensitivity == 1).all():
+        return sensor
+    scale, before = found.sensitivity[:, None], 1.0 if sensor.sensitivity is None else sensor.sensitivity
+    D = None if sensor.D is None else sensor.D * scale
+    return replace(sensor, C=sensor.C * scale, D=D, sensitivity=before * found.sensitivity)
 
 
 def _rounded(values: Floats, digits: int = 4) -> Floats:
@@ -52,7 +74,7 @@ def _rounded(values: Floats, digits: int = 4) -> Floats:
 
 def save_fitted(scenario: Scenario, fit: Fit, source: Path, out: Path) -> list[Path]:
     """Write a new file, which names the recording by its path from `out`. Returns any files saved beside it."""
-    opening = f"Written by byzobs fit from {plain(source.name)}. Q, R and the offsets fit {fit.rows_used:,} steps."
+    opening = f"Written by byzobs fit from {plain(source.name)}. The figures fit {fit.rows_used:,} steps."
     render = partial(_as_commented_toml, scenario, fit)
     return write_scenario(fitted(scenario, fit), out, opening, link_recording=True, render=render)
 
@@ -66,7 +88,7 @@ def _as_commented_toml(scenario: Scenario, fit: Fit, document: dict[str, Any]) -
     parts = [_commented(["f is the number of faulty nodes to tolerate."], top)]
     for key in sorted(tables, key=lambda key: key not in _TABLE_COMMENTS):
         if key == "sensor":
-            wander = WANDER_TEXT * any(sensor.wanders for sensor in fit.sensors)
+            wander = WANDER_TEXT * any(sensor.accuracy.any() for sensor in fit.sensors)
             parts.append(_commented([_SENSORS_COMMENT, wander], {}))
             parts += [_commented(notes.get(str(one["nodes"][0]), []), {key: [one]}) for one in document[key]]
         elif document[key]:

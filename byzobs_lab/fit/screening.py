@@ -10,18 +10,21 @@ import numpy as np
 from scipy.ndimage import label, median_filter
 
 from byzobs.arrays import Bools, Floats, Ints
+from byzobs_lab.fit.calibration import MAD
 from byzobs_lab.fit.kalman import Noise, predict
 from byzobs_lab.fit.sample import MIN_READINGS, Sample
+from sensor_node.estimator.thresholds import NAMING_TOLERANCES
 
 _FOLDS = 8  # sensors are left out in at most this many groups
 _WINDOW = 21  # readings in a running median
-_MAD = 1.4826  # turns a median deviation into a standard one
+_LEAP_STEPS = 2.5  # a probe that repeats itself because it is coarse moves by less than this many steps
 _PEAK = 0.995  # the quantile that stands for a sensor's worst
 _BEYOND_NORMAL = 1.5
 _GROSS = 12.0  # this many usual deviations are a fault, however many sensors show them
 _UNCHECKED = 10.0  # times the usual variance
 _NOTABLE_WANDER = 0.25  # of the white noise's variance
-_WANDER_DEVIATIONS = 3.0  # R is raised until the peak of a sound sensor's wander is this many deviations
+_WANDER_DEVIATIONS = 3.0  # while fitting, a sound sensor's worst wander counts as this many deviations of noise
+_ACCURACY_DEVIATIONS = 2.0  # of the slow error. Its worst hours would make the bound twice as wide, for no gain
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,8 @@ class Screening:
     white: Floats  # for each channel, the variance of its fast error
     wander: Floats  # the variance that covers its slow error; zero where that is too small to matter
     rounding: Floats  # the variance that its resolution leaves
+    centres: Floats  # its steady offset
+    accuracy: Floats  # the usual size of its slow error
 
     @property
     def least_R(self) -> Floats:
@@ -47,21 +52,31 @@ class Screening:
 class _Channel:
     """One channel's residuals, split into a slow and a fast part. Missing readings are left out."""
 
-    def __init__(self, readings: Floats, predicted: Floats, variance: Floats) -> None:
+    def __init__(
+        self, readings: Floats, predicted: Floats, variance: Floats, step: float, relative: float
+    ) -> None:
         self.at = np.flatnonzero(np.isfinite(readings))
         values, self.variance = readings[self.at], variance[self.at]
         self.residual = values - predicted[self.at]
+        self.peak_allowance = NAMING_TOLERANCES * relative * np.abs(predicted[self.at])
         self.slow = median_filter(self.residual, _WINDOW, mode="mirror")
-        jumps = np.abs(np.diff(self.residual, prepend=self.residual[1]))
-        self.scatter = _MAD / 2**0.5 * median_filter(jumps, _WINDOW, mode="mirror")
-        self.rounding = _resolution(values) ** 2 / 12
-        run = np.cumsum(np.diff(values, prepend=np.nan) != 0)
-        self.repeats = np.bincount(run)[run]
+        self.rounding = step**2 / 12
+        moves = np.diff(values, prepend=np.nan)
+        run = np.cumsum(moves != 0)
+        lengths = np.bincount(run)
+        self.repeats = lengths[run]
+        # A logger may write each reading several times. Its noise then shows only from one reading to the next.
+        leaps = len(lengths) > MIN_READINGS and np.nanmedian(np.abs(moves[moves != 0])) > _LEAP_STEPS * step
+        copies = min(int(np.median(lengths[1:])), _WINDOW) if leaps else 1
+        jumps = np.abs(self.residual - np.r_[self.residual[copies : 2 * copies], self.residual[:-copies]])
+        self.scatter = MAD / 2**0.5 * median_filter(jumps, _WINDOW * copies, mode="mirror")
+        aged = float(np.median(np.abs(moves[moves != 0])[1:])) ** 2 if copies > 1 else 0.0  # a copy is out of date
         moving = self.repeats < _WINDOW
         scatter = self.scatter[moving] if moving.sum() >= MIN_READINGS else self.scatter
         self.quiet = max(1.25 * float(np.quantile(scatter, 0.25)), self.rounding**0.5)  # its white noise
-        self.deviation = np.sqrt(self.quiet**2 + self.variance)
-        self.slow_deviation = np.sqrt(np.pi / 2 * self.quiet**2 / _WINDOW + self.rounding + self.variance)
+        self.white = self.quiet**2 * copies  # the copies together tell no more than one reading
+        self.deviation = np.sqrt(self.quiet**2 + self.variance + aged)
+        self.slow_deviation = np.sqrt(np.pi / 2 * self.white / _WINDOW + self.rounding + self.variance)
         self.off_centre = np.abs(self.residual - np.median(self.slow))
 
     @property
@@ -81,8 +96,10 @@ class _Channel:
             centre = np.quantile(self.slow[np.abs(self.slow - centre) <= limit / 2], 0.5, method="nearest")
         return float(centre)
 
-    def symptoms(self, centre: float, allowance: float, longest_run: float) -> dict[str, Bools]:
-        allowance += (12 * self.rounding) ** 0.5  # a flicker of the last digit is no fault
+    def symptoms(self, centre: float, usual: float, longest_run: float) -> dict[str, Bools]:
+        allowance = (
+            usual + (12 * self.rounding) ** 0.5 + self.peak_allowance
+        )  # a flicker of the last digit is no fault
         tests = {
             "stuck": self.repeats > longest_run,
             "biased": _with_its_flanks(np.abs(self.slow - centre) / (5 * self.slow_deviation + allowance)),
@@ -106,24 +123,32 @@ class _Channel:
         peak = max(0.0, float(np.quantile(drift - 2 * chance, _PEAK)))
         return max(mean_square, (peak / _WANDER_DEVIATIONS) ** 2)
 
+    def accuracy(self, sound: Bools) -> float:
+        if sound.sum() < MIN_READINGS:
+            return 0.0
+        slow = np.abs(self.slow[sound] - np.median(self.slow[sound]))
+        relative = self.peak_allowance[sound] / NAMING_TOLERANCES
+        return max(float(np.median(_ACCURACY_DEVIATIONS * MAD * slow - relative)), 0.0)
 
-def screen(sample: Sample, noise: Noise, used: Bools, units: Floats, f: int) -> Screening:
+
+def screen(sample: Sample, noise: Noise, used: Bools, units: Floats, relative: Floats, f: int) -> Screening:
     """Judge every reading, including those not `used`. Dividing by `units` makes channels comparable."""
     readings, probe_of_channel = sample.series, sample.probe_of_channel
     predicted, variance = _predicted_by_the_others(sample, noise, used)
     judged = np.flatnonzero(np.isfinite(readings).sum(axis=0) >= MIN_READINGS)
-    channels = [_Channel(readings[:, i], predicted[:, i], variance[:, i]) for i in judged]
+    steps = sample.sheet.dead_band
+    channels = [_Channel(readings[:, i], predicted[:, i], variance[:, i], steps[i], relative[i]) for i in judged]
 
     def normal(values: list[float]) -> float:
         return worst_sound(np.array(values), probe_of_channel[judged], f)
 
     pairs = list(zip(channels, units[judged], strict=True))
-    usual = _MAD * float(np.median([np.median(channel.off_centre) / unit for channel, unit in pairs]))
+    usual = MAD * float(np.median([np.median(channel.off_centre) / unit for channel, unit in pairs]))
     allowance = _BEYOND_NORMAL * min(normal([channel.excess / unit for channel, unit in pairs]), _GROSS * usual)
     longest_run = max(MIN_READINGS, 5 * normal([float(channel.repeats.max()) for channel in channels]))
     symptoms = {kind: np.zeros(readings.shape, dtype=bool) for kind in ("stuck", "biased", "noisy", "spiking")}
     errors = np.full(readings.shape, np.nan)
-    white, wander, rounding = np.zeros((3, len(sample.C)))
+    white, wander, centres, accuracy = np.zeros((4, len(sample.C)))
     for i, (channel, unit) in zip(judged, pairs, strict=True):
         centre = channel.centre(5 * float(np.median(channel.slow_deviation)) + allowance * unit)
         # A coarse sensor repeats itself for long, and is sound: it is stuck only if its noise should show.
@@ -132,10 +157,13 @@ def screen(sample: Sample, noise: Noise, used: Bools, units: Floats, f: int) -> 
         for kind, marks in found.items():
             symptoms[kind][channel.at, i] = marks
         errors[channel.at, i] = channel.residual - centre
-        white[i], rounding[i] = channel.quiet**2, channel.rounding
-        wander[i] = channel.wander(np.asarray(~np.any(list(found.values()), axis=0)))
+        white[i], centres[i] = channel.white, centre
+        sound = np.asarray(~np.any(list(found.values()), axis=0))
+        wander[i], accuracy[i] = channel.wander(sound), channel.accuracy(sound)
     unchecked = variance > _UNCHECKED * (white + np.median(variance, axis=0))
-    return Screening(symptoms, errors, unchecked, white, _pooled(wander, white, units), rounding)
+    wander = _pooled(wander, white, units)
+    accuracy = np.maximum(accuracy, np.median((accuracy / units)[judged]) * units) * (wander > 0)
+    return Screening(symptoms, errors, unchecked, white, wander, steps**2 / 12, centres, accuracy)
 
 
 def _pooled(wander: Floats, white: Floats, units: Floats) -> Floats:
@@ -155,15 +183,6 @@ def _predicted_by_the_others(sample: Sample, noise: Noise, used: Bools) -> tuple
     means, variances = predict(sample, noise, used & ~left_out[:, None, None, :])
     own = fold_of_channel, slice(None), slice(None), np.arange(len(sample.C))
     return means[own].reshape(len(sample.C), -1).T, variances[own].reshape(len(sample.C), -1).T
-
-
-def _resolution(values: Floats) -> float:
-    """The spacing of the values that the sensor can give, or zero if they keep to none."""
-    gaps = np.diff(np.unique(values))
-    if len(gaps) < 2:
-        return 0.0
-    spacing = float(gaps.min())
-    return spacing if np.mean(gaps < 1.05 * spacing) > 0.5 else 0.0
 
 
 def worst_sound(values: Floats, probes: Ints, f: int) -> float:

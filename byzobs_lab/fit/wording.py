@@ -5,13 +5,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from byzobs.errors import listed
+from byzobs.runlog.missing_keys import missing_key_warnings
 from byzobs.scenario.model import Scenario
 from byzobs.wording import counted, nodes_text
 from byzobs_lab.fit.fitting import Doubt, Fit, SensorFit
 
 WANDER_TEXT = (
-    "The sensors drift apart and together again, by more than their noise. R is large enough to cover that, so "
-    "that nodes do not take it for a fault."
+    "The sensors drift apart and together again, by more than their noise. `accuracy` gives its usual size, "
+    "so that the bound covers it and nodes do not take it for a fault."
 )
 
 
@@ -29,7 +30,10 @@ def doubt_text(doubt: Doubt) -> str:
     size = f"{abs(doubt.size):.3g}"
     direction = "high" if doubt.size > 0 else "low"
     if doubt.kind == "offset":
-        return f"It read {size} too {direction} throughout. Its offset corrects that, but check the sensor."
+        cure = "Check the sensor. If that is its true offset, set offset in the new scenario."
+        if doubt.units:
+            cure = f"It seems to read in {doubt.units[0]}, and the others in {doubt.units[1]}. Convert it first."
+        return f"It read about {size} too {direction} throughout, and was not corrected. {cure}"
     if doubt.kind == "scatter":
         return f"It scattered by {size} throughout, far more than the others. R allows for that, but check it."
     symptom = {
@@ -52,7 +56,7 @@ def sensor_notes(sensor: SensorFit) -> list[str]:
 
 
 def sensor_rows(fit: Fit) -> list[tuple[str, ...]]:
-    """Node, readings, R, its square root, offset and trust."""
+    """Node, readings, R, its square root, offset, sensitivity, accuracy and trust."""
     return [
         (
             listed(sensor.nodes, 4),
@@ -60,6 +64,9 @@ def sensor_rows(fit: Fit) -> list[tuple[str, ...]]:
             numbers(sensor.R),
             numbers(np.sqrt(sensor.R)),
             numbers(sensor.offset),
+            numbers(sensor.sensitivity),
+            numbers(sensor.accuracy)
+            + f" + {sensor.relative_accuracy.max():.0%}" * bool(sensor.relative_accuracy.any()),
             f"no: {sensor.doubt.kind}" if sensor.doubt else "too few readings" if sensor.borrowed else "yes",
         )
         for sensor in fit.sensors
@@ -72,7 +79,7 @@ def findings(fit: Fit) -> list[str]:
         for sensor in fit.sensors
         if sensor.doubt
     ] or ["No sensor was distrusted."]
-    if any(sensor.wanders for sensor in fit.sensors):
+    if any(sensor.accuracy.any() for sensor in fit.sensors):
         paragraphs.append(WANDER_TEXT)
     if any(sensor.offset.any() for sensor in fit.sensors):
         paragraphs.append("Offsets are relative to the other sensors. No recording shows an error that all share.")
@@ -80,7 +87,9 @@ def findings(fit: Fit) -> list[str]:
 
 
 def fit_warnings(scenario: Scenario, fit: Fit) -> list[str]:
-    warnings = []
+    warnings = [
+        f"{text} Or give it to `fit` with --set." for text in missing_key_warnings(scenario, only_angles=True)
+    ]
     faulty = [sensor for sensor in fit.sensors if sensor.doubt and sensor.doubt.share]
     if len(faulty) > scenario.f:
         warnings.append(

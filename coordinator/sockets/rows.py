@@ -9,7 +9,7 @@ import numpy as np
 
 from byzobs.bundle.format import Manifest
 from byzobs.runlog.recorder import Recorder
-from byzobs.runlog.records import Row
+from byzobs.runlog.records import Row, packed_filtered
 from byzobs.wire.frames import PeerError
 from byzobs.wire.messages import Detail, Status, unpack
 from byzobs.wire.peer import Peer
@@ -101,7 +101,9 @@ class RowBuilder:
             for index in (*due, *row.unheard):
                 status[index], conditions[index] = _DOWN, NO_CONDITION
         estimates, bounds, bounded = [self._unknown] * nodes, [self._unknown] * nodes, False
-        for index, (_, code, condition, estimate, bound) in row.reports.items():
+        filtered = {}
+        for index, (_, code, condition, estimate, bound, later) in row.reports.items():
+            filtered[index] = later
             status[index], conditions[index], estimates[index] = code, condition, estimate
             if bound:
                 bounds[index], bounded = bound, True
@@ -114,4 +116,5 @@ class RowBuilder:
             latency_s=row.latency_s,
             bounds=b"".join(bounds) if bounded else b"",
             conditions=b"".join(conditions) if self._has_conditions else b"",
+            filtered=packed_filtered(filtered, nodes, self._states),
         )

@@ -64,7 +64,7 @@ class Assessor:
             self._read_at = step - 1 - before.oldest
         vouching = route.mean is not None and any(seen.vouchers for seen in neighbours.outlooks)
         self.claimed = self._vouched(step, route.information, z_bar, neighbours) if vouching else route.information
-        held, cover = self._doubted(neighbours)
+        held, cover = self._doubted(step, neighbours)
         if held.all_settled and not held.widened and route.mean:  # the start is over
             self._vouching_from = min(self._vouching_from, step - neighbours.deepest)
         faded = self._nothing
@@ -76,7 +76,7 @@ class Assessor:
         self.parts = self._parts(held, cover, faded if fading else self._nothing)
         # With noise, a state that nothing bounds yet has no bound, and the node tracks the others.
         unfaded = fading and (bool(np.isinf(self.parts.bound).all()) if noisy else faded.max() > SETTLED_SHARE)
-        stale, apart = self._is_stale(step, held, neighbours), max(self._watch.apart or [0])
+        stale, apart = self._is_stale(step, held), max(self._watch.apart or [0])
         missing = sensor is not None and sensor.state == SensorState.MISSING
         own_trouble = held.oldest_is_local and (stale or (missing and not held.all_settled))
         status, reason = verdict(
@@ -110,12 +110,13 @@ class Assessor:
                 modes[number] = mode._replace(age=age, widening=vouched.widening, hops=min(mode.hops, age))
         return information(self._model, tuple(modes))
 
-    def _doubted(self, neighbours: Neighbourhood) -> tuple[Information, list[int]]:
+    def _doubted(self, step: int, neighbours: Neighbourhood) -> tuple[Information, list[int]]:
         """Wider where more than f neighbours are far away or surprised. A source does not pass that on."""
         modes, cover = list(self.claimed.modes), [0] * len(self.claimed.modes)
+        unaware = not (self._growth.noisy and self._sensor and self._sensor.has_followed(step))
         for number, (mode, seen) in enumerate(zip(self.claimed.modes, neighbours.outlooks, strict=True)):
             apart = self._watch.apart[number] if self._watch.apart else 0
-            alarm = seen.alarm if mode.origin == Origin.LOCAL else None
+            alarm = seen.alarm if mode.origin == Origin.LOCAL and unaware else None
             if not (apart or alarm is not None):
                 continue
             if not self._growth.noisy:  # with no noise to blame, something is wrong
@@ -136,12 +137,11 @@ class Assessor:
         self._basis = basis
         return ErrorParts(self._model, held, root, np.array(cover), faded, self.size)
 
-    def _is_stale(self, step: int, held: Information, neighbours: Neighbourhood) -> bool:
+    def _is_stale(self, step: int, held: Information) -> bool:
         if held.oldest == UNSETTLED:
             self._news.excuse(step)
             return False
         if step - held.oldest > self._read_at:
             self._read_at = step - held.oldest
             self._news.note(0, step)
-        too_old = held.oldest > neighbours.deepest + limit.OLDEST_INFORMATION_STEPS
-        return too_old or self._news.late(0, step, limit.STALE_INFORMATION)
+        return self._news.late(0, step, limit.STALE_INFORMATION)

@@ -31,10 +31,20 @@ class ErrorParts:
         """
         self._model, self.information, self._own_root = model, held, own_root
         self._cover, self._faded, self._size, self.fading = cover, faded, size, faded > 0
+        self._other: tuple[object, Floats] = self, faded
 
     @cached_property
     def bound(self) -> Floats:
         return self.half_widths(np.ones(len(self._cover), dtype=bool))
+
+    def bound_with(self, own_root: Floats | None) -> Floats:
+        """With another covariance of the observer."""
+        if own_root is self._own_root:
+            return self.bound
+        if own_root is not self._other[0]:
+            other = ErrorParts(self._model, self.information, own_root, self._cover, self._faded, self._size)
+            self._other = own_root, other.bound
+        return self._other[1]
 
     def half_widths(self, modes: Bools) -> Floats:
         """For the part of x that these modes make. It is infinite for a state that nothing bounds."""

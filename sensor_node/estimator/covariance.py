@@ -15,7 +15,7 @@ from byzobs.arrays import Bools, Floats, norms, square_root
 from byzobs.bundle.specs import SharedModel
 from byzobs.numerics.disturbance import Disturbance
 from byzobs.numerics.error_growth import SHARES
-from byzobs.numerics.gain import ObserverDesign, error_covariance
+from byzobs.numerics.gain import ObserverDesign, error_covariance, filter_gain
 from sensor_node.estimator import thresholds as limit
 
 
@@ -53,6 +53,7 @@ class Recursion:
         # Under the steady gain, the excess is carried forward this many steps at once.
         self.stride_steps = 1 if design.radius < limit.BRISK_RADIUS else max(4, len(design.F) // 4)
         self.update = lru_cache(1)(self._update)  # nodes that keep in step, as in `simulate`, share the work
+        self.filtering = lru_cache(2)(self._filtering)
         self._measured_prior = lru_cache(2)(self._find_measured_prior)
 
     def start(self, innovation: Floats | None) -> ErrorState:
@@ -92,6 +93,17 @@ class Recursion:
             if state.riccati is not None or not self._noisy
             else np.hstack([self._steady_root, state.root])
         )
+
+    def _filtering(self, state: ErrorState, pattern: bytes) -> tuple[Floats, Floats, Floats]:
+        """From ξ[k] to the estimate after reading k: the gain, what it leaves of an error, and its noise."""
+        design, present = self._design, np.frombuffer(pattern, dtype=bool)
+        if not self._noisy:
+            return filter_gain(design)[:, present], design.F, design.L
+        # K = P Hᵀ (H P Hᵀ + R)⁻¹, which is the Riccati step of a plant that stands still
+        root, R_root, still = self.full_root(state), self._R_root[present], np.eye(len(design.F))
+        floor = np.diag(1e-7 * norms(design.H[present] @ root) + 1e-150)
+        gain, _ = _riccati_step(still, design.H[present], still[:, :0], np.hstack([R_root, floor]), root)
+        return gain, still - gain @ design.H[present], gain @ R_root
 
     def fade(self, state: ErrorState, steps: int) -> ErrorState:
         """After this many whole readings under the steady gain."""

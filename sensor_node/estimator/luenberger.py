@@ -12,7 +12,7 @@ class Luenberger:
     def __init__(self, design: ObserverDesign, initial: Floats) -> None:
         """`initial` is ẑ[k], in modal coordinates."""
         self._F, self._H, self._K = design.F, design.H, design.observability.coordinates
-        self._xi = self._K.T @ initial
+        self._xi = self.before = self._K.T @ initial  # ξ, and what it was before the last `advance`
 
     def innovation(self, reading: Floats) -> Floats:
         """y[k] − H ξ[k]"""
@@ -21,7 +21,7 @@ class Luenberger:
 
     def advance(self, correction: Floats | None, drive: Floats | None) -> Floats:
         """`correction` is L (y[k] − H ξ[k]), and `drive` is G u[k]. Returns K ξ[k+1]."""
-        self._xi = self._F.dot(self._xi)
+        self.before, self._xi = self._xi, self._F.dot(self._xi)
         if correction is not None:
             self._xi += correction
         if drive is not None:

@@ -10,7 +10,7 @@ import numpy as np
 from byzobs.arrays import Bools, Floats, Ints
 from byzobs.bundle.specs import SharedModel
 from byzobs.health import BOUND_DEVIATIONS, MAX_MARGIN
-from byzobs.wire.freshness import MAX_AGE
+from byzobs.wire.freshness import MAX_AGE, UNSETTLED
 from byzobs.wire.messages import NO_LEVEL, Message
 from sensor_node.estimator import thresholds as limit
 from sensor_node.estimator.algorithm1 import Algorithm1
@@ -64,8 +64,8 @@ class Neighbourhood:
     def look_again(self, starting: bool) -> None:
         """Call this when the slots' claims have changed, and when the node is no longer `starting`."""
         columns, carried, modes = self.slots.columns(), self.slots.carried_steps, len(self.places)
-        if carried and max(carried) > limit.OLDEST_INFORMATION_STEPS:  # so that the long dead cost no work
-            carried = tuple([steps | 15 if steps > limit.OLDEST_INFORMATION_STEPS else steps for steps in carried])
+        if carried and max(carried) > limit.LONG_GONE_STEPS:  # so that the long dead cost no work
+            carried = tuple([steps | 15 if steps > limit.LONG_GONE_STEPS else steps for steps in carried])
         leeway = limit.START_WIDENINGS if starting or not self._model.error_growth.noisy else 0
         self.outlooks = [
             _outlook(
@@ -87,7 +87,7 @@ class Neighbourhood:
         """The scale of the error that each neighbour admits to, as [in-neighbour, component]."""
         if self._deviations is None or self._deviations[0] != size:
             ages, widenings = self.claims()
-            ages = np.minimum(ages, self.deepest + limit.OLDEST_INFORMATION_STEPS)
+            ages = np.where(ages == UNSETTLED, self.deepest + limit.LONG_GONE_STEPS, ages)
             self._deviations = size, self._model.error_growth.deviations(ages, widenings, size)
         return self._deviations[1]
 
@@ -119,6 +119,8 @@ class Neighbourhood:
         scale = growth.rounding_deviation(size) + _deviations(
             self._model, vouchers.age, vouchers.widening, start_up
         )
+        if self._model.source_bias is not None:
+            scale = scale + self._model.slow_errors(self._model.basis.T.dot(z_bar))
         distances = np.abs(self.heard()[vouchers.used, span] - z_bar[span]) / scale[span]
         distance = float(np.sort(distances, axis=0)[self._f].max())
         if not distance <= limit.VOUCHING_DEVIATIONS:

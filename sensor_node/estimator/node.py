@@ -53,6 +53,8 @@ class Estimator(Protocol):
     def message(self) -> Message: ...
     def estimate(self) -> Floats: ...
     def bound(self) -> Floats | None: ...
+    def filtered(self) -> tuple[Floats, Floats | None]: ...
+    def slow_error(self, x: Floats) -> Floats: ...
     def advance(self, reading: Floats | None, inbox: Sequence[Message | None]) -> None: ...
     def skip_to(self, step: int) -> None: ...
     def detail(self, pid: int = 0) -> Detail: ...
@@ -68,17 +70,17 @@ class Node:
         self.step = step
         self._model = model = spec.model
         basis, in_degree = model.basis, len(spec.in_neighbours)
-        self.z = self._z_bar = _initial_estimate(spec)
+        self.z = self._z_bar = self._z_before = _initial_estimate(spec)
         self.findings = Findings()
         source = design.observability.source if design else np.zeros(len(basis.modes), dtype=bool)
-        self._sensor = OwnSensor(spec, design, self.z, step, self.findings) if design and len(design.F) else None
+        self.sensor = OwnSensor(spec, design, self.z, step, self.findings) if design and len(design.F) else None
         self._medag = Algorithm1(source, in_degree, model.settings.f, remembered)
         self._slots = Slots(model, in_degree, step)
         self._neighbours = Neighbourhood(model, self._medag, self._slots, step)
         self._no_sensor = (None,) * len(basis.modes)
-        self._route = self._neighbours.route(self._sensor.modes if self._sensor else self._no_sensor)
+        self._route = self._neighbours.route(self.sensor.modes if self.sensor else self._no_sensor)
         self._watch = Watch(model, spec.in_neighbours, self.findings)
-        self._assessor = Assessor(spec, step - 1, self._sensor, self._watch, self._route.information)
+        self._assessor = Assessor(spec, step - 1, self.sensor, self._watch, self._route.information)
         self._started_at, self._changed_at, self._asleep = step + limit.START_STEPS, step, False
         self.status, self.condition = self._assessor.assess(step - 1, self._route, self.z, self._neighbours)
 
@@ -124,6 +126,24 @@ class Node:
         """
         return None if self._model.worst_source is None else self._assessor.parts.bound
 
+    def filtered(self) -> tuple[Floats, Floats | None]:
+        """x̂ of the last step worked, with the node's own reading of that step, and its bound."""
+        held, z, root = self._route.information, self._z_bar if self._route.mean else self._z_before, None
+        if self.sensor and held.any_local:
+            local, root = self.sensor.filtered()
+            z = local if held.all_local else np.where(held.local_components, local, z)
+        return self._model.basis.T.dot(z), None if self._model.worst_source is None else self.error.bound_with(
+            root
+        )
+
+    def slow_error(self, x: Floats) -> Floats:
+        """What the bound must add near the state x, because sound probes may be off for any length of time."""
+        held, T, spec = self._route.information, self._model.basis.T, self.spec
+        error = np.abs(T) @ (self._model.slow_errors(x) * held.listened[self._model.basis.mode_of_component])
+        if self.sensor and self.sensor.bias_gain is not None and spec.sheet and spec.C is not None:
+            error += np.abs(T * held.local_components @ self.sensor.bias_gain) @ spec.sheet.tolerance(spec.C @ x)
+        return np.asarray(error)
+
     def heard(self) -> Floats:
         """The in-neighbours' ẑ of the last step worked, with one row per in-neighbour."""
         return self._slots.values
@@ -137,7 +157,7 @@ class Node:
 
     def advance(self, reading: Floats | None, inbox: Sequence[Message | None]) -> None:
         """`inbox` has an entry for each in-neighbour: its newest message, or None."""
-        step, sensor, assessor, watch = self.step, self._sensor, self._assessor, self._watch
+        step, sensor, assessor, watch = self.step, self.sensor, self._assessor, self._watch
         # While this holds, nothing has changed but the numbers.
         calm = not assessor.follow_size(self.z) and assessor.calm and limit.SHORTCUTS
 
@@ -179,7 +199,7 @@ class Node:
             calm = calm and assessor.margin == before
         if not calm:
             self.status, self.condition = assessor.assess(step, route, self._z_bar, neighbours)
-        self.z, self.step = z, step + 1
+        self._z_before, self.z, self.step = self.z, z, step + 1
 
     def skip_to(self, step: int) -> None:
         """Coast through steps that the node slept through. Nobody is blamed for that silence."""

@@ -34,6 +34,8 @@ class Observer:
         self.state: ErrorState | None = None if self._noisy else self.recursion.start(None)
         self._unfaded_steps = 0
         self._correction: Floats | None = None
+        self._used: tuple[ErrorState, Innovation] | None = None  # at the last step
+        self._dead_band = None if spec.sheet is None or not spec.sheet.dead_band.any() else spec.sheet.dead_band
         self._nothing = np.zeros(len(design.H), dtype=bool)
         self.output_sizes: Floats = np.abs(design.H).sum(axis=1)
         self.slack = 0.0  # how far each component may be off for other reasons than noise
@@ -55,6 +57,8 @@ class Observer:
             self._deviations = self.state, self.slack, self._find_deviations()
         deviations = self._deviations[2]
         known = values if present is None else np.where(present, values, 0.0)
+        if self._dead_band is not None:  # a step of the last digit is no surprise
+            known = known - np.minimum(np.maximum(known, -self._dead_band), self._dead_band)
         return Innovation(values, deviations, list(map(truediv, known.tolist(), deviations)), present)
 
     def widen(self, sizes: Floats, follow: bool) -> None:
@@ -70,6 +74,7 @@ class Observer:
         values, present = innovation.values, innovation.present
         if self.state is None:
             self.state = self.recursion.start(values)
+        self._used = self.state, innovation
         if present is None and self.state.riccati is None:
             self._correction = self._design.L.dot(values)
             if self.state is not STEADY:
@@ -83,9 +88,20 @@ class Observer:
     def predict(self, drive: Floats | None) -> Floats:
         """Move to the next step, and return its ẑ. `drive` is G u."""
         correction, self._correction = self._correction, None
-        if correction is None and self.state is not None:
-            self._update(self._nothing)
+        if correction is None:
+            self._used = None
+            if self.state is not None:
+                self._update(self._nothing)
         return self._luenberger.advance(correction, drive)
+
+    def filtered(self) -> tuple[Floats, ErrorState | None, tuple[Floats, Floats, Floats] | None]:
+        """ẑ of the last step, after its reading. If there was one, also the state before it, and `filtering`."""
+        xi = self._luenberger.before
+        if self._used is None:
+            return self._K.dot(xi), None, None
+        state, (values, _, _, present) = self._used
+        filtering = self.recursion.filtering(state, (~self._nothing if present is None else present).tobytes())
+        return self._K.dot(xi + filtering[0].dot(values if present is None else values[present])), state, filtering
 
     def _update(self, present: Bools) -> Floats:
         self._fade()

@@ -10,7 +10,7 @@ from byzobs.arrays import Bools, Floats
 from byzobs.bundle.specs import NodeSpec
 from byzobs.health import SensorState
 from byzobs.numerics.error_growth import SHARES
-from byzobs.numerics.gain import ObserverDesign
+from byzobs.numerics.gain import ObserverDesign, bias_gain
 from byzobs.numerics.observability import observability
 from byzobs.wire.freshness import MAX_AGE, UNSETTLED
 from sensor_node.estimator import thresholds as limit
@@ -44,7 +44,8 @@ class OwnSensor:
         fused = model.fusion is not None and spec.name in model.fusion.spans
         self.probe, self._findings = Probe(spec.name, None if fused else findings), findings
         self._witnesses = None
-        if len(spec.in_neighbours) > 2 * model.settings.f:
+        self._may_listen = model.settings.healing and len(spec.in_neighbours) > 2 * model.settings.f
+        if len(spec.in_neighbours) > max(2 * model.settings.f - model.settings.vote, 0):
             seen = self._growth.per_mode(np.add, np.abs(K).sum(axis=1)) > 0
             self._witnesses = Witnesses(spec, seen, observer.recursion, self.probe)
         self._rhythm, self._late = Rhythm(channels, step), (False,) * channels
@@ -53,6 +54,9 @@ class OwnSensor:
         self._started_at = step + limit.START_STEPS
         self._surprise: Surprise | None = None
         self._surprised_at = self._excused_at = _LONG_AGO
+        self._extra: Floats | None = None  # the part of `root` that allows for surprises
+        self._filtered_root: tuple[object, Floats | None] = None, None
+        self.bias_gain = None if spec.sheet is None else bias_gain(design)
         self._held: tuple[Floats, Floats] | None = None  # the observer's root and variances, as last passed on
         self._reported: object = (
             None  # all that the last report rested on, if another like it would change nothing
@@ -64,13 +68,17 @@ class OwnSensor:
 
     @property
     def withholding(self) -> bool:
-        return self._model.settings.healing and self.probe.standing in (Standing.DISPUTED, Standing.OVERRULED)
+        return self._may_listen and self.probe.standing in (Standing.DISPUTED, Standing.OVERRULED)
 
     @property
     def doubted(self) -> bool:
         """The probe may be wrong, and the node has not turned to its neighbours in its place."""
         standing = self.probe.standing
         return standing is not Standing.TRUSTED and not (standing is Standing.OVERRULED and self.withholding)
+
+    def has_followed(self, step: int) -> bool:
+        """It has itself been surprised lately, and so knows of a change first hand."""
+        return step - self._surprised_at <= limit.SURPRISE_MEMORY_STEPS
 
     def set_size(self, size: float, least_size: float) -> None:
         """The size of z, which rounding and the start-up error scale with: with room to grow, and without."""
@@ -99,6 +107,18 @@ class OwnSensor:
             self._report(step)
             self._reported = basis
         return estimate
+
+    def filtered(self) -> tuple[Floats, Floats | None]:
+        """ẑ of the last step after its reading, and the root of its covariance."""
+        z, state, filtering = self._observer.filtered()
+        if state is None or filtering is None or not self._growth.noisy:
+            return z, self.root
+        if state is not self._filtered_root[0] or self.changed:
+            K, (_, left, noise), scale = self._view.coordinates, filtering, math.sqrt(self._fit.inflation)
+            parts = [scale * left @ self._observer.recursion.full_root(state), scale * noise]
+            root = K @ np.hstack(parts if self._extra is None else [*parts, left @ K.T @ self._extra])
+            self._filtered_root = state, root
+        return z, self._filtered_root[1]
 
     def _take(
         self, step: int, reading: Floats, innovation: Innovation, neighbours: Neighbourhood, apart: bool
@@ -139,14 +159,17 @@ class OwnSensor:
                 rhythm.note(channel, step)
         self._late = tuple([rhythm.late(channel, step, limit.MISSING_READING) for channel in channels])
         stopped = [
-            rhythm.news_at[channel]
+            (rhythm.news_at[channel], channel + 1)
             for channel in compress(channels, self._late)
             if rhythm.late(channel, step, _patience_with_a_probe(rhythm.counts[channel]))
         ]
         if not stopped:
             self._findings.close(name, "dead")
         elif not asleep:
-            self._findings.note(name, "dead", min(stopped) + 1, step)
+            last_at, channel = min(stopped)
+            self._findings.note(
+                name, "dead", last_at + 1, step, None, channel if len(stopped) < len(channels) else None
+            )
 
     def _set_slack(self) -> None:
         self._observer.slack = (self._growth.resolution + 10 * self._settling.share) * self._size
@@ -169,9 +192,13 @@ class OwnSensor:
             step - self._used_at > limit.LEAST_HORIZON_STEPS
         )
         self.startled = surprise is not None and surprise.sudden
-        missing = any(self._late)
+        missing, named = any(self._late), standing is Standing.OVERRULED and self._model.settings.vote
         self.state = (
-            SensorState.MISSING if missing else SensorState.OVERRULED if self.withholding else SensorState.OK
+            SensorState.MISSING
+            if missing
+            else SensorState.OVERRULED
+            if self.withholding or named
+            else SensorState.OK
         )
         # Only a probe in good standing may raise an alarm. In a dispute it may do so for a while, and not again
         # soon after it was excused, since a liar can make that alarm come back from the listeners.
@@ -202,8 +229,10 @@ class OwnSensor:
         ):
             self._held = held = root, variances
         self.root = held[0] if self._fit.inflation == 1 else held[0] * math.sqrt(self._fit.inflation)
+        self._extra = None
         if self._growth.noisy and (sizes := surprise.sizes if surprise else self._fit.unseen) is not None:
-            self.root = np.hstack([self.root, self._observer.recursion.disturbance.root(sizes)])
+            self._extra = self._observer.recursion.disturbance.root(sizes)
+            self.root = np.hstack([self.root, self._extra])
 
     def _ages(self, step: int) -> list[int]:
         """A mode is as fresh as the last reading, unless only a channel that has stopped reveals it."""

@@ -86,7 +86,8 @@ class Probe:
         if self.standing is not Standing.DISPUTED:
             fault.proved = True
             if self._findings:
-                self._findings.note(self._name, fault.kind, fault.first, fault.last, fault.size)
+                channel = fault.channel + 1 if len(comparison.reading) > 1 else None
+                self._findings.note(self._name, fault.kind, fault.first, fault.last, fault.size, channel)
         if fault.clear_readings >= max(self._least_clear_readings, min(fault.count, limit.CLEAR_READINGS)):
             self.note(Event.AGREES)
 
@@ -105,7 +106,7 @@ class Fault:
         self.kind: ProbeFault = "spikes"
         self.size = 0.0
         self.readings = self.count = self.clear_readings = 0  # all since it began, the wrong, and the latest right
-        self._channel = -1
+        self.channel = -1
         self._runs = self._last_reading = self._repeats = 0
         self._total = 0.0
         self._earliest: list[float] = []
@@ -114,11 +115,11 @@ class Fault:
     def add(self, step: int, comparison: Comparison) -> None:
         readings, residuals, deviations, wrong = comparison
         self.readings += 1
-        if self._channel < 0 or (wrong and np.isnan(residuals[self._channel])):
-            self._channel = int(np.nanargmax(np.abs(residuals) / (deviations + 1e-300)))
-        reading, residual = float(readings[self._channel]), float(residuals[self._channel])
+        if self.channel < 0 or (wrong and np.isnan(residuals[self.channel])):
+            self.channel = int(np.nanargmax(np.abs(residuals) / (deviations + 1e-300)))
+        reading, residual = float(readings[self.channel]), float(residuals[self.channel])
         same = bool(self._latest) and self._latest[-1][0] == reading
-        plausible = abs(residual) <= limit.CLEAR_DEVIATIONS * deviations[self._channel]
+        plausible = abs(residual) <= limit.CLEAR_DEVIATIONS * deviations[self.channel]
         # A reading counts for the probe if it is nearer to the truth than to the fault. But a stuck probe is right
         # whenever the state passes its value, and that is no reason to believe it.
         if wrong or (same and self.kind == "stuck"):
@@ -135,7 +136,7 @@ class Fault:
         if len(self._earliest) < limit.SAMPLE_READINGS:
             self._earliest.append(residual)
         self._latest.append((reading, residual))
-        self._describe(float(deviations[self._channel]))
+        self._describe(float(deviations[self.channel]))
 
     def _describe(self, deviation: float) -> None:
         latest = [residual for _, residual in self._latest]

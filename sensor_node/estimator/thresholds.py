@@ -24,7 +24,7 @@ DEAD_UNKNOWN_PROBE_STEPS = (64, 256)  # with no reading yet, and with only one, 
 DOWN_NEIGHBOUR = Patience(12)  # 30% loss gives such a silence once in two million steps
 STALE_INFORMATION = Patience(10, 2)
 DEAD_RELAYED_SENSOR = Patience(8, 3)  # the relay's lag is added to it
-OLDEST_INFORMATION_STEPS = 128  # beyond the node's level. Older information is stale, whatever its rhythm
+LONG_GONE_STEPS = 128  # after so long a silence, a neighbour's age is kept only roughly
 
 # The observer's covariance
 WIDE_PRIOR_DEVIATIONS = 1e6  # of the noise, so that the first readings set the estimate
@@ -58,6 +58,7 @@ SURPRISE_MEMORY_STEPS = 32  # for how long slower sensors may lag behind it with
 # A probe against the other sensors. These pairs are multiples of the sensor's variance and of the prediction's.
 # The prediction's error lasts for many steps, so it takes more of it to make several readings in a row unlikely.
 WRONG_FACTORS, SUSPECT_FACTORS = (36.0, 36.0), (9.0, 25.0)
+NAMING_TOLERANCES = 3.0  # a sound probe may go past its stated accuracy, as in the sun, so naming it takes more
 SUSPECT_READINGS = 4  # in a row, which together count as wrong
 REFUTING_DEVIATIONS = 8.0  # a real change of this size, over all their readings, would have surprised the others
 CLEAR_DEVIATIONS, CLEAR_READINGS = 2.0, 8  # so many readings this near, and a probe is believed again

@@ -49,6 +49,10 @@ class Watch:
                 if silent and (neighbour, "malformed") not in self._offended_at:
                     self._accuse(neighbour, "down", heard_at + 1, step)
         differences, scale = slots.values - z, _scale(self._model, own, size)
+        if self._model.source_bias is not None:
+            # Sound probes differ by their accuracy, and only what goes beyond that says anything.
+            usual = limit.NAMING_TOLERANCES * self._model.slow_errors(self._model.basis.T.dot(z))
+            differences = differences - np.minimum(np.maximum(differences, -usual), usual)
         ratios = np.abs(differences) / scale
         apart = None
         if not (limit.SHORTCUTS and np.maximum.reduce(ratios, None) <= limit.APART_DEVIATIONS):

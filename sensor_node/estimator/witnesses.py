@@ -10,7 +10,7 @@ import numpy as np
 
 from byzobs.arrays import Bools, Floats
 from byzobs.bundle.specs import NodeSpec
-from byzobs.wire.freshness import UNSETTLED
+from byzobs.data_sheet import DataSheet
 from sensor_node.estimator import thresholds as limit
 from sensor_node.estimator.covariance import Recursion
 from sensor_node.estimator.neighbourhood import Neighbourhood
@@ -24,7 +24,7 @@ class Witnesses:
         self._model, self._probe, self._f = spec.model, probe, spec.model.settings.f
         self._seen, self._modes = seen, np.flatnonzero(seen).tolist()
         self._outputs = spec.C @ spec.model.basis.T
-        self._R = np.diag(recursion.R)
+        self._R, self._sheet, self._few = np.diag(recursion.R), spec.sheet, len(spec.in_neighbours) <= 2 * self._f
         self._their_noise = self._find_their_noise(recursion)
         self._variances = lru_cache(64)(self._find_variances)
         self.suspect_readings = 0  # in a row
@@ -45,21 +45,27 @@ class Witnesses:
     ) -> None:
         """`noise` is how much noisier each channel has proved than its R."""
         probe, f, outlooks = self._probe, self._f, [neighbours.outlooks[mode] for mode in self._modes]
-        ages, oldest = neighbours.claims()[0][:, self._modes], [each.fresh.age for each in outlooks]
-        fresh = np.flatnonzero((ages <= oldest).all(axis=1)) if UNSETTLED not in oldest else ()
+        ages, widenings = (claimed[:, self._modes] for claimed in neighbours.claims())
+        oldest, widest = [each.fresh.age for each in outlooks], [each.fresh.widening for each in outlooks]
+        if self._few:  # f+1 of 2f neighbours are enough to contradict a probe, though not to take its place
+            oldest, widest = ages.max(axis=0).tolist(), widenings.max(axis=0).tolist()
+        fresh = np.flatnonzero((ages <= oldest).all(axis=1) & (oldest <= neighbours.horizon[self._modes]).all())
         alarmed = any(each.alarm is not None for each in outlooks)
-        if alarmed or len(fresh) <= 2 * f:
+        if alarmed or len(fresh) <= 2 * f - self._few:
             probe.note(Event.EXCUSED if alarmed else Event.UNWITNESSED)
             self.suspect_readings, self._evidence, self._pending = 0, 0.0, None
             return
         # Trimmed as readings, not as components of z, so that errors that cancel in C x still do.
-        predicted = np.sort(neighbours.slots.values.take(fresh, 0).dot(self._outputs.T), axis=0)[
-            f : len(fresh) - f
-        ]
-        theirs = self._variances(tuple([(each.fresh.age, each.fresh.widening) for each in outlooks]), size)
+        dropped = min(f, len(fresh) - 1 - f)
+        predicted = np.sort(neighbours.slots.values.take(fresh, 0).dot(self._outputs.T), axis=0)
+        predicted = predicted[dropped : len(fresh) - dropped]
+        theirs = self._variances(tuple(zip(oldest, widest, strict=True)), size)
         own = self._R * noise
         # Real probes differ a little, so only what lies outside the kept range counts against one.
-        outside = np.fmax(np.fmax(reading - predicted[-1], predicted[0] - reading), 0.0)
+        outside = np.fmax(reading - predicted[-1], predicted[0] - reading)
+        if self._model.source_bias is not None:
+            outside -= self._allowance(predicted[len(predicted) // 2], neighbours.slots.values.take(fresh, 0))
+        outside = np.fmax(outside, 0.0)
 
         def beyond(factors: tuple[float, float]) -> bool:
             return bool((outside > np.sqrt(factors[0] * own + factors[1] * theirs)).any())
@@ -87,6 +93,15 @@ class Witnesses:
         probe.judge(
             step, comparison, waited and self._evidence >= limit.REFUTING_DEVIATIONS**2, step - max(run - 1, 0)
         )
+
+    def _allowance(self, expected: Floats, heard: Floats) -> Floats:
+        """How far a sound probe may be from sound neighbours for a long time, by their data sheets."""
+        model, sheet = self._model, self._sheet or DataSheet.blank(len(expected))
+        theirs = np.abs(self._outputs) @ model.slow_errors(
+            model.basis.T.dot(np.sort(heard, axis=0)[len(heard) // 2])
+        )
+        accuracy = sheet.accuracy + sheet.relative_accuracy * np.abs(expected)
+        return sheet.tolerance(expected) + np.maximum(theirs, (limit.NAMING_TOLERANCES - 1) * accuracy)
 
     def _find_their_noise(self, recursion: Recursion) -> Floats:
         """The variance of a reading of these outputs that would tell as much as the poorest source's does."""

@@ -78,6 +78,13 @@ class CustomAttack:
         if lie.estimate is not None:
             estimate = np.broadcast_to(np.asarray(lie.estimate, dtype=float).ravel(), self._basis.states)
             told = replace(told, values=(self._basis.T_inv @ estimate).tobytes())
+        ballot = [
+            b""
+            if part is None
+            else np.broadcast_to(np.asarray(part, dtype=float).ravel(), self._basis.states).tobytes()
+            for part in (lie.filtered, lie.filtered_bound)
+        ]
+        told = replace(told, ballot=(ballot[0], ballot[1]))
         if lie.readings is not None and self._forger:
             told = replace(told, relay=self._forger.pack(lie.readings))
         true = announced(honest)

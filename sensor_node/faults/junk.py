@@ -38,7 +38,9 @@ def junk_messages(kind: str, spec: NodeSpec, lie: Message, version: int = WIRE_V
     elif kind == "impersonate":
         false_estimate = as_source(lie).body(version)
         codec_of_reports = ReportCodec(len(model.basis.modes), model.basis.states, 0, version)
-        false_report = codec_of_reports.encode(step, [(step, Status.TRACKING, NO_CONDITION, lie.values, b"")])
+        false_report = codec_of_reports.encode(
+            step, [(step, Status.TRACKING, NO_CONDITION, lie.values, b"", lie.values)]
+        )
         for alias in list(dict.fromkeys(spec.in_neighbours + spec.out_neighbours))[:_MOST_ALIASES]:
             forger = FrameCodec(alias, model.fingerprint, version)
             yield [forger.seal(EVERYONE, Kind.ESTIMATE, step, false_estimate)]

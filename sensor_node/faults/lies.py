@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from byzobs.arrays import Floats
 from byzobs.bundle.specs import NodeSpec
 from byzobs.faults import Fault, unhandled_kind
+from byzobs.wire.ballots import Ballot, Confidence
 from byzobs.wire.freshness import MAX_AGE, MAX_WIDENING, UNSETTLED, freshness_layout
 from byzobs.wire.messages import NO_LEVEL, Message
 from sensor_node.estimator.node import Node
@@ -42,7 +43,8 @@ class Liar:
 
         def saying(z: Floats, forgery: Forgery, listener: int = 0) -> Message:
             relay = self._forger.forge(forgery, honest, truth, listener) if self._forger else b""
-            return replace(honest, values=z.tobytes(), relay=relay)
+            # To claim no error at all is the best way to pull a vote's bound in.
+            return replace(honest, values=z.tobytes(), relay=relay, ballot=(b"", bytes(z.nbytes)))
 
         def two_faced() -> dict[str, Message]:
             faces = enumerate(self._two_faces(node).items())
@@ -100,6 +102,14 @@ class Liar:
         farthest = np.take_along_axis(errors, np.argsort(np.abs(errors), axis=0), axis=0)[rank]
         edge: Floats = truth + _INSIDE_THE_EDGE * farthest
         return edge
+
+
+def false_ballot(told: Message, honest: Message, rows: Floats, T: Floats) -> Ballot:
+    """What goes with the lie `told`. `rows` are those of the honest ballot."""
+    value, bound = (np.frombuffer(part) for part in told.ballot)
+    if not len(value):
+        value = rows[0] if told.values == honest.values else T.dot(np.frombuffer(told.values))
+    return Ballot(Confidence.SOUND, np.array([value, *([bound] * 2 if len(bound) else rows[1:])]))
 
 
 def as_source(message: Message) -> Message:

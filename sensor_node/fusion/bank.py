@@ -24,7 +24,7 @@ class Bank:
         assert shared.fusion is not None
         self._shared, self._recursion = shared, recursion_for(shared)
         self.model, self.keeps, self.uses = self._recursion.model, self._recursion.keeps, self._recursion.uses
-        self.step = step
+        self.step, self._sheet = step, shared.fusion.sheet
         self.narrowed = narrowed and bool(self.model.slow.any())
         self.covariances = self._recursion.start(self.narrowed)
         self._held = 0  # steps for which the covariances have stayed the same
@@ -51,6 +51,8 @@ class Bank:
     def surprise(self, readings: Floats) -> tuple[Floats, Floats]:
         """The best filter's residuals for this step's readings, and their standard deviations."""
         deviations = self.covariances.residual_deviations[self.best] * self._unit
+        if self._sheet:
+            deviations = deviations + self._tolerances() / limit.GATE_DEVIATIONS
         return readings - self.model.H @ self.states[self.best], deviations
 
     def advance(self, readings: Floats, counted: Bools, lfre: Floats) -> None:
@@ -68,6 +70,8 @@ class Bank:
         # r = y − H z
         residuals = np.where(present, readings - states @ self.model.H.T, 0.0)
         scaled = residuals / self._unit
+        if self._sheet:  # only what goes beyond a sound probe's slow error counts against a filter
+            scaled = scaled - np.clip(scaled, -(tolerances := self._tolerances()), tolerances)
         plain = scaled / before.residual_deviations * self.uses
         unexplained = np.vecdot(after.whitening, (scaled * self.uses)[:, None, :])
         self.fit.add(plain, unexplained, present)
@@ -94,6 +98,11 @@ class Bank:
     def left_out(self) -> Bools:
         """For each sensor: does every filter that keeps it clearly fail to fit?"""
         return np.asarray(~self.keeps[self._within(self.fit.CONVINCING, limit.CLEARLY_WORSE_FACTOR)].any(axis=0))
+
+    def _tolerances(self) -> Floats:
+        assert self._sheet is not None
+        expected = self.model.H @ self.states[self.best] * self.model.deviations
+        return limit.NAMING_TOLERANCES * self._sheet.tolerance(expected) / self.model.deviations
 
     def _within(self, misfit: float, factor: float) -> Bools:
         """The filters that, in each test, are within this misfit or within this factor of the best fit."""

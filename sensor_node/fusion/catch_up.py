@@ -25,6 +25,7 @@ class Present(NamedTuple):
     """The best filter at the present step. Its deviations and shifts are in the plant's coordinates."""
 
     z: Floats
+    filtered: Floats  # one step earlier, with the same readings
     deviations: Floats
     shifts: Floats  # [filter, state]: how far the estimate moves without the new readings that a filter omits
     deviations_without: Floats  # [filter, state]: its deviations then
@@ -37,12 +38,14 @@ class _Stacked(NamedTuple):
     outputs: Floats
     transition: Floats
     noise_yy: Floats
-    noise_zy: Floats
     noise_zz: Floats
+    last_transition: Floats  # to the z of the last step that has readings
+    last_noise_zy: Floats
 
 
 class _Gain(NamedTuple):
     z: Floats  # from residuals to the correction of z
+    filtered: Floats  # the same for the z of the last step
     x: Floats  # the same for x, counting only the chosen components
     own_part: Floats  # from residuals to the part of each that the other sensors do not explain
     omitted: Floats  # [filter, reading]: 1 where the filter leaves out the reading's sensor
@@ -74,7 +77,14 @@ class CatchUp:
         )
         residuals = residuals[taken]
         shifts = (gain.omitted * (gain.own_part @ residuals)) @ gain.x.T
-        return Present(z + gain.z @ residuals, gain.deviations, shifts, gain.deviations_without, surprises)
+        return Present(
+            z + gain.z @ residuals,
+            path[-1] + gain.filtered @ residuals,
+            gain.deviations,
+            shifts,
+            gain.deviations_without,
+            surprises,
+        )
 
     def _cached(self, key: tuple[object, ...], find: Callable[[], T]) -> T:
         found: T = self._cache.pop(key) if key in self._cache else find()  # type: ignore[assignment]
@@ -97,10 +107,12 @@ class CatchUp:
         spread = P @ outputs.T
         among = outputs @ spread + stacked.noise_yy[taken][:, taken]
         among[np.diag_indices_from(among)] *= 1 + 100 * RELATIVE_FLOOR
-        with_state = stacked.transition @ spread + stacked.noise_zy[:, taken]
+        with_last = stacked.last_transition @ spread + stacked.last_noise_zy[:, taken]
+        with_state = bank.model.M @ with_last
         # gain = Cov(z after, Y) Cov(Y)⁻¹
-        solved = np.linalg.solve(among, np.hstack([with_state.T, np.eye(len(taken))]))
-        gain, precision = solved[:, : len(P)].T, solved[:, len(P) :]
+        solved = np.linalg.solve(among, np.hstack([with_last.T, np.eye(len(taken))]))
+        filtered, precision = solved[:, : len(P)].T, solved[:, len(P) :]
+        gain = bank.model.M @ filtered
         gain_x, carried = to_plant @ gain, to_plant @ stacked.transition
         before = np.vecdot(carried @ P, carried) + np.vecdot(to_plant @ stacked.noise_zz, to_plant)
         variances = np.maximum(before - np.vecdot(gain_x, to_plant @ with_state), RELATIVE_FLOOR * np.abs(before))
@@ -108,7 +120,9 @@ class CatchUp:
         alone = np.linalg.inv(precision * (sensor[:, None] == sensor))
         omitted = (~bank.keeps[:, sensor]).astype(float)
         added = np.abs(omitted @ (gain_x @ alone * gain_x).T)
-        return _Gain(gain, gain_x, alone @ precision, omitted, np.sqrt(variances), np.sqrt(variances + added))
+        return _Gain(
+            gain, filtered, gain_x, alone @ precision, omitted, np.sqrt(variances), np.sqrt(variances + added)
+        )
 
 
 @lru_cache(maxsize=8)
@@ -124,5 +138,6 @@ def _stacked(shared: SharedModel, rows: int) -> _Stacked:
         noise_yy[now] = H @ noise_zy
         noise_yy[:, now] = noise_yy[now].T.copy()
         noise_yy[now, now] += model.R
+        last = power, noise_zy
         power, gathered, noise_zy = M @ power, M @ gathered @ M.T + model.Q, M @ noise_zy
-    return _Stacked(outputs, power, noise_yy, noise_zy, gathered)
+    return _Stacked(outputs, power, noise_yy, gathered, *last)

@@ -44,6 +44,21 @@ class FusedNode:
     def bound(self) -> Floats | None:
         return None if self._model.worst_source is None else self._bound
 
+    def filtered(self) -> tuple[Floats, Floats | None]:
+        """It has the node's own reading of that step, and the others' up to the step before."""
+        if self._filtered is None:
+            return self.lfre.filtered()
+        return self._filtered[0], None if self._model.worst_source is None else self._filtered[1]
+
+    def slow_error(self, x: Floats) -> Floats:
+        fusion, error = self._model.fusion, self.lfre.slow_error(x)
+        assert fusion is not None
+        return (
+            error
+            if fusion.sheet is None
+            else np.maximum(error, self._spread @ fusion.sheet.tolerance(fusion.C @ x))
+        )
+
     def advance(self, reading: Floats | None, inbox: Sequence[Message | None]) -> None:
         self.lfre.note_malformed(self.relay.advance(self.step, reading, inbox))
         before = self.lfre.z
@@ -75,16 +90,24 @@ class FusedNode:
             self.feeder.bank.model, np.zeros(len(model.basis.modes), dtype=bool), lfre.error.covariance
         )
         self._handover, self._ever_served, self.falling_back = Handover(model), False, True
-        self._borrowed = self.guard.modes
+        self._borrowed, self._spread = self.guard.modes, np.abs(np.linalg.pinv(model.fusion.C))
+        self._filtered: tuple[Floats, Floats] | None = None  # None before the first step
         self.step, self.status, self.condition = lfre.step, lfre.status, lfre.condition
         self._estimate, self._bound = lfre.estimate(), lfre.error.bound
 
     def _fuse(self, lfre_before: Floats) -> None:
         """From the relay's readings of this step to the report for the next."""
-        fell_back = self.falling_back
+        fell_back, before = self.falling_back, (self._estimate, self._bound)
         with np.errstate(all="ignore"):  # a lie may overflow, and then fails every test
             self.feeder.advance(self.step, self.relay.accepted, lfre_before, self.guard)
             self._report(self._renew_guard())
+        # Where the bank's estimate is not reported as it is, the last report stands for its step.
+        T, present = self._model.basis.T, self._present
+        plain = (self._estimate == T.dot(present.z)) & np.isfinite(before[1])
+        self._filtered = (
+            np.where(plain, T.dot(present.filtered), before[0]),
+            np.where(plain, self._bound, before[1]),
+        )
         self.step += 1
         self._counters["fallback_steps" if self.falling_back else "fused_steps"] += 1
         self._counters["fallbacks"] += self.falling_back and not fell_back
@@ -167,7 +190,7 @@ class FusedNode:
     def _mixed(self, borrowed: Bools) -> Separation:
         """ẑ and its bound, with these modes from LFRE and the rest from the bank."""
         feeder, own = self.feeder, ~borrowed[self._model.basis.mode_of_component]
-        present = self._catch_up(feeder.bank, feeder.unjudged, own)
+        present = self._present = self._catch_up(feeder.bank, feeder.unjudged, own)
         z, bound, apart, blind = separation(feeder.bank, present, own)
         bound = bound + self._undecided(present, own)
         if borrowed.any():

@@ -10,7 +10,7 @@ from time import monotonic
 import msgspec
 
 from byzobs.wire.transport.unix import listen
-from sensor_node.estimator.node import Estimator
+from sensor_node.estimator.voter import Voter
 from sensor_node.outputs.records import ESTIMATES_SOCKET, HEALTH_SOCKET
 from sensor_node.outputs.vitals import Vitals
 
@@ -36,7 +36,7 @@ class EstimateServer:
                 error.strerror or error,
             )
 
-    def publish(self, node: Estimator) -> None:
+    def publish(self, node: Voter) -> None:
         if self._readers:
             self._send(msgspec.json.encode(self._vitals.estimate(node)) + b"\n")
 

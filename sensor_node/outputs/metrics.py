@@ -78,6 +78,11 @@ def _families(health: Health) -> Iterator[tuple[str, str, str, str, Mapping[str,
         yield "estimate", "gauge", "The estimate", "state", dict(zip(latest.states, latest.estimate, strict=True))
         bounds = {} if latest.bound is None else dict(zip(latest.states, latest.bound, strict=True))
         yield "bound", "gauge", "The half-width of the estimate's error bound", "state", bounds
+        filtered, widths = (
+            dict(zip(latest.states, each or (), strict=False)) for each in (latest.filtered, latest.filtered_bound)
+        )
+        yield "filtered", "gauge", "The estimate after the latest readings", "state", filtered
+        yield "filtered_bound", "gauge", "The half-width of that estimate's error bound", "state", widths
         reasons = {text: text == latest.reason for text in REASON_TEXTS if text}
         yield "reason", "gauge", "1 for the reason why the node is not tracking", "reason", reasons
         sensor = {name: name == latest.sensor for name in SENSOR_STATE_NAMES}

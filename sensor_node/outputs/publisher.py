@@ -9,7 +9,7 @@ import msgspec
 
 from byzobs.bundle.format import MANIFEST_FILE, Bundle, damaged
 from sensor_node.drivers.broker import BrokerConnection, Login
-from sensor_node.estimator.node import Estimator
+from sensor_node.estimator.voter import Voter
 from sensor_node.outputs.home_assistant import discovery_messages
 from sensor_node.outputs.vitals import Vitals
 
@@ -52,7 +52,7 @@ class Publisher:
         self._connection = BrokerConnection(spec, client_id, greeting=greeting, will=(availability, b"offline"))
         vitals.publishing[f"{spec.topic} at {spec.broker}"] = lambda: self._connection.trouble
 
-    def publish(self, node: Estimator) -> None:
+    def publish(self, node: Voter) -> None:
         self._connection.send(self._topic, msgspec.json.encode(self._vitals.estimate(node)))
         if self._connection.tried.is_set():
             self._log(self._connection.trouble)

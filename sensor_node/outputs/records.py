@@ -23,6 +23,9 @@ class Estimate(msgspec.Struct, frozen=True):
     reason: str = ""  # why it is not tracking
     sensor: str | None = None  # "none", "ok", "missing" or "overruled"
     margin: int | None = None  # how many more of its neighbours may fail
+    # A node of version 0.2 sends neither of these.
+    filtered: list[float | None] | None = None  # x̂[step − 1], from the readings that have just been taken
+    filtered_bound: list[float | None] | None = None
 
 
 class DriverHealth(msgspec.Struct, frozen=True):

@@ -10,7 +10,7 @@ from byzobs.health import REASON_TEXTS, SENSOR_STATE_NAMES
 from byzobs.wire.messages import STATUS_NAMES
 from byzobs.wire.peer import Peer
 from sensor_node.drivers.poller import Poller
-from sensor_node.estimator.node import Estimator
+from sensor_node.estimator.voter import Voter
 from sensor_node.outputs.records import FEED_VERSION, DriverHealth, Estimate, Health
 
 
@@ -20,14 +20,14 @@ class Vitals:
     ) -> None:
         self._bundle, self._pollers, self._follower, self._neighbours = bundle, pollers, follower, neighbours
         self.publishing: dict[str, Callable[[], str]] = {}  # each gives its present trouble
-        self._node: Estimator | None = None
+        self._node: Voter | None = None
         self._stepped_s = monotonic()
 
-    def note_step(self, node: Estimator) -> None:
+    def note_step(self, node: Voter) -> None:
         self._node, self._stepped_s = node, monotonic()
 
-    def estimate(self, node: Estimator) -> Estimate:
-        bound, condition = node.bound(), node.condition
+    def estimate(self, node: Voter) -> Estimate:
+        bound, condition = node.bound, node.condition
         return Estimate(
             version=FEED_VERSION,
             node=node.spec.name,
@@ -35,12 +35,14 @@ class Vitals:
             time=time.time() - (monotonic() - self._stepped_s),
             status=STATUS_NAMES[node.status],
             states=node.spec.model.settings.states,
-            estimate=node.estimate().tolist(),
+            estimate=node.estimate.tolist(),
             missing_readings=sum(poller.tally.missing for poller in self._pollers),
             bound=None if bound is None else bound.tolist(),
             reason=REASON_TEXTS[condition.reason],
             sensor=SENSOR_STATE_NAMES[condition.sensor],
             margin=int(condition.margin),
+            filtered=node.filtered.tolist(),
+            filtered_bound=None if node.filtered_bound is None else node.filtered_bound.tolist(),
         )
 
     def health(self) -> Health:

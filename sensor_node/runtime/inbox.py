@@ -1,6 +1,7 @@
 """What a node listens to: its in-neighbours, and the plant's feeds."""
 
 import math
+from collections.abc import Sequence
 from time import monotonic
 
 import numpy as np
@@ -8,12 +9,14 @@ import numpy as np
 from byzobs.arrays import FLOAT, Floats
 from byzobs.bundle.format import TRUTH_FEED, Bundle
 from byzobs.bundle.specs import NodeSpec
+from byzobs.wire.ballots import Ballot, casts_ballots
 from byzobs.wire.frames import EVERYONE, HEADER_BYTES, Kind, PeerError, tag
 from byzobs.wire.messages import Message, Tick
 from byzobs.wire.peer import Absentees, Peer
 from byzobs.wire.transport.link import Links
 
 _LISTEN_PERIODS = 0.5  # in real time, the share of a period spent waiting for neighbours
+_BALLOT_WAITS = 0.3  # of that time, added for the ballots
 _MAX_BACKLOG_FRAMES = 10_000
 _NO_ROWS = np.empty((0, 0))
 _LONGEST_TRANSIT_S = 0.25  # with no common clock, a neighbour that seems later than this keeps another count
@@ -34,9 +37,8 @@ class Inbox:
         self._channels = 0 if spec.C is None else len(spec.C)
         period_s = bundle.manifest.period_s
         self._lock_step = not period_s
-        self.neighbours = [
-            peer(name, name, Kind.ESTIMATE, self._shape.max_body_bytes) for name in spec.in_neighbours
-        ]
+        body_bytes = max(self._shape.max_body_bytes, Ballot.size_bytes(self._states) * model.settings.vote)
+        self.neighbours = [peer(name, name, Kind.ESTIMATE, body_bytes) for name in spec.in_neighbours]
         window_bytes = 8 * self._channels * bundle.manifest.window_steps
         self._window_readings: Floats = _NO_ROWS  # from the present step to the end of its window
         self._readings = peer("plant", "plant", Kind.READING, window_bytes) if "plant" in contacts else None
@@ -114,6 +116,21 @@ class Inbox:
                 peer.reject(error)
                 inbox.append(None)
         return inbox
+
+    def ballots(self, messages: Sequence[Message | None]) -> list[Ballot | None]:
+        """From each in-neighbour that has said in this step's message that it is a source."""
+        # A source casts its ballot only when it has itself waited for its neighbours.
+        deadline_s, found = self._deadline_s + _BALLOT_WAITS * self._wait_s, []
+        for peer, message in zip(self.neighbours, messages, strict=True):
+            body = None
+            if message is not None and message.step == self._step and casts_ballots(message.levels):
+                body = peer.ballot(self._step, deadline_s if peer.awaited else 0.0)
+                while body is None and peer.awaited and (until_s := self._extended_deadline_s(peer)):
+                    body = peer.ballot(self._step, until_s)
+                if body is None and self._lock_step:  # or a liar could stall every step
+                    peer.note_attendance(False, strict=True)
+            found.append(Ballot.decode(body, self._states))
+        return found
 
     def offenders(self) -> list[int]:
         """The in-neighbours that broke the protocol since the last call."""

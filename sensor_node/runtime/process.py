@@ -15,12 +15,14 @@ from byzobs.bundle.format import Bundle
 from byzobs.bundle.packing import unpack_node
 from byzobs.faults import AGAINST_THE_WIRE, LIES, OMNISCIENT, PROCESS_FAULTS
 from byzobs.follower import Follower
+from byzobs.wire.ballots import casts_ballots
 from byzobs.wire.frames import EVERYONE, TO_COORDINATOR, Kind, PeerError, tag
 from byzobs.wire.injection import with_injected
 from byzobs.wire.messages import Detail, Message, Tick
 from byzobs.wire.transport.endpoint import Endpoint
 from sensor_node.actor import Actor
-from sensor_node.estimator.node import Estimator, own_design
+from sensor_node.estimator.node import own_design
+from sensor_node.estimator.voter import Voter
 from sensor_node.faults.junk import junk_messages
 from sensor_node.faults.lies import Speech
 from sensor_node.runtime.inbox import Inbox
@@ -63,7 +65,7 @@ class NodeProcess:
         self._lost_links: list[str] = []
         endpoint.links.on_upkeep += [self._say_working, self._note_lost_links]
         self.read_sensor: Callable[[], Floats | None] = self.inbox.reading  # must not block past the deadline
-        self.after_step: list[Callable[[Estimator], None]] = []  # each is given the node, now holding x̂[k+1]
+        self.after_step: list[Callable[[Voter], None]] = []  # each is given the node, now holding x̂[k+1]
         self.counters: dict[str, int] = {}  # shown in the run's summary
 
     def serve(self) -> None:
@@ -95,23 +97,29 @@ class NodeProcess:
 
     def _work(self, tick: Tick) -> None:
         actor, inbox, reporter, step = self._actor, self.inbox, self._reporter, tick.step
-        node = actor.node
+        node, voter = actor.node, actor.voter
         inbox.begin(tick, self._manifest.self_starting and not self.follower.coordinated)
         if tick.steps > 1 and self._next_working_s == math.inf:
             self._window_began_s = monotonic()
             self._next_working_s = self._window_began_s + _WORKING_DEADLINES * self._manifest.deadline_s
         speech: Speech = None
+        said = actor.honest_message()
         if self._spoken != (step, self.follower.roll_calls):
             omniscient = any(fault.kind in OMNISCIENT and fault.active(step) for fault in actor.spec.faults)
             speech = actor.speak(inbox.truth(omniscient))
             self._publish(speech)
         # A report describes the estimate that the node holds, so it is made before the node hears this step.
-        if reporter.is_due(tick, node.status, node.condition):
-            reporter.add(step, node.status, node.condition, actor.claim(speech), node.bound())
+        if due := reporter.is_due(tick, voter.status, voter.condition):
+            report = step, voter.status, voter.condition, actor.claim(speech), voter.bound
         reading, messages = self.read_sensor(), inbox.messages()
         if not step % _OFFENCES_EVERY_STEPS:
             actor.lfre.note_malformed(inbox.offenders())
         actor.hear(reading, messages)
+        if self.spec.model.settings.vote:
+            self._cast(step, speech or (None if actor.lying else said))
+            actor.tally(inbox.ballots(messages))
+        if due:
+            reporter.add(*report, actor.claim_filtered())
         if self._speaks_ahead:
             self._send(self._seal(EVERYONE, _ESTIMATE, node.step, actor.honest_message().body(self._version)))
             self._spoken = node.step, self.follower.roll_calls
@@ -123,7 +131,7 @@ class NodeProcess:
                 self._saved_revision = revision
             reporter.flush(tick, (revision, self._lost_links))
         for callback in self.after_step:
-            callback(node)
+            callback(voter)
 
     def _take_injected(self, packed: bytes) -> None:
         """Only a bundle that says `injectable` lets a tick change what this node does."""
@@ -145,6 +153,15 @@ class NodeProcess:
             self._send(self._seal(EVERYONE, Kind.WORKING, 0))
             if now - self._window_began_s > self._manifest.deadline_s:  # the coordinator waits twice that anyway
                 self._send(self._seal(TO_COORDINATOR, Kind.WORKING, 0))
+
+    def _cast(self, step: int, speech: Speech) -> None:
+        """Whoever was told that this node is a source waits for a ballot, even an empty one."""
+        cast = self._actor.cast()
+        for name, told in speech.items() if isinstance(speech, dict) else [("", speech)]:
+            if told is not None and casts_ballots(told.levels):
+                ballot = cast[name] if isinstance(cast, dict) else cast
+                body = ballot.body() if ballot else b""
+                self._send(self._seal(self._topics.get(name, EVERYONE), Kind.BALLOT, step, body))
 
     def _publish(self, speech: Speech) -> None:
         send, actor = self._send, self._actor

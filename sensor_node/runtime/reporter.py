@@ -51,12 +51,16 @@ class Reporter:
             or self._tag in tick.absent  # the coordinator takes it for down
         )
 
-    def add(self, step: int, status: int, condition: Condition, estimate: Floats, bound: Floats | None) -> None:
+    def add(
+        self, step: int, status: int, condition: Condition, estimate: Floats, bound: Floats | None, filtered: bytes
+    ) -> None:
         if bound is not self._bound:
             self._bound, self._packed_bound = bound, b"" if bound is None else bound.tobytes()
         if (status, condition) != self._health:
             self._health, self._packed_condition = (status, condition), bytes(condition)
-        self._reports.append((step, status, self._packed_condition, estimate.tobytes(), self._packed_bound))
+        self._reports.append(
+            (step, status, self._packed_condition, estimate.tobytes(), self._packed_bound, filtered)
+        )
 
     def flush(self, tick: Tick, revision: object) -> None:
         """Call it at each step in real time, and at the end of each window in lock-step, where it always sends.

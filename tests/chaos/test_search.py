@@ -39,9 +39,10 @@ def turning_layers():
 
 
 def test_it_finds_the_error_that_grows_from_hop_to_hop_only_where_the_mend_is_off(monkeypatch):
-    assert worst(turning_layers(), trials=4)["error"] <= 1.5
+    for vote in (True, False):
+        assert worst(replace(turning_layers(), vote=vote), trials=4)["error"] <= 1.5
     without_the_mend_for_turning_modes(monkeypatch)
-    assert worst(turning_layers(), trials=4)["error"] > 10
+    assert worst(replace(turning_layers(), vote=False), trials=4)["error"] > 10
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """`tracking` is a promise, and with noise the bound is its measure."""
 
+from dataclasses import replace
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -30,8 +32,10 @@ def keeps_its_promise(scenario, attacks):
         assert (figures.covered >= 0.99, figures.worst < 3, figures.width <= 2.5) == (True,) * 3, (name, figures)
         assert figures.tracking >= (0.99 if name == "healthy" else 0.9), name
         if name == "healthy":
-            ratios = np.array(list(check(trial).to_json()["expected_error"].values())) / figures.rms
+            expected = np.array(list(check(trial).to_json()["expected_error"].values()))
+            ratios = expected / measure(simulate(replace(trial, vote=False)), 50).rms
             assert 1 / 1.5 < ratios.min() <= ratios.max() < 1.5
+            assert (figures.rms < 1.5 * expected).all()  # the vote may only do better
 
 
 def test_the_bound_holds_and_is_tight_under_liars_loss_and_restarts():

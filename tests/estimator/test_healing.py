@@ -93,7 +93,7 @@ def test_an_honest_setup_network_converges_when_its_liar_speaks_only_now_and_the
 @pytest.mark.parametrize("noise", [0, 0.01])
 def test_a_healthy_network_uses_exactly_the_papers_parents(noise):
     sensors = [{"nodes": [1, 2, 3, 4], "measures": 1, "R": noise}]
-    scenario = make_scenario([[1, 0.1], [0, 1]], ring(22, 4), sensors, f=1, Q=noise, steps=60)
+    scenario = make_scenario([[1, 0.1], [0, 1]], ring(22, 4), sensors, f=1, Q=noise, steps=60, vote=False)
     np.testing.assert_array_equal(
         simulate(scenario).estimates, simulate(replace(scenario, healing=False)).estimates
     )

@@ -119,7 +119,9 @@ def test_a_slow_oscillation_keeps_its_fixed_axes_because_a_frame_would_spoil_the
         sensors = [{"nodes": range(4), "measures": 1, "R": 1e-4}]
         faults = [{"nodes": [0], "kind": "equivocate"}]
         graph = [(source, hearer) for source in range(4) for hearer in (4, 5)]
-        result = simulate(make_scenario([[1, 0.01], [-1e-3, 1]], graph, sensors, f=1, Q=[0, 0.1], faults=faults))
+        result = simulate(
+            make_scenario([[1, 0.01], [-1e-3, 1]], graph, sensors, f=1, Q=[0, 0.1], faults=faults, vote=False)
+        )
         return np.abs(result.estimates - result.truth[:, None])[20:, 4:, 0].max()
 
     fixed = position_error()
@@ -225,7 +227,9 @@ def test_a_source_is_never_started_from_what_its_neighbours_say():
     """So a liar cannot spoil an observer: with its links cut, a restarted source makes the same estimates."""
     sensors = [{"nodes": range(4), "C": 1, "R": 0.01}]
     faults = [{"nodes": [0], "kind": "constant"}, {"nodes": [3], "kind": "kill", "start": 7, "stop": 20}]
-    scenario = make_scenario([[1.01]], nx.complete_graph(4), sensors, f=1, Q=1e-3, faults=faults, steps=60)
+    scenario = make_scenario(
+        [[1.01]], nx.complete_graph(4), sensors, f=1, Q=1e-3, faults=faults, steps=60, vote=False
+    )
     np.testing.assert_array_equal(
         simulate(scenario).estimate(3)[40:], simulate(replace(scenario, healing=False)).estimate(3)[40:]
     )

@@ -45,7 +45,9 @@ def test_a_precise_probe_that_is_really_off_is_overruled_once_the_others_have_re
     faults = [{"nodes": [0], "kind": "offset", "value": 1.5, "start": 200}]
     wrong, incidents, result = outcome(stepping_room(ONE_PRECISE, jump=0, faults=faults))
     assert wrong[0] == 0 and [(each.node, each.kind, each.first) for each in incidents] == [("0", "offset", 200)]
-    assert result.status[[205, -1], 0].tolist() == ["degraded", "tracking"]
+    assert result.bounds[205, 0, 0] > 1.5 > result.bounds[-1, 0, 0]  # until then, the vote's bound covers both
+    alone = outcome(stepping_room(ONE_PRECISE, jump=0, faults=faults, vote=False))[2]
+    assert alone.status[[205, -1], 0].tolist() == ["degraded", "tracking"]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -87,7 +89,10 @@ def test_an_oven_that_one_sensor_sees_is_not_taken_for_a_bad_probe(seed, load):
 
 @pytest.mark.slow
 def test_a_bank_that_does_not_follow_the_shocks_is_wrong_more_often(monkeypatch):
+    following = outcome(shocks())[0].max()
     monkeypatch.setattr(Bank, "follow", lambda *_, **__: None)
+    assert outcome(shocks())[0].max() > following
+    monkeypatch.setattr("sensor_node.fusion.fit.Fit.add", lambda *_: None)  # the tests of fit also notice a shock
     assert outcome(shocks())[0].max() > 0.06 * 300
 
 

@@ -11,6 +11,7 @@ from byzobs.errors import InputError
 from byzobs.scenario.build import make_scenario
 from byzobs_lab.fit import fitting, screening
 from byzobs_lab.fit.fitting import fit_noise
+from byzobs_lab.fit.habits import with_habits
 from byzobs_lab.fit.kalman import Noise, smooth
 from byzobs_lab.fit.sample import sample_of
 from byzobs_lab.fit.wording import fit_warnings
@@ -101,7 +102,7 @@ def test_sensors_that_never_worked_borrow_their_noise_and_spoil_nothing():
     assert "too few sound readings come from nodes 0, 1" in fit_warnings(scenario, fit)[0]
 
 
-def test_a_large_steady_offset_is_corrected_and_named_and_more_bad_sensors_than_f_get_a_warning():
+def test_a_large_steady_offset_is_named_but_not_corrected_and_more_bad_sensors_than_f_get_a_warning():
     rng = np.random.default_rng(3)
     _, y = simulated(WALK, R, rng, SHORT)
     y[:, 0] += 10
@@ -109,7 +110,8 @@ def test_a_large_steady_offset_is_corrected_and_named_and_more_bad_sensors_than_
     scenario = replaying(WALK, y)
     fit = fit_noise(scenario)
     assert doubts(fit) == {"0": "offset", "1": "spiking", "2": "biased"}
-    assert offsets(fit) == pytest.approx([10, 0, 0, 0, 0, 0], abs=0.05)
+    assert offsets(fit) == pytest.approx([0] * 6, abs=0.05)
+    assert fit.sensors[0].doubt.size == pytest.approx(10, abs=0.05)
     assert "2 sensors looked faulty, and f is 1" in fit_warnings(scenario, fit)[0]
 
 
@@ -125,20 +127,21 @@ def test_sensors_that_take_turns_and_one_that_is_always_noisy():
 
 def test_coarse_sensors_on_a_calm_signal_are_sound():
     _, y = simulated(WALK | {"Q": [[1e-5]]}, R * 0.002, np.random.default_rng(8), SHORT)
-    fit = fit_noise(replaying(WALK, np.round(y * 16) / 16))
+    fit = fit_noise(with_habits(replaying(WALK, np.round(y * 16) / 16)))
     assert not doubts(fit) and variances(fit).min() >= 1 / 16**2 / 12
 
 
 @pytest.mark.slow
-def test_noise_covers_the_wander_of_sound_sensors(monkeypatch):
+def test_accuracy_covers_the_wander_of_sound_sensors(monkeypatch):
     rng = np.random.default_rng(4)
     _, y = simulated(WALK, np.full(5, 1e-3), rng, SHORT)
     wander = np.sin(np.arange(SHORT)[:, None] / rng.uniform(30, 60, 5) + np.arange(5))
     fit = fit_noise(replaying(WALK, y + wander))
-    assert not doubts(fit) and near(variances(fit), np.var(wander), 3)
-    # The likelihood alone takes one sensor for the truth.
+    assert not doubts(fit) and variances(fit).max() < np.var(wander) / 20
+    assert near(np.hstack([sensor.accuracy for sensor in fit.sensors]), 2 * np.std(wander), 3)
+    # The likelihood alone knows nothing of slow errors.
     monkeypatch.setattr(screening, "_pooled", lambda wander, *_: 0 * wander)
-    assert variances(fit_noise(replaying(WALK, y + wander))).min() < 0.01
+    assert not any(sensor.accuracy.any() for sensor in fit_noise(replaying(WALK, y + wander)).sensors)
 
 
 def test_a_known_input_an_offset_a_range_and_shared_columns_are_allowed_for():

@@ -80,12 +80,15 @@ def test_the_feed_tells_the_bound_and_the_condition_and_both_versions_read_each_
         step=3,
         status=Status.DEGRADED,
         condition=Condition(Reason.SETTLING, SensorState.OVERRULED, 2),
-        estimate=lambda: np.array([1.0, 2.0]),
-        bound=lambda: np.array([0.5, np.inf]),
+        estimate=np.array([1.0, 2.0]),
+        filtered=np.array([3.0, 4.0]),
+        filtered_bound=np.array([0.25, np.inf]),
+        bound=np.array([0.5, np.inf]),
     )
     line = msgspec.json.encode(Vitals(None, [], None, []).estimate(node))
     new = msgspec.json.decode(line, type=Estimate)
     assert (new.bound, new.reason, new.sensor, new.margin) == ([0.5, None], "still settling", "overruled", 2)
+    assert (new.filtered, new.filtered_bound) == ([3, 4], [0.25, None])
     old = msgspec.json.decode(line, type=ReleasedEstimate)
     assert (old.version, old.status, old.estimate) == (1, "degraded", [1, 2])
     from_old = msgspec.json.decode(msgspec.json.encode(old), type=Estimate)

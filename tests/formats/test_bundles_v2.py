@@ -55,6 +55,6 @@ def test_a_bundle_of_version_1_names_wire_version_1_and_nothing_newer(tmp_path):
 def test_a_later_wire_version_is_refused_with_the_cure(tmp_path):
     folder = opened("v2", "5", tmp_path).folder
     fields = json.loads((folder / "bundle.json").read_text())
-    (folder / "bundle.json").write_text(json.dumps(fields | {"wire_version": 3}))
-    with pytest.raises(InputError, match=r"wire version 3 .* Upgrade byzobs"):
+    (folder / "bundle.json").write_text(json.dumps(fields | {"wire_version": 99}))
+    with pytest.raises(InputError, match=r"wire version 99 .* Upgrade byzobs"):
         read_bundle(folder)

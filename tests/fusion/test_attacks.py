@@ -124,7 +124,7 @@ def test_with_more_than_f_lying_sensors_the_guard_keeps_the_estimate_near_lfre(m
     assert misled.errors[20:].max() > 1 and misled.worst_excess() < 1.5
 
     monkeypatch.setattr(Bank, "follow", lambda *_, **__: None)
-    lfre, guarded = simulate(replace(scenario, fusion=False, faults=())), simulate(scenario)
+    lfre, guarded = simulate(replace(scenario, fusion=False, vote=False, faults=())), simulate(scenario)
     assert 0 < distances(guarded, lfre)[15:].max() < 0.5
     counters = guarded.summary.nodes["5"].counters
     assert counters["falling_back"] == 1 <= counters["fallbacks"]

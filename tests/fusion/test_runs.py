@@ -107,7 +107,7 @@ def test_a_recording_with_gaps_and_a_sensor_that_dies(tmp_path):
     sensors = [{"nodes": [node], "C": [[1]], "R": 0.09, "columns": [node]} for node in "abcde"]
     errors = []
     for fusion in (True, False):
-        settings = {"Q": 0.03**2, "recording": str(tmp_path / "log.csv"), "fusion": fusion}
+        settings = {"Q": 0.03**2, "recording": str(tmp_path / "log.csv"), "fusion": fusion, "vote": False}
         result = simulate(make_scenario([[1]], nx.complete_graph("abcde"), sensors, f=1, **settings))
         errors.append(np.sqrt(np.mean((result.estimates[50:300, :, 0] - truth[50:, None]) ** 2, axis=0)))
     assert errors[0][1:].max() < 0.8 * errors[1][1:].mean()

@@ -75,6 +75,7 @@ def test_the_scores_are_those_of_a_textbook_filter_and_median(recorded):
     assert (scores.states, scores.first, scores.last) == (("level",), 30, ROWS - 1)
     assert (scores.kalman, scores.median) == (rms(kalman), rms(median[1:]))
     assert scores.nodes == {node: rms(result.estimate(node)) for node in "abcde"}
+    assert scores.value == rms(result.value) and scores.within_bound > 0.99
     assert result.times[1] == 1709283660
 
 
@@ -85,9 +86,12 @@ def test_the_terminal_and_the_report_show_scores_readings_and_times(command, rec
     view = read_run(tmp_path / "run.db")
     np.testing.assert_allclose(view.history.readings.high[:ROWS], levels)
     sections = {section.title: section for section in run_page([view]).sections}
-    assert [row[0] for row in sections["Scores"].tables[0].rows[:3]] == [
+    assert [row[0] for row in sections["Scores"].tables[0].rows[:6]] == [
+        "The network's value",
         "Median of the readings",
+        "Median of the calibrated readings",
         "Central Kalman filter",
+        "Central Kalman filter with a gate",
         "Node a",
     ]
     [chart] = sections["States"].charts

@@ -142,9 +142,9 @@ def test_a_thinned_log_that_was_cut_short_shows_each_nodes_latest_report(tmp_pat
 
 def test_a_row_pairs_each_estimate_with_the_bound_and_health_that_the_node_held():
     simulation = Simulation(probes())
-    node, rows = simulation.actors[6].node, simulation.rows()
+    node, rows = simulation.actors[6].voter, simulation.rows()
     for _ in range(30):
-        held = node.estimate(), node.bound(), node.condition, node.status
+        held = node.estimate, node.bound, node.condition, node.status
         each = next(rows)
         np.testing.assert_equal(
             (each.estimate_rows()[6], each.bound_rows()[6], each.condition(6), each.status[6]), held

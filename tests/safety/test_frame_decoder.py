@@ -89,12 +89,14 @@ def test_a_report_of_version_1_needs_a_whole_estimate_and_the_status_of_a_live_n
     decode = ReportCodec(1, 2, 3, version=1).decode
     assert accepted(lambda length: decode(0, COUNTING[:length]), range(19)) == [17, 18]
     assert accepted(lambda status: decode(0, bytes([status]) + COUNTING), range(256)) == [0, 1, 2]
-    assert decode(4, COUNTING[:19]) == ([(4, 1, bytes(3), COUNTING[1:17], b"")], COUNTING[17:19])
+    assert decode(4, COUNTING[:19]) == ([(4, 1, bytes(3), COUNTING[1:17], b"", b"")], COUNTING[17:19])
 
 
 @pytest.mark.parametrize("bound", [b"", COUNTING[16:32]], ids=["no bound", "bound"])
-def test_a_report_of_version_2_is_accepted_only_whole(bound):
-    codec, reports = ReportCodec(1, 2, 3), [(step, 1, b"\0\1\2", COUNTING[:16], bound) for step in (3, 4)]
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_later_report_is_accepted_only_whole(bound, version):
+    codec, filtered = ReportCodec(1, 2, 3, version), (COUNTING[1:17] + bound) * (version > 2)
+    reports = [(step, 1, b"\0\1\2", COUNTING[:16], bound, filtered) for step in (3, 4)]
     body = codec.encode(4, reports)
     assert accepted(lambda length: codec.decode(4, body[:length]), range(len(body) + 1)) == [len(body)]
     assert codec.decode(4, body) == (reports, b"")
@@ -104,14 +106,14 @@ def test_a_report_of_version_2_holds_only_codes_that_have_a_meaning():
     codec = ReportCodec(1, 1, 3)
 
     def decode(status=0, reason=0, sensor=0):
-        codec.decode(0, codec.encode(0, [(0, status, bytes([reason, sensor, 0]), bytes(8), b"")]))
+        codec.decode(0, codec.encode(0, [(0, status, bytes([reason, sensor, 0]), bytes(8), b"", bytes(8))]))
 
     assert accepted(lambda code: decode(status=code), range(256)) == [0, 1, 2]
     assert accepted(lambda code: decode(reason=code), range(256)) == list(Reason)
     assert accepted(lambda code: decode(sensor=code), range(256)) == list(SensorState)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize(
     ("modes", "states", "in_degree"), [(1, 1, 0), (1, 1000, 1), (1, 1, 300), (40, 40, 30), (900, 900, 0)]
 )
@@ -122,7 +124,7 @@ def test_the_largest_honest_report_fits_the_limit_on_its_size(version, modes, st
     detail = Detail([65534] * modes, [names[:-1]] * modes, [in_degree] * modes, findings=findings, lost_links=lost)
     most, vector = 20 if version > 1 else 1, bytes(8 * states)
     codec = ReportCodec(modes, states, in_degree, version, most)
-    body = codec.encode(0, [(0, 1, bytes(3), vector, vector)] * most, detail)
+    body = codec.encode(0, [(0, 1, bytes(3), vector, vector, vector * 2)] * most, detail)
     assert len(body) <= codec.max_body_bytes
     arrived = unpack(codec.decode(0, body)[1], Detail)
     assert arrived.parents == detail.parents

@@ -1,5 +1,7 @@
 """The ways to give the same scenario: Python objects, files, and a scenario written back."""
 
+from dataclasses import replace
+
 import control
 import networkx as nx
 import numpy as np
@@ -122,7 +124,8 @@ def test_a_recording_is_replayed_and_a_missing_channel_skips_only_its_correction
     assert (result.verdict, result.truth, result.summary.steps) == ("unjudged", None, 4)
     expected = [[0, 0], [1.5, 10], [1.5, 20], [101.5, 20], [4, 40]]
     np.testing.assert_allclose(result.estimate("a"), expected, atol=1e-6)
-    assert result.summary.disagreement > 0
+    assert result.summary.disagreement == 0  # b has the vote
+    assert simulate(replace(load_scenario(recorded), vote=False)).summary.disagreement > 0
     assert "agree to within" in result.summary.message
 
 

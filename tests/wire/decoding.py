@@ -13,6 +13,7 @@ from byzobs.health import Finding
 from byzobs.roles import node_specs
 from byzobs.runlog.header import run_info
 from byzobs.runlog.recorder import Recorder
+from byzobs.wire.ballots import Ballot
 from byzobs.wire.control import Clear, Inject, decode_request
 from byzobs.wire.frames import EVERYONE, FrameCodec, PeerError
 from byzobs.wire.injection import pack_injected, with_injected
@@ -31,7 +32,7 @@ def _scenario(fusion):
 
 
 SPECS = [node_specs(_scenario(fusion))["4"] for fusion in (False, True)]
-STEP, VERSIONS = 3, (1, 2)
+STEP, VERSIONS = 3, (1, 2, 3)
 CODECS = {version: FrameCodec("0", SPECS[0].model.fingerprint, version) for version in VERSIONS}
 _INFO = run_info(_scenario(fusion=False))
 _MANIFEST = Manifest(2, "coordinator", "", "", "", 0, None, 1, [], {}, {}, injectable=True, channels={"0": 2})
@@ -47,7 +48,10 @@ def _valid_bodies(version):
     return [
         Message(STEP, bytes(4), _ONES).body(version),
         Tick(STEP, bytes(8), bytes(16), steps=2, injected=_INJECTED).body(version),
-        ReportCodec(2, 2, 4, version).encode(STEP, [(STEP, 1, bytes(3), _ONES, _ONES)] * version, _DETAIL),
+        ReportCodec(2, 2, 4, version).encode(
+            STEP, [(STEP, 1, bytes(3), _ONES, _ONES, _ONES * 2)] * version, _DETAIL
+        ),
+        Ballot(0, np.ones((3, 2))).body(),
         pack(_DETAIL),
         pack(Presence(1, 2, ["3"], 4)),
     ]
@@ -68,7 +72,7 @@ def take_in(data):
         with suppress(PeerError):
             readings = [(*codec.open(data)[1:], version)]
     for step, body, version in readings:
-        for consume in (_tick, _report, _message):
+        for consume in (_tick, _report, _message, _ballot):
             with suppress(PeerError):
                 consume(step, body, version)
         for shape in (Presence, Detail):
@@ -135,3 +139,13 @@ def _hear(spec, hostile):
             np.testing.assert_allclose(node.z, [1.1, 0.5], rtol=1e-14)
             assert np.isfinite(node.estimate()).all()
     unpack(pack(node.detail()), Detail)
+
+
+def _ballot(step, body, version):
+    if hostile := Ballot.decode(body, 2):
+        actor, honest = Actor(SPECS[0], None), Ballot(0, np.ones((3, 2)))
+        with np.errstate(all="ignore"):
+            actor.wake(STEP)
+            actor.hear(None, [Message(STEP, bytes(4), _ONES, freshness=bytes(6))] * 4)
+            actor.tally([hostile, honest, honest, honest])
+        np.testing.assert_allclose([actor.voter.filtered, actor.voter.filtered_bound], 1)

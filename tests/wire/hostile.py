@@ -64,7 +64,7 @@ class Hostile:
                 TO_COORDINATOR,
                 Kind.REPORT,
                 step,
-                self.reports.encode(step, [(step, Status.TRACKING, bytes(3), values, b"")]),
+                self.reports.encode(step, [(step, Status.TRACKING, bytes(3), values, b"", values)]),
             )
         )
 

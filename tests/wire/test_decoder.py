@@ -37,7 +37,10 @@ def test_a_tick_survives_the_wire():
 
 
 def test_the_reports_of_a_window_survive_the_wire():
-    reports = [(70, 1, b"\0\1\2", b"estimate", b"a bound."), (99, 2, b"\4\3\0", b"estimate", b"")]
+    reports = [
+        (70, 1, b"\0\1\2", b"estimate", b"a bound.", b"filtered + bound"),
+        (99, 2, b"\4\3\0", b"estimate", b"", b"filtered"),
+    ]
     codec, detail = ReportCodec(1, 1, 0), Detail([0], [[]], [0], lost_links=["3"])
     assert codec.decode(100, codec.encode(100, reports, detail)) == (reports, pack(detail))
 
@@ -46,7 +49,7 @@ def test_the_reports_of_a_window_survive_the_wire():
 def test_a_report_with_a_code_that_a_log_cannot_hold_is_refused(status, condition):
     codec = ReportCodec(1, 1, 0)
     with pytest.raises(PeerError):
-        codec.decode(0, codec.encode(0, [(0, status, condition, b"estimate", b"")]))
+        codec.decode(0, codec.encode(0, [(0, status, condition, b"estimate", b"", b"filtered")]))
 
 
 def test_version_1_is_spoken_as_it_was_released():
@@ -55,13 +58,15 @@ def test_version_1_is_spoken_as_it_was_released():
         0, b"lv", b"estimate", b"relay"
     )
     assert Tick(5, b"run id 8", b"absentee", True).body(1) == b"run id 8\1absentee"
-    assert ReportCodec(1, 1, 0, version=1).encode(0, [(0, 2, b"abc", b"estimate", b"a bound.")]) == b"\2estimate"
+    assert (
+        ReportCodec(1, 1, 0, version=1).encode(0, [(0, 2, b"abc", b"estimate", b"a bound.", b"")]) == b"\2estimate"
+    )
 
 
 def test_findings_never_make_a_report_too_long_for_a_coordinator_of_version_1():
     findings = [Finding("ü" * MAX_NAME_LENGTH, "liar", step, 2**40, 1.5) for step in range(MAX_FINDINGS)]
     codec, detail = ReportCodec(1, 1, 0, version=1), Detail([0], [[]], [0], findings=findings)
-    body = codec.encode(0, [(0, 1, bytes(3), b"estimate", b"")], detail)
+    body = codec.encode(0, [(0, 1, bytes(3), b"estimate", b"", b"")], detail)
     assert len(body) <= 4096 + 8 + 16 < len(pack(detail)) < ReportCodec(1, 1, 0).max_body_bytes
     assert unpack(codec.decode(0, body)[1], Detail).findings[-1] == findings[-1]
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from datetime import UTC, datetime, tzinfo
 from itertools import islice
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -79,16 +80,21 @@ def with_recording(plant: Plant, table: TomlTable, by_node: Mapping[str, Sequenc
     )
 
 
-def describe_recording(path: str | os.PathLike[str], columns: Sequence[Column]) -> dict[str, Any]:
+def describe_recording(
+    path: str | os.PathLike[str], columns: Sequence[Column], given: Mapping[str, Any] = MappingProxyType({})
+) -> dict[str, Any]:
     """The [recording] table that reads `columns` from a file, with an absolute path.
 
     It has `time = false` for a file with no times, and `name` and `value` for one with one reading per row.
+    The keys that are `given` stay as they are.
     """
-    keys: dict[str, Any] = {"files": os.path.abspath(path)}
+    keys: dict[str, Any] = {"files": os.path.abspath(path), **given}
     first = _sources(TomlTable(keys, KEYS, Path()))[0]
     with located(first), silenced():  # the reading that follows gives the warnings
-        text = open_table(first, TableFormat())
-        keys |= long_format_columns(text, columns) or {}
+        text = open_table(first, _format(TomlTable(keys, KEYS, Path())))
+        keys = ({} if "name" in given else long_format_columns(text, columns) or {}) | keys
+        if "time" in given:
+            return keys
         found = StampedFile(
             text, list(dict.fromkeys(columns)), _format(TomlTable(keys, KEYS, Path()))
         ).time_columns
@@ -98,9 +104,11 @@ def describe_recording(path: str | os.PathLike[str], columns: Sequence[Column]) 
     return keys if found or "name" in keys else keys | {"time": False}
 
 
-def read_columns(path: str | os.PathLike[str], columns: Sequence[Column]) -> Recording:
+def read_columns(
+    path: str | os.PathLike[str], columns: Sequence[Column], given: Mapping[str, Any] = MappingProxyType({})
+) -> Recording:
     """The named columns of any recording, with one row per step."""
-    table = TomlTable(describe_recording(path, columns), KEYS, Path())
+    table = TomlTable(describe_recording(path, columns, given), KEYS, Path())
     return _read(table, [Channel(column) for column in columns], None)
 
 

@@ -13,10 +13,11 @@ from byzobs.files.tables.readings import Channel
 from byzobs.limits import MAX_CHANNELS
 from byzobs.scenario.model import Plant, Sensor, sensor_place
 from byzobs.scenario.network import Network
+from byzobs.scenario.tables import data_sheet
 from byzobs.scenario.tables.driver import read_drivers
 from byzobs.scenario.tables.table import TomlTable, shown
 
-KEYS = ("nodes", "C", "measures", "R", "offset", "D", "range", "gain", "columns", "driver")
+KEYS = ("nodes", "C", "measures", "R", "offset", "D", "range", "gain", "columns", "driver", *data_sheet.KEYS)
 
 
 def read_sensors(
@@ -73,7 +74,10 @@ def _sensor(table: TomlTable, nodes: tuple[str, ...], plant: Plant) -> Sensor:
         drivers = read_drivers(table.items("driver"), len(C), table.base)
     R = table.covariance("R", len(C), "for each row of C")
     offset, D = _offset(table, len(C)), _feedthrough(table, len(C), plant)
-    return Sensor(nodes, C, R, gain, drivers, offset, D, _range(table, len(C)))
+    if (sensitivity := data_sheet.read_sensitivity(table, len(C))) is not None:
+        C, D = C * sensitivity[:, None], None if D is None else D * sensitivity[:, None]
+    sheet, units = data_sheet.read_data_sheet(table, len(C)), data_sheet.read_units(table, len(C))
+    return Sensor(nodes, C, R, gain, drivers, offset, D, _range(table, len(C)), sensitivity, sheet, units)
 
 
 def _offset(table: TomlTable, channels: int) -> Floats | None:

@@ -1,0 +1,36 @@
+"""`fit --set KEY=VALUE`."""
+
+import tomllib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from byzobs.errors import InputError, suggestion
+from byzobs.scenario.tables import recording, sensor
+
+_FIXED = ("files", "nodes", "columns", "driver")  # the command's arguments give these
+
+
+class Settings(NamedTuple):
+    recording: dict[str, Any]
+    sensor: dict[str, Any]
+
+
+def read_settings(given: Sequence[str]) -> Settings:
+    """A value is read as in a scenario file. Text needs no quotes."""
+    settings = Settings({}, {})
+    known = [key for key in (*recording.KEYS, *sensor.KEYS) if key not in _FIXED]
+    for entry in given:
+        key, equals, text = (part.strip() for part in entry.partition("="))
+        if not equals or not text:
+            raise InputError(f"--set {entry}: give a key and its value, as in: --set wraps=360")
+        name, _, inner = key.partition(".")
+        if name not in known:
+            raise InputError(f"--set {entry}: '{name}' is no key that can be set. {suggestion(name, known)}")
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError):
+            value = {"true": True, "false": False}.get(text.lower(), text)
+        table = settings.recording if name in recording.KEYS else settings.sensor
+        earlier = table.get(name)
+        table[name] = (earlier if isinstance(earlier, dict) else {}) | {inner: value} if inner else value
+    return settings

@@ -1,0 +1,136 @@
+"""What a node reports: its own estimate, or the vote among the sources that it hears.
+
+A source's estimate uses only its own probe, and the readings up to the step before. So after reading, each source
+casts a ballot with its estimate of the present step. A node that has 2f+1 of them reports their trimmed mean, and
+the model's step from there. The vote is only an output: it never enters an observer or a message.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from byzobs.arrays import Bools, Floats
+from byzobs.bundle.specs import SharedModel
+from byzobs.health import Condition, Reason
+from byzobs.limits import MAX_VALUE
+from byzobs.vote import vote
+from byzobs.wire.ballots import Ballot, Confidence
+from byzobs.wire.messages import Status
+from sensor_node.estimator.node import Estimator, Node
+from sensor_node.estimator.probe import Standing
+
+
+class Voter:
+    """After `advance` has taken the node from step k to k+1: `count`, then `ballot`, and then `tally`.
+
+    `estimate`, `bound`, `status` and `condition` are of step k+1. `filtered` and `filtered_bound` are of step k.
+    """
+
+    estimate: Floats
+    bound: Floats | None
+    filtered: Floats
+    filtered_bound: Floats | None
+    status: Status
+    condition: Condition
+
+    def __init__(self, node: Estimator, lfre: Node) -> None:
+        self.node, self._lfre, self.spec, self._model = node, lfre, lfre.spec, lfre.spec.model
+        self._cast: Floats | None = None  # the values of the last vote
+        self._settle(node.estimate(), None if node.bound() is None else np.full(len(lfre.z), np.inf))
+
+    def count(self) -> None:
+        """Take the node's own results, which stand unless `tally` finds enough ballots."""
+        self._settle(*self.node.filtered())
+
+    def ballot(self) -> Ballot | None:
+        sensor, held = self._lfre.sensor, self._lfre.error.information
+        if self.filtered_bound is None or self.bound is None or sensor is None or not held.any_local:
+            return None
+        if not held.settled[held.local].all() and sensor.probe.in_good_standing:
+            return None
+        failing = self.node.condition.reason == Reason.NO_READINGS or sensor.probe.standing is not Standing.TRUSTED
+        confidence = (
+            Confidence.RESERVE if failing else Confidence.STARTLED if sensor.startled else Confidence.SOUND
+        )
+        return Ballot(confidence, np.array([self.filtered, self.filtered_bound, self.bound]))
+
+    def tally(self, own: Ballot | None, heard: Sequence[tuple[Ballot, bytes]]) -> None:
+        """Each ballot comes with the levels that its sender has announced."""
+        model, f = self._model, self._model.settings.f
+        cast = [*heard, (own, self.node.message().levels)] if own else list(heard)
+        sound = [each for each in cast if each[0].confidence < Confidence.RESERVE]
+        if len(cast) <= 2 * f or len(sound) < max(2 * f, 1) or self.bound is None or self.filtered_bound is None:
+            return
+        ballots, levels = zip(*(sound if len(sound) > 2 * f else cast), strict=True)
+        values, bounds, next_bounds = np.array([ballot.rows for ballot in ballots]).transpose(1, 0, 2)
+        valid = (
+            (np.abs(values) < MAX_VALUE)
+            & (np.minimum(bounds, next_bounds) >= 0)
+            & np.isfinite(bounds + next_bounds)
+        )
+        # A state is left to those whose own sensors give it, if they are enough.
+        direct = valid & _sources_of_states(model, levels)
+        valid = np.where(direct.sum(axis=0) > 2 * f, direct, valid)
+        filtered, filtered_bound = vote(np.where(valid, values, np.nan), bounds, f)
+        voted = np.isfinite(filtered_bound)
+        if not voted.any():
+            return
+        self._cast = np.where(valid, values, np.nan)
+        mine = self.filtered, self.filtered_bound, self.estimate, self.bound
+        self.filtered = np.where(voted, filtered, self.filtered)
+        self.filtered_bound = np.where(voted, filtered_bound, self.filtered_bound)
+        step = self.node.step - 1
+        estimate, predictions = (
+            model.predict_states(self.filtered, step),
+            model.predict_states(np.nan_to_num(values), step),
+        )
+        middle, bound = vote(np.where(valid, predictions, np.nan), next_bounds, f)
+        self.estimate = np.where(voted, estimate, self.estimate)
+        self.bound = np.where(voted, bound + np.abs(estimate - middle), self.bound)
+        sensor = self._lfre.sensor
+        if own and sensor and sensor.probe.standing is not Standing.OVERRULED:
+            in_doubt = sensor.probe.standing is Standing.DISPUTED or sensor.startled
+            self.filtered_bound = _covering(self.filtered, self.filtered_bound, *mine[:2], in_doubt)
+            self.bound = _covering(self.estimate, self.bound, *mine[2:], in_doubt)
+        # Sensors that have been surprised cannot vouch for the states that they see only indirectly.
+        startled = sum(ballot.confidence == Confidence.STARTLED for ballot in ballots) > f and len(voted) > 1
+        # A source's disagreement is with its own probe, which the bound covers. A listener's shows too many liars.
+        outnumbered = own is None and self.condition.reason == Reason.DISAGREEMENT
+        if self.status == Status.DEGRADED and not startled and not outnumbered and voted.all():
+            self.status, self.condition = Status.TRACKING, self.condition._replace(reason=Reason.NONE)
+
+    def centre(self) -> Floats:
+        """Near x[k+1], and the same for all who heard the same ballots, even if those fall into two camps."""
+        if self._cast is None or self.bound is None:
+            return (
+                self.estimate if self.bound is None else np.where(np.isfinite(self.bound), self.estimate, np.nan)
+            )
+        middle = np.sort(self._cast, axis=0)[
+            np.isfinite(self._cast).sum(axis=0) // 2, np.arange(len(self.estimate))
+        ]
+        return self._model.predict_states(np.where(np.isnan(middle), self.filtered, middle), self.step - 1)
+
+    def _settle(self, filtered: Floats, filtered_bound: Floats | None) -> None:
+        node = self.node
+        self.status, self.condition, self.step = node.status, node.condition, node.step
+        self.estimate, self.bound, self._cast = node.estimate(), node.bound(), None
+        self.filtered, self.filtered_bound = filtered, filtered_bound
+        if self._model.source_bias is not None and self.bound is not None and filtered_bound is not None:
+            slow = node.slow_error(filtered)
+            self.bound, self.filtered_bound = self.bound + slow, filtered_bound + slow
+
+
+def _covering(value: Floats, bound: Floats, own: Floats, own_bound: Floats, in_doubt: bool) -> Floats:
+    """While a node's own probe disagrees with the vote and is not overruled, either may be right."""
+    distance = np.abs(own - value)
+    return np.where(in_doubt | (distance > bound), np.maximum(bound, distance + own_bound), bound)
+
+
+@lru_cache(maxsize=64)
+def _sources_of_states(model: SharedModel, levels: tuple[bytes, ...]) -> Bools:
+    """[voter, state]: is it a source for every mode that moves the state?"""
+    basis = model.basis
+    listens = np.frombuffer(b"".join(levels), "<u2").reshape(len(levels), -1).take(basis.mode_of_component, 1) > 0
+    moves = np.abs(basis.T) > model.error_growth.rounding * np.abs(basis.T).max(axis=1, keepdims=True)
+    return np.asarray(~(listens @ moves.T))
