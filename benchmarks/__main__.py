@@ -24,6 +24,7 @@ ALL = [
     "campaigns",
     "search",
     "fit",
+    "probes",
     "time_stamps",
 ]
 
