@@ -16,7 +16,7 @@ def test_from_a_log(tmp_path):
     assert "between steps 200 and 259" in fitted
     assert "Unjudged" in simulated
     assert "window" in (tmp_path / "room.html").read_text()
-    assert "2026-03-01T06:00:00+01:00" in (tmp_path / "estimates.csv").read_text()
+    assert "2026-03-01T06:00:00+01:00" in (tmp_path / "value.csv").read_text()
 
 
 @pytest.mark.slow
