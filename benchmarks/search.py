@@ -29,14 +29,19 @@ def turn(degrees: float) -> Floats:
     return np.array([[cos, -sin], [sin, cos]])
 
 
-def turning_layers(degrees: float, hops: int = 14, steps: int = 90) -> Scenario:
+def corner_layers(hops: int, hub: int) -> nx.DiGraph:
     """Each layer is a ring of four around a centre. A node of the ring hears two of the ring before it."""
     graph = nx.DiGraph()
     for here in range(5, 5 * hops + 1, 5):
         above = here - 5
         for j in range(4):
-            graph.add_edges_from((sender, here + j) for sender in (above + (j - 1) % 4, above + j, here + 4, HUB))
-        graph.add_edges_from((sender, here + 4) for sender in (above + 4, above, above + 2, HUB))
+            graph.add_edges_from((sender, here + j) for sender in (above + (j - 1) % 4, above + j, here + 4, hub))
+        graph.add_edges_from((sender, here + 4) for sender in (above + 4, above, above + 2, hub))
+    return graph
+
+
+def turning_layers(degrees: float, hops: int = 14, steps: int = 90) -> Scenario:
+    graph = corner_layers(hops, HUB)
     sensors = [{"nodes": [*range(5), HUB], "C": np.eye(2), "R": 1.0}]
     return make_scenario(turn(degrees), graph, sensors, f=1, Q=1e-2, steps=steps)
 

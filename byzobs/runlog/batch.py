@@ -50,12 +50,10 @@ class RowArrays:
         values, bounds = self.filtered
         tracking = (self.status == Status.TRACKING)[..., None] & np.isfinite(values)
         value, bound = vote(np.where(tracking & (bounds >= 0), values, np.nan), bounds, f)
-        for voters in (tracking, np.isfinite(values)):
-            if (lacking := np.isnan(value)).any():
-                rough = np.where(voters, values, np.nan)
-                value = np.where(
-                    lacking, vote(rough, bounds, f)[0] if voters is tracking else medians(rough), value
-                )
+        if (lacking := np.isnan(value)).any():  # with no noise, nodes track without a bound
+            value = np.where(lacking, vote(np.where(tracking, values, np.nan), bounds, f)[0], value)
+        if (lacking := np.isnan(value)).any():
+            value = np.where(lacking, medians(np.where(np.isfinite(values), values, np.nan)), value)
         return value, bound
 
     @cached_property

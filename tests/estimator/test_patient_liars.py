@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+from benchmarks.search import corner_layers
 from byzobs import Lie, make_scenario, simulate
 from byzobs.numerics import turning
 from byzobs.numerics.error_growth import ErrorGrowth
@@ -38,12 +39,7 @@ def to_the_corners(view):
 
 def corner_network(A, hops=20, **settings):
     """In each layer, four nodes are steered to the corners of a box, and each hears two of those above it."""
-    graph = nx.DiGraph()
-    for here in range(5, 5 * hops + 1, 5):
-        above = here - 5
-        for j in range(4):
-            graph.add_edges_from((sender, here + j) for sender in (above + (j - 1) % 4, above + j, here + 4, LIAR))
-        graph.add_edges_from((sender, here + 4) for sender in (above + 4, above, above + 2, LIAR))
+    graph = corner_layers(hops, LIAR)
     sensors = {node: {"C": np.eye(len(A)), "R": 1.0} for node in (0, 1, 2, 3, 4, LIAR)}
     faults = [{"nodes": [LIAR], "attack": to_the_corners}]
     return make_scenario(A, graph, sensors, f=1, Q=1e-3, steps=130, faults=faults, **settings)
