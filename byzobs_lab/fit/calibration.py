@@ -12,6 +12,7 @@ _PLAUSIBLE_SENSITIVITY = (0.6, 1.6)  # beyond this a probe is broken, or reads i
 _WORTHWHILE = 0.7  # a sensitivity must shrink the probe's errors to this share
 _CLEAR = 25.0  # and the signal must rise by this many times what is left of them
 _PEAKED = 5.0
+_CERTAIN = 3.0  # standard errors
 _GROWING = 2.0  # errors that are this much larger in the peaks are relative ones
 _PEAK_SHARE = 0.05
 _LEAST_ROWS = 60
@@ -73,14 +74,19 @@ def _sensitivity(probe: Floats, reference: Floats) -> float:
     )
     rises = [float(np.median(reference[high] - reference[low])) for low, high in (thirds, peaks)]
     # A signal may rest for most of the time, and show itself only in peaks.
-    (low, high), rise = (peaks, rises[1]) if rises[1] > _PEAKED * rises[0] else (thirds, rises[0])
+    peaked = rises[1] > _PEAKED * rises[0]
+    (low, high), rise = (peaks, rises[1]) if peaked else (thirds, rises[0])
     if not rise > 0:
         return 1.0
     moves = reference[high] - reference[low]
-    slope = float(np.median((probe[high] - probe[low])[moves > 0] / moves[moves > 0]))
+    slopes = (probe[high] - probe[low])[moves > 0] / moves[moves > 0]
+    slope = float(np.median(slopes))
     before, after = (_spread((probe - each * reference)[np.r_[low, high]]) for each in (1.0, slope))
     plausible = _PLAUSIBLE_SENSITIVITY[0] < slope < _PLAUSIBLE_SENSITIVITY[1]
-    return float(f"{slope:.4g}") if plausible and after < _WORTHWHILE * before and rise > _CLEAR * after else 1.0
+    # In peaks the noise grows too, and hides what a sensitivity gains. There it need only be beyond chance.
+    certain = peaked and abs(slope - 1) * len(slopes) ** 0.5 > _CERTAIN * _spread(slopes)
+    worthwhile = after < _WORTHWHILE * before and rise > _CLEAR * after
+    return float(f"{slope:.4g}") if plausible and (certain or worthwhile) else 1.0
 
 
 def _spread(errors: Floats) -> float:

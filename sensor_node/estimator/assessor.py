@@ -13,6 +13,7 @@ from sensor_node.estimator.bound import ErrorParts
 from sensor_node.estimator.information import Information, Origin, information
 from sensor_node.estimator.neighbourhood import Neighbourhood, Route, one_step_older
 from sensor_node.estimator.own_sensor import OwnSensor
+from sensor_node.estimator.probe import Standing
 from sensor_node.estimator.rhythm import Rhythm
 from sensor_node.estimator.status import Facts, verdict
 from sensor_node.estimator.watch import Watch
@@ -64,7 +65,7 @@ class Assessor:
             self._read_at = step - 1 - before.oldest
         vouching = route.mean is not None and any(seen.vouchers for seen in neighbours.outlooks)
         self.claimed = self._vouched(step, route.information, z_bar, neighbours) if vouching else route.information
-        held, cover = self._doubted(step, neighbours)
+        held, cover = self._doubted(step, self.claimed, neighbours)
         if held.all_settled and not held.widened and route.mean:  # the start is over
             self._vouching_from = min(self._vouching_from, step - neighbours.deepest)
         faded = self._nothing
@@ -97,6 +98,20 @@ class Assessor:
         state = sensor.state if sensor else SensorState.NONE if self._spec.C is None else SensorState.OK
         return status, Condition(reason, state, self.margin)
 
+    def own_parts(self, step: int, neighbours: Neighbourhood) -> ErrorParts:
+        """As `parts`, had a source kept to its own observer wherever that is settled and fresh."""
+        sensor, claimed = self._sensor, self.claimed
+        if not (sensor and claimed.listened.any() and sensor.probe.standing is Standing.TRUSTED):
+            return self.parts
+        modes = tuple(
+            own.information if own and place.level == 0 and own.information.age <= place.horizon else mode
+            for own, mode, place in zip(sensor.modes, claimed.modes, neighbours.places, strict=True)
+        )
+        if modes == claimed.modes:
+            return self.parts
+        held, cover = self._doubted(step, information(self._model, modes), neighbours)
+        return ErrorParts(self._model, held, sensor.root, np.array(cover), self.parts.faded, self.size)
+
     def _vouched(self, step: int, plain: Information, z_bar: Floats, neighbours: Neighbourhood) -> Information:
         """Fresher or narrower where the neighbours' values show that the worst claims do not matter."""
         modes, growth = list(plain.modes), self._growth
@@ -110,11 +125,13 @@ class Assessor:
                 modes[number] = mode._replace(age=age, widening=vouched.widening, hops=min(mode.hops, age))
         return information(self._model, tuple(modes))
 
-    def _doubted(self, step: int, neighbours: Neighbourhood) -> tuple[Information, list[int]]:
+    def _doubted(
+        self, step: int, claimed: Information, neighbours: Neighbourhood
+    ) -> tuple[Information, list[int]]:
         """Wider where more than f neighbours are far away or surprised. A source does not pass that on."""
-        modes, cover = list(self.claimed.modes), [0] * len(self.claimed.modes)
+        modes, cover = list(claimed.modes), [0] * len(claimed.modes)
         unaware = not (self._growth.noisy and self._sensor and self._sensor.has_followed(step))
-        for number, (mode, seen) in enumerate(zip(self.claimed.modes, neighbours.outlooks, strict=True)):
+        for number, (mode, seen) in enumerate(zip(claimed.modes, neighbours.outlooks, strict=True)):
             apart = self._watch.apart[number] if self._watch.apart else 0
             alarm = seen.alarm if mode.origin == Origin.LOCAL and unaware else None
             if not (apart or alarm is not None):
@@ -125,8 +142,7 @@ class Assessor:
                 cover[number] = max(alarm or 0, apart)
             else:
                 modes[number] = mode._replace(widening=max(mode.widening, apart))
-        same = tuple(modes) == self.claimed.modes
-        return self.claimed if same else information(self._model, tuple(modes)), cover
+        return claimed if tuple(modes) == claimed.modes else information(self._model, tuple(modes)), cover
 
     def _parts(self, held: Information, cover: list[int], faded: Floats) -> ErrorParts:
         """The same object for as long as they stay the same, so that callers can cache by identity."""

@@ -30,7 +30,7 @@ class ErrorParts:
         `faded` is the share that is left of the start-up error, if nothing corrects it.
         """
         self._model, self.information, self._own_root = model, held, own_root
-        self._cover, self._faded, self._size, self.fading = cover, faded, size, faded > 0
+        self._cover, self.faded, self._size, self.fading = cover, faded, size, faded > 0
         self._other: tuple[object, Floats] = self, faded
 
     @cached_property
@@ -42,7 +42,7 @@ class ErrorParts:
         if own_root is self._own_root:
             return self.bound
         if own_root is not self._other[0]:
-            other = ErrorParts(self._model, self.information, own_root, self._cover, self._faded, self._size)
+            other = ErrorParts(self._model, self.information, own_root, self._cover, self.faded, self._size)
             self._other = own_root, other.bound
         return self._other[1]
 
@@ -86,7 +86,7 @@ class ErrorParts:
                 # The units are the user's, so the only scale for a start-up error is the noise.
                 known = _heard(self._model, held).diagonal() + growth.variances(0 * self._cover)
                 noise = np.where(known > 0, known, known.max())
-                start = np.minimum(limit.LARGEST_START_DEVIATIONS * self._faded[mode], 1e60) ** 2 * noise
+                start = np.minimum(limit.LARGEST_START_DEVIATIONS * self.faded[mode], 1e60) ** 2 * noise
                 unknown = np.where(held.unaided_components, start, unknown)
         return extra, unknown
 

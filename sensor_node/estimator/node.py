@@ -126,23 +126,26 @@ class Node:
         """
         return None if self._model.worst_source is None else self._assessor.parts.bound
 
-    def filtered(self) -> tuple[Floats, Floats | None]:
+    def own_error(self) -> ErrorParts:
+        """As `error`, for its ballot: a sound probe votes even while its node listens to narrower neighbours."""
+        return self._assessor.own_parts(self.step - 1, self._neighbours)
+
+    def filtered(self, error: ErrorParts | None = None) -> tuple[Floats, Floats | None]:
         """x̂ of the last step worked, with the node's own reading of that step, and its bound."""
-        held, z, root = self._route.information, self._z_bar if self._route.mean else self._z_before, None
+        error = error or self.error
+        held, z, root = error.information, self._z_bar if self._route.mean else self._z_before, None
         if self.sensor and held.any_local:
             local, root = self.sensor.filtered()
             z = local if held.all_local else np.where(held.local_components, local, z)
-        return self._model.basis.T.dot(z), None if self._model.worst_source is None else self.error.bound_with(
-            root
-        )
+        return self._model.basis.T.dot(z), None if self._model.worst_source is None else error.bound_with(root)
 
-    def slow_error(self, x: Floats) -> Floats:
+    def slow_error(self, x: Floats, error: ErrorParts | None = None) -> Floats:
         """What the bound must add near the state x, because sound probes may be off for any length of time."""
-        held, T, spec = self._route.information, self._model.basis.T, self.spec
-        error = np.abs(T) @ (self._model.slow_errors(x) * held.listened[self._model.basis.mode_of_component])
+        held, T, spec = (error or self.error).information, self._model.basis.T, self.spec
+        slow = np.abs(T) @ (self._model.slow_errors(x) * held.listened[self._model.basis.mode_of_component])
         if self.sensor and self.sensor.bias_gain is not None and spec.sheet and spec.C is not None:
-            error += np.abs(T * held.local_components @ self.sensor.bias_gain) @ spec.sheet.tolerance(spec.C @ x)
-        return np.asarray(error)
+            slow += np.abs(T * held.local_components @ self.sensor.bias_gain) @ spec.sheet.tolerance(spec.C @ x)
+        return np.asarray(slow)
 
     def heard(self) -> Floats:
         """The in-neighbours' ẑ of the last step worked, with one row per in-neighbour."""

@@ -129,7 +129,8 @@ class OwnSensor:
         keen = before is not Standing.TRUSTED or neighbours.alarmed
         surprise = fit.test(innovation, limit.NOISE_CLIP_DEVIATIONS if keen else limit.SURPRISE_DEVIATIONS)
         # The neighbours are asked unless the observer itself is fit to vouch for the reading, and does.
-        if witnesses and (surprise or apart or probe.fault or witnesses.suspect_readings or self._out_of_touch):
+        doubt = surprise or apart or probe.fault or self._out_of_touch
+        if witnesses and (doubt or witnesses.suspect_readings or step >= witnesses.due_at):
             reading = np.where(np.isnan(innovation.values), np.nan, reading)
             witnesses.judge(step, reading, surprise is not None, fit.noise_ratios, neighbours, self._size)
             if probe.standing is Standing.DISPUTED:

@@ -59,6 +59,7 @@ SURPRISE_MEMORY_STEPS = 32  # for how long slower sensors may lag behind it with
 # The prediction's error lasts for many steps, so it takes more of it to make several readings in a row unlikely.
 WRONG_FACTORS, SUSPECT_FACTORS = (36.0, 36.0), (9.0, 25.0)
 NAMING_TOLERANCES = 3.0  # a sound probe may go past its stated accuracy, as in the sun, so naming it takes more
+ROUTINE_CHECK_STEPS = 16  # where sensors have data sheets, a probe is compared this often without any doubt
 SUSPECT_READINGS = 4  # in a row, which together count as wrong
 REFUTING_DEVIATIONS = 8.0  # a real change of this size, over all their readings, would have surprised the others
 CLEAR_DEVIATIONS, CLEAR_READINGS = 2.0, 8  # so many readings this near, and a probe is believed again

@@ -44,16 +44,23 @@ class Voter:
         self._settle(*self.node.filtered())
 
     def ballot(self) -> Ballot | None:
-        sensor, held = self._lfre.sensor, self._lfre.error.information
-        if self.filtered_bound is None or self.bound is None or sensor is None or not held.any_local:
+        lfre, sensor = self._lfre, self._lfre.sensor
+        if self.filtered_bound is None or self.bound is None or sensor is None:
             return None
-        if not held.settled[held.local].all() and sensor.probe.in_good_standing:
+        error = lfre.own_error()
+        held = error.information
+        if not held.any_local or (not held.settled[held.local].all() and sensor.probe.in_good_standing):
             return None
+        rows = np.array([self.filtered, self.filtered_bound, self.bound])
+        if error is not lfre.error:
+            rows = np.array([*lfre.filtered(error), error.bound])
+            if self._model.source_bias is not None:
+                rows[1:] += lfre.slow_error(rows[0], error)
         failing = self.node.condition.reason == Reason.NO_READINGS or sensor.probe.standing is not Standing.TRUSTED
         confidence = (
             Confidence.RESERVE if failing else Confidence.STARTLED if sensor.startled else Confidence.SOUND
         )
-        return Ballot(confidence, np.array([self.filtered, self.filtered_bound, self.bound]))
+        return Ballot(confidence, rows)
 
     def tally(self, own: Ballot | None, heard: Sequence[tuple[Ballot, bytes]]) -> None:
         """Each ballot comes with the levels that its sender has announced."""
@@ -77,7 +84,6 @@ class Voter:
         if not voted.any():
             return
         self._cast = np.where(valid, values, np.nan)
-        mine = self.filtered, self.filtered_bound, self.estimate, self.bound
         self.filtered = np.where(voted, filtered, self.filtered)
         self.filtered_bound = np.where(voted, filtered_bound, self.filtered_bound)
         step = self.node.step - 1
@@ -91,8 +97,9 @@ class Voter:
         sensor = self._lfre.sensor
         if own and sensor and sensor.probe.standing is not Standing.OVERRULED:
             in_doubt = sensor.probe.standing is Standing.DISPUTED or sensor.startled
-            self.filtered_bound = _covering(self.filtered, self.filtered_bound, *mine[:2], in_doubt)
-            self.bound = _covering(self.estimate, self.bound, *mine[2:], in_doubt)
+            self.filtered_bound = _covering(self.filtered, self.filtered_bound, *own.rows[:2], in_doubt)
+            own_next = model.predict_states(own.rows[0], step)
+            self.bound = _covering(self.estimate, self.bound, own_next, own.rows[2], in_doubt)
         # Sensors that have been surprised cannot vouch for the states that they see only indirectly.
         startled = sum(ballot.confidence == Confidence.STARTLED for ballot in ballots) > f and len(voted) > 1
         # A source's disagreement is with its own probe, which the bound covers. A listener's shows too many liars.

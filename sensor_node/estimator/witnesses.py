@@ -4,6 +4,7 @@ Their estimates are slow, so a difference alone proves nothing: the plant may ha
 first to see it. The probe is refuted only when they have since read enough to have noticed such a move.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -28,6 +29,8 @@ class Witnesses:
         self._their_noise = self._find_their_noise(recursion)
         self._variances = lru_cache(64)(self._find_variances)
         self.suspect_readings = 0  # in a row
+        # A probe that has frozen surprises nobody, and coarse neighbours must be very far off to count as apart.
+        self.due_at = 0 if spec.model.source_bias is not None else math.inf
         self.residuals = np.zeros(len(spec.C))  # of the last reading that was compared
         self._evidence = 0.0  # in squared deviations: what the witnesses would have seen, had the probe been right
         self._pending: tuple[int, Floats, bool] | None = None  # a wrong reading, until they have read that late
@@ -45,6 +48,7 @@ class Witnesses:
     ) -> None:
         """`noise` is how much noisier each channel has proved than its R."""
         probe, f, outlooks = self._probe, self._f, [neighbours.outlooks[mode] for mode in self._modes]
+        self.due_at = max(self.due_at, step + limit.ROUTINE_CHECK_STEPS)
         ages, widenings = (claimed[:, self._modes] for claimed in neighbours.claims())
         oldest, widest = [each.fresh.age for each in outlooks], [each.fresh.widening for each in outlooks]
         if self._few:  # f+1 of 2f neighbours are enough to contradict a probe, though not to take its place

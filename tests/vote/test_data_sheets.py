@@ -102,7 +102,7 @@ def test_thermometers_that_report_as_real_firmware_does():
     assert not sound.incidents and sound.scores.within_bound >= 0.99
     assert sound.scores.nodes["display"] <= 1.2 * 0.14
     named = {each.node for each in slow_thermometers("worn.csv").incidents}
-    assert "sofa" in named and not named & {"door", "shelf"}
+    assert named == {"sofa", "window"}
 
 
 @pytest.fixture
@@ -139,7 +139,8 @@ class TestFit:
         assert "No sensor was distrusted" in printed and scenario.sensors[3].R.item() >= 0.0025
 
     def test_a_peak_that_all_see(self, fit):
-        assert "No sensor was distrusted" in fit("shared-peak/smoke.csv")[0]
+        printed, scenario = fit("shared-peak/smoke.csv")
+        assert "No sensor was distrusted" in printed and scenario.sensors[1].C > 1.02 * scenario.sensors[2].C
 
     def test_a_broken_probe_gets_no_offset(self, fit):
         printed, scenario = fit("stuck-throughout/log.csv")

@@ -73,6 +73,15 @@ def test_three_probes_are_enough_for_all_three_nodes():
     assert [(each.node, each.kind, each.first) for each in result.summary.incidents] == [("2", "offset", 30)]
 
 
+def test_a_sound_probe_votes_while_its_node_listens_to_narrower_ones():
+    rng = np.random.default_rng(0)
+    # The last two are noisier than their R says, so their nodes widen and listen.
+    readings = np.array([20, 20, 20, 23, 23]) + rng.normal(size=(300, 5)) * [0.02, 0.02, 0.02, 0.3, 0.3]
+    observer = Observer(probes(sensors=[{"nodes": range(5), "C": 1, "R": 4e-4, "accuracy": 2}]))
+    values = [observer.step(row).value[0] for row in readings]
+    assert np.mean(values[200:]) == pytest.approx(21, abs=0.1)
+
+
 def test_the_vote_has_less_error_than_one_source():
     def error(**settings):
         result = simulate(probes(6, steps=300, **settings))
