@@ -20,13 +20,14 @@ import scipy.linalg
 from threadpoolctl import threadpool_limits
 
 from byzobs.arrays import Bools, Floats, Ints
-from byzobs.attack_api import Attack, AttackView, Lie, register_attack
+from byzobs.attack_api import Attack, AttackView, Lie
 from byzobs.faults import LIES, SENSOR_FAULTS, Fault
 from byzobs.roles import plant_spec
 from byzobs.scenario.build import make_scenario
 from byzobs.scenario.load import load_scenario
 from byzobs.scenario.model import Scenario
 from byzobs.terminal import print_table, progress
+from byzobs.user_code import register_function
 from byzobs_lab.simulation import Simulation
 from plant_sim.plant import Plant
 
@@ -95,7 +96,7 @@ def fault_table(scenario: Scenario) -> Iterator[tuple[str, tuple[Fault, ...]]]:
             yield kind, (Fault(kind, liar),)
     yield "drift, σ in 300 steps", (Fault("drift", liar, value=tuple(deviations / 300)),)
     for name, attack in attacks(deviations).items():
-        yield name, (Fault("custom", liar, attack=register_attack(attack)),)
+        yield name, (Fault("custom", liar, attack=register_function(attack)),)
     for rate in (0.1, 0.3):
         yield f"constant, {rate:.0%} loss", (Fault("constant", liar), Fault("loss", rate=rate))
     yield "constant, delay 1", (Fault("constant", liar), Fault("delay", steps=1))

@@ -40,3 +40,10 @@ def square_root(covariance: Floats) -> Floats:
     variances, axes = np.linalg.eigh(covariance / scale / scale[:, None])
     root: Floats = deviations[:, None] * ((axes * np.sqrt(np.maximum(variances, 0))) @ axes.T)
     return root
+
+
+def filled_forward(rows: Floats, before: Floats) -> Floats:
+    """Each NaN replaced by the last number above it. The row `before` comes ahead of the first."""
+    rows = np.vstack([before, rows])
+    latest = np.maximum.accumulate(~np.isnan(rows) * np.arange(len(rows))[:, None])
+    return np.take_along_axis(rows, latest, axis=0)[1:]

@@ -1,7 +1,5 @@
 """Attacks that users write themselves: what they are given, and how they are found."""
 
-import inspect
-import runpy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from byzobs.arrays import Floats
-from byzobs.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,31 +61,3 @@ class Lie:
 
 
 Attack = Callable[[AttackView], Any]
-
-IN_MEMORY = "<memory>"
-_registered: dict[str, Attack] = {}
-
-
-def register_attack(attack: Attack) -> str:
-    """A name by which this process finds the callable, and other processes too if it is in a file."""
-    name = f"{IN_MEMORY}:attack_{id(attack)}"
-    if inspect.isfunction(attack) and attack.__qualname__.isidentifier():
-        file = inspect.getsourcefile(attack) or ""
-        if file.endswith(".py"):
-            name = f"{file}:{attack.__qualname__}"
-    _registered[name] = attack
-    return name
-
-
-def load_attack(name: str) -> Attack:
-    """Find "file.py:function". This runs the file."""
-    if name in _registered:
-        return _registered[name]
-    file, _, function = name.rpartition(":")
-    try:
-        attack: Attack | None = runpy.run_path(file).get(function)
-    except Exception as error:
-        raise InputError(f"{file}: the attack does not load ({error!r}). Run it with python to see why.") from None
-    if not callable(attack):
-        raise InputError(f"{file}: there is no function '{function}'. Define it, or correct attack.")
-    return attack

@@ -7,6 +7,7 @@ from byzobs.errors import InputError
 # extra: (its package, the module that the package installs)
 _EXTRAS = {
     "fleet": ("ansible-core", "ansible"),
+    "fmu": ("FMPy", "fmpy"),
     "metrics": ("prometheus-client", "prometheus_client"),
     "modbus": ("pymodbus", "pymodbus"),
     "mqtt": ("paho-mqtt", "paho.mqtt"),

@@ -1,7 +1,7 @@
 """The faults that a scenario can schedule. One table defines every kind.
 
 To add a kind, give it a row in `FAULT_KINDS` and a branch in the file that acts out its group:
-`lies.py`, `misreading.py` or `channel.py` in `sensor_node/faults`. The plant's are in `byzobs/disturbances.py`.
+`lies.py`, `misreading.py` or `channel.py` in `sensor_node/faults`. The plant's are in `plant_sim/plant.py`.
 """
 
 from collections.abc import Callable, Iterable
@@ -59,6 +59,7 @@ FAULT_KINDS = {
     "delay": FaultKind(FaultGroup.LINK, {"steps": 2}),
     "partition": FaultKind(FaultGroup.LINK, {}),
     "disturbance": FaultKind(FaultGroup.PLANT, {"value": None}),
+    "actuator": FaultKind(FaultGroup.PLANT, {"value": None}),
 }
 
 
@@ -93,7 +94,9 @@ class Fault(msgspec.Struct, frozen=True, omit_defaults=True):
     nodes: tuple[str, ...] = ()  # empty: a link fault on every link, or a fault of the plant
     start: int = 0
     stop: int | None = None
-    value: tuple[float, ...] | None = None  # one number, or one per state (per channel, for a sensor fault)
+    value: tuple[float, ...] | None = (
+        None  # one number, or one per state (per channel of a sensor, per column of B)
+    )
     rate: float | None = None
     steps: int | None = None
     wipe: bool = False
@@ -127,7 +130,7 @@ def faulty_nodes(faults: Iterable[Fault], last_step: int | None) -> set[str]:
     """
     faulty: set[str] = set()
     for fault in faults:
-        if fault.kind in LINK_FAULTS or (last_step is not None and fault.start > last_step):
+        if fault.kind in LINK_FAULTS + PLANT_FAULTS or (last_step is not None and fault.start > last_step):
             continue
         lasts = fault.stop is None if last_step is None else fault.active(last_step)
         if lasts or fault.kind not in WEAR:

@@ -43,6 +43,7 @@ class Follower:
         """
         self.roll_calls = 0  # answered so far
         self.unused_step = 0  # where it starts by itself; see Presence
+        self.hello_topics = [EVERYONE]  # one for each kind of link that hears this process
         self._period_s = bundle.manifest.period_s
         self._beat = Beat(self._period_s, bundle.manifest.steps, bundle.manifest.self_starting, monotonic())
         self._tag = tag(bundle.name)
@@ -129,7 +130,8 @@ class Follower:
     def _answer_roll_call(self, call: int) -> None:
         self.roll_calls += 1
         for publisher in self._publishers:
-            publisher.send(self._codec.seal(EVERYONE, Kind.HELLO, call))
+            for topic in self.hello_topics:
+                publisher.send(self._codec.seal(topic, Kind.HELLO, call))
         unheard = []
         for peer in self._peers:
             if peer.confirmed(Kind.HELLO, call) is None:

@@ -23,6 +23,7 @@ class Reason(IntEnum):
     DISAGREEMENT = 5
     TOO_FEW_SENSORS = 6
     UNEXPECTED_READINGS = 7
+    NO_INPUT = 8
 
 
 REASON_TEXTS = (
@@ -34,6 +35,7 @@ REASON_TEXTS = (
     "its sensor or its neighbours disagree",
     "too few sound sensors",
     "its readings do not fit the model",
+    "an input is missing",
 )
 
 

@@ -17,7 +17,6 @@ MAX_PERIOD_S = 86_400.0
 # A message older than this is dropped; a younger one is carried forward to the present step.
 MAX_AGE_STEPS = 64
 MAX_REPLAY_STEPS = 10_000  # how old the estimate of a `replay` fault may be
-MAX_DISTURBANCE_STEP = 1_000_000  # the latest `start` or `stop`; the plant holds a row for each step until then
 
 # A run ends when the state passes MAX_STATE, and a neighbour's value saturates at MAX_VALUE.
 # The gaps to the largest float leave room for a change of basis and for sums.

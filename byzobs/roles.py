@@ -2,19 +2,18 @@
 
 from collections.abc import Callable
 
+import msgspec
 import numpy as np
 
 from byzobs.arrays import square_root
 from byzobs.bundle.specs import NodeSpec, PlantSensor, PlantSpec, Settings, SharedModel
 from byzobs.data_sheet import DataSheet
-from byzobs.disturbances import disturbed
 from byzobs.errors import InputError
 from byzobs.expected import worst_source_bias, worst_source_covariance
-from byzobs.faults import LINK_FAULTS, Fault
+from byzobs.faults import LINK_FAULTS, PLANT_FAULTS, Fault
 from byzobs.fusion.plan import fusion_spec
 from byzobs.limits import MAX_RUN_IN_DEGREE, MAX_RUN_NODES
-from byzobs.scenario.model import Scenario, sensor_place
-from byzobs.terminal import warn
+from byzobs.scenario.model import Scenario
 
 
 def require_runnable(scenario: Scenario) -> None:
@@ -30,18 +29,6 @@ def require_runnable(scenario: Scenario) -> None:
             f"{scenario.origin}: node {network.names[degrees.argmax()]} hears {degrees.max():,} others; "
             f"a run takes at most {MAX_RUN_IN_DEGREE:,}. Remove some of its links."
         )
-    for index, sensor in enumerate(scenario.sensors):
-        if (
-            sensor.sheet
-            and not scenario.step_s
-            and (np.isfinite(beat := sensor.sheet.heartbeat) & (beat > 0)).any()
-        ):
-            warn(
-                [
-                    f"{sensor_place(index, sensor.nodes)}: no dt, period or time stamps give seconds, "
-                    "so heartbeat counts steps."
-                ]
-            )
     # An observer that cannot be designed is refused here, by name, and not later in some node's process.
     _ = scenario.designs
 
@@ -57,8 +44,9 @@ def shared_model(scenario: Scenario) -> SharedModel:
         seed=scenario.run.seed,
         initial_estimate=scenario.run.initial_estimate,
         healing=scenario.healing and scenario.filter != "mean",  # the baseline is the paper's
-        exact_readings=scenario.has_truth and not scenario.noisy,
+        exact_readings=scenario.has_truth and not scenario.noisy and not plant.simulator,
         vote=scenario.voting,
+        owners=scenario.owners,
     )
     G = None if plant.B is None else basis.T_inv @ plant.B
     fusion = fusion_spec(scenario) if scenario.fusion else None
@@ -73,10 +61,10 @@ def node_specs(
     model, network = model or shared_model(scenario), scenario.network
     own_faults: dict[str, list[Fault]] = {name: [] for name in network.names}
     for fault in scenario.faults:
-        if not launcher_does(fault):
+        if not launcher_does(fault) and fault.kind not in PLANT_FAULTS:
             for name in network.names if fault.kind in LINK_FAULTS else fault.nodes:
                 own_faults[name].append(fault)
-    specs = {}
+    specs, owned = {}, {each.owner.node: each for each in scenario.inputs}
     for name in network.names:
         sensor = scenario.sensors[scenario.sensor_index[name]] if name in scenario.sensor_index else None
         specs[name] = NodeSpec(
@@ -92,6 +80,8 @@ def node_specs(
             D=sensor.D if sensor else None,
             range=sensor.range if sensor else None,
             sheet=scenario.data_sheet(sensor) if sensor else None,
+            law=owned[name].law if name in owned else None,
+            recorded_input=owned[name].recording if name in owned else None,
         )
     return specs
 
@@ -115,7 +105,7 @@ def plant_spec(scenario: Scenario) -> PlantSpec:
         if sensor.D is not None and plant.inputs:
             D[row : row + channels] = sensor.D
         row += channels
-    spec = PlantSpec(
+    return PlantSpec(
         A=plant.A,
         x0=plant.x0,
         sensors=tuple(feeds),
@@ -124,7 +114,12 @@ def plant_spec(scenario: Scenario) -> PlantSpec:
         seed=scenario.run.seed,
         Q_root=None if plant.Q is None else square_root(plant.Q),
         B=plant.B,
-        inputs=plant.inputs,
+        inputs=None if scenario.inputs else plant.inputs,
+        owners=() if plant.recording else scenario.owners,
+        faults=tuple(_for_the_plant(fault, scenario) for fault in scenario.faults if fault.kind in PLANT_FAULTS),
+        simulator=None if plant.recording else plant.simulator,
+        states=plant.states if plant.simulator else (),
+        dt=plant.dt if plant.simulator else None,
         recording=plant.recording,
         offset=offset if offset.any() else None,
         D=D if D.any() else None,
@@ -132,4 +127,11 @@ def plant_spec(scenario: Scenario) -> PlantSpec:
             [scenario.data_sheet(sensor) for sensor in fed], [len(sensor.C) for sensor in fed]
         ),
     )
-    return disturbed(spec, scenario.faults)
+
+
+def _for_the_plant(fault: Fault, scenario: Scenario) -> Fault:
+    if fault.kind != "actuator":
+        return fault
+    value = np.zeros(len(scenario.columns_of(())))
+    value[scenario.columns_of(fault.nodes)] = fault.value
+    return msgspec.structs.replace(fault, value=tuple(value.tolist()))

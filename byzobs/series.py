@@ -5,7 +5,7 @@ import os
 import tempfile
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
@@ -13,7 +13,7 @@ from typing import IO, Any, Self
 
 import numpy as np
 
-from byzobs.arrays import Floats
+from byzobs.arrays import Floats, filled_forward
 from byzobs.errors import InputError
 from byzobs.limits import MAX_AGE_STEPS
 from byzobs.output import writing
@@ -97,6 +97,18 @@ class Series:
         """A longer copy, in which the last row is repeated."""
         tail = np.broadcast_to(self.row(self.rows - 1), (rows - self.rows, self.width))
         return self.from_blocks(chain(self.blocks(), [tail]), self.width)
+
+    def columns(self, chosen: Sequence[int], held: bool = False) -> Self:
+        """A copy of these columns. If `held`, each missing value is the last one before it."""
+
+        def blocks() -> Iterator[Floats]:
+            last = np.full(len(chosen), np.nan)
+            for block in self.blocks(8):
+                block = filled_forward(block[:, chosen], last) if held else block[:, chosen]
+                last = block[-1]
+                yield block
+
+        return self.from_blocks(blocks(), len(chosen))
 
     def row(self, index: int) -> Floats:
         start = index - index % self._block_rows

@@ -29,6 +29,7 @@ class Observation:
     bound: Floats  # likewise; NaN where nothing is promised
     status: str  # "tracking" if 2f+1 nodes stand behind the value, or else "degraded" or "waiting"
     suspects: list[str]  # the nodes with an incident that still goes on
+    input: Floats  # with [[input]] tables: this step's u, to apply until the next. NaN where it is not known
 
 
 class Observer:
@@ -48,24 +49,30 @@ class Observer:
         require_runnable(loaded)
         self.sensors: tuple[str, ...] = tuple(loaded.sensor_index)
         self._info, self._scenario = run_info(loaded), loaded
-        self._inputs = LiveSeries(loaded.plant.inputs) if loaded.plant.inputs else None
+        self._inputs = LiveSeries(loaded.plant.inputs) if loaded.plant.inputs and not loaded.inputs else None
         # The readings are the caller's, so they need not come from the model.
         model = shared_model(loaded)
-        settings = msgspec.structs.replace(model.settings, exact_readings=False)
+        owners = tuple(msgspec.structs.replace(owner, sampled=False) for owner in loaded.owners)
+        settings = msgspec.structs.replace(model.settings, exact_readings=False, owners=owners)
         self._nodes = Nodes(loaded, replace(model, settings=settings, inputs=self._inputs))
         self._findings, self._revisions, self._step = FindingStore(self._info), [0] * len(loaded.network), 0
 
     def step(self, readings: Mapping[Any, Any] | Sequence[Any], input: Any = None) -> Observation:
         """Take one step's readings: by node, or in the order of `sensors`. None and NaN are missing readings.
 
-        `input` is this step's u. By default it is the scenario's, or the last one that was given.
+        `input` is this step's u. By default it is the scenario's, or the last one that was given. With
+        [[input]] tables it stands in for the owners, and a driver's input must be given this way.
         """
         step, per_node = self._step, self._per_node(readings)
+        planned, given = self._scenario.plant.inputs, None
         if input is not None:
-            if self._inputs is None:
+            if planned is None:
                 raise InputError("input was given, but the plant has none. Give the scenario B and an input.")
-            self._inputs.set(step, _numbers("input", input, self._inputs.width, finite=True))
+            given = _numbers("input", input, planned.width, finite=True)
+            if self._inputs:
+                self._inputs.set(step, given)
         with np.errstate(all="ignore"):
+            announced = self._nodes.begin(step, given=given)
             row = self._nodes.step(step, None, per_node)
         self._step += 1
         for number, actor in enumerate(self._nodes.actors):
@@ -81,7 +88,7 @@ class Observer:
         status = Status.TRACKING if promised else Status.WAITING if waiting else Status.DEGRADED
         incidents = merge_findings(info, self._findings.as_of(row))
         suspects = list(dict.fromkeys(incident.node for incident in incidents if incident.open))
-        return Observation(step, value[0], bound[0], STATUS_NAMES[status], suspects)
+        return Observation(step, value[0], bound[0], STATUS_NAMES[status], suspects, announced)
 
     def _per_node(self, readings: Any) -> list[Floats | None]:
         scenario = self._scenario

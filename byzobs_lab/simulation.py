@@ -14,6 +14,7 @@ from byzobs.arrays import Floats
 from byzobs.bundle.specs import SharedModel
 from byzobs.errors import InputError
 from byzobs.health import Condition
+from byzobs.inputs.ledger import Ledger
 from byzobs.roles import node_specs, plant_spec
 from byzobs.runlog.header import prepare_run
 from byzobs.runlog.recorder import Recorder, Watchers, record_run
@@ -45,12 +46,34 @@ class Nodes:
         self._states = scenario.basis.states
         self._no_estimate = np.full(self._states, np.nan).tobytes()
         self._noisy, self._voting = scenario.noisy, scenario.voting
+        self._owners = [(self.actors[index[owner.node]], owner.columns) for owner in scenario.owners]
         self._conditions: list[Condition] = []
         self._packed_conditions = b""
 
+    def begin(self, step: int, also_to: Ledger | None = None, given: Floats | None = None) -> Floats:
+        """Wake the nodes, and pass the owners' inputs to them all. Returns u[step], with NaN where none came.
+
+        `given` takes the place of every owner's own input.
+        """
+        self._awake = [(number, actor) for number, actor in enumerate(self.actors) if actor.wake(step)]
+        self._inputs = np.full(self.actors[0].ledger.width, np.nan)
+        if self._owners:
+            ledgers = [actor.ledger for _, actor in self._awake]
+            for number, (actor, columns) in enumerate(self._owners):
+                if actor.ledger not in ledgers or actor.controller is None:
+                    continue
+                if given is not None:
+                    actor.controller.decide(actor.voter)
+                    actor.controller.measured(given[list(columns)])
+                if (rows := actor.announce()) is not None:
+                    self._inputs[list(columns)] = rows[-1]
+                    for ledger in (*ledgers, *([also_to] if also_to else [])):
+                        ledger.accounts[number].enter(step, rows)
+        return self._inputs
+
     def step(self, step: int, truth: Floats | None, readings: Sequence[Floats | None]) -> Row:
-        """`readings` has one entry per node."""
-        awake = [(number, actor) for number, actor in enumerate(self.actors) if actor.wake(step)]
+        """After `begin`. `readings` has one entry per node."""
+        awake = self._awake
         nodes = len(self.actors)
         said: list[Speech] = [None] * nodes
         # These describe the estimate that a node holds, so they are taken before it hears this step.
@@ -73,6 +96,8 @@ class Nodes:
                 cast[number] = actor.cast()
             for (_, actor), ballots in zip(awake, self._deliver(cast, awake), strict=True):
                 actor.tally(ballots)
+        for _, actor in awake if self._owners else ():
+            actor.finish()
         return Row(
             step,
             time.time(),
@@ -84,6 +109,7 @@ class Nodes:
             filtered=packed_filtered(
                 {number: actor.claim_filtered() for number, actor in awake}, nodes, self._states
             ),
+            inputs=self._inputs.tobytes(),
         )
 
     def _deliver(self, sent: Sequence[Any], awake: list[tuple[int, Actor]]) -> Iterator[list[Any]]:
@@ -106,6 +132,7 @@ class Simulation(Nodes):
         """Every step in full, from 0 and without end."""
         for step in count():
             with np.errstate(all="ignore"):
+                self.begin(step, self._plant.ledger if self._plant.ledger.width else None)
                 truth, readings = self._plant.at(step)
                 row = self.step(step, truth, [readings[span] if span else None for span in self._spans])
             yield row
@@ -114,7 +141,10 @@ class Simulation(Nodes):
 class _Thinning:
     """Leaves out of each row what the nodes would not have reported, with `report_every`."""
 
-    def __init__(self, nodes: int, report_every: int) -> None:
+    def __init__(self, scenario: Scenario) -> None:
+        nodes, report_every = len(scenario.network), scenario.run.report_every
+        owners = {column: each.node for each in scenario.owners for column in each.columns}
+        self._owner_of_column = [scenario.network.index[owners[column]] for column in sorted(owners)]
         self._report_every = report_every
         self._phases = np.array([report_phase(index, report_every) for index in range(nodes)])
         self._health = np.full((nodes, 1), -1)
@@ -129,13 +159,14 @@ class _Thinning:
             estimates=np.where(due[:, None], row.estimate_rows(), np.nan).tobytes(),
             bounds=b"" if bounds is None else np.where(due[:, None], bounds, np.nan).tobytes(),
             filtered=np.where(due[:, None], np.frombuffer(row.filtered).reshape(len(due), -1), np.nan).tobytes(),
+            inputs=np.where(due[self._owner_of_column], np.frombuffer(row.inputs), np.nan).tobytes(),
         )
 
 
 def _simulate_into(recorder: Recorder, scenario: Scenario) -> None:
     simulation, report_every = Simulation(scenario), scenario.run.report_every
     actors = simulation.actors
-    thinning = _Thinning(len(actors), report_every) if report_every > 1 else None
+    thinning = _Thinning(scenario) if report_every > 1 else None
     recorded = [-1] * len(actors)  # each node's revision when its detail was taken
 
     recorder.start_clock()
@@ -149,11 +180,11 @@ def _simulate_into(recorder: Recorder, scenario: Scenario) -> None:
             if refresh or revisions != recorded:
                 for actor, revision, earlier in zip(actors, revisions, recorded, strict=True):
                     if refresh or revision != earlier:
-                        recorder.set_detail(actor.spec.name, actor.node.detail())
+                        recorder.set_detail(actor.spec.name, actor.detail())
                 recorded = revisions
     finally:
         for actor in actors:
-            recorder.set_detail(actor.spec.name, actor.node.detail())
+            recorder.set_detail(actor.spec.name, actor.detail())
 
 
 def simulate_scenario(
@@ -167,7 +198,7 @@ def simulate_scenario(
 
 
 def require_no_drivers(scenario: Scenario) -> None:
-    if any(sensor.drivers for sensor in scenario.sensors):
+    if scenario.has_drivers:
         raise InputError(
             f"{scenario.origin}: a simulation cannot read a driver. Use `byzobs run`, or remove driver."
         )

@@ -65,8 +65,13 @@ def make_bundles(
     drivers = {node: sensor.drivers for sensor in scenario.sensors for node in sensor.nodes}
     fed = {node for node, own in drivers.items() if not own}
 
+    for each in scenario.inputs:
+        drivers[each.owner.node] = drivers.get(each.owner.node, ()) + each.drivers
+    owners = [each.owner.node for each in scenario.inputs]
+    plant_hears = owners if needs_plant(scenario) and not scenario.plant.recording else []
+
     channels = {name: len(spec.C) for name, spec in specs.items() if spec.C is not None}
-    window_steps = 1 if run.period_s else _window_steps(model, channels)
+    window_steps = 1 if run.period_s or owners else _window_steps(model, channels)
     # An endless run has no input that varies. With no plant either, nothing depends on a step's number.
     self_starting = run.steps is None and run.period_s > 0 and not needs_plant(scenario)
 
@@ -109,11 +114,13 @@ def make_bundles(
     ]
     for name, spec in specs.items():
         feeds = ["plant"] * (name in fed) + [TRUTH_FEED] * (name in omniscient)
-        readers = {name: [*spec.out_neighbours, "coordinator"]}
+        listeners = [*specs, *["plant"] * bool(plant_hears)] if name in owners else spec.out_neighbours
+        readers = {name: [*(other for other in listeners if other != name), "coordinator"]}
+        feeds += [owner for owner in owners if owner != name]
         yield bundle("node", name, pack_node(spec), readers, [*spec.in_neighbours, *feeds, "coordinator"])
     if needs_plant(scenario):
         readers = {"plant": [name for name in specs if name in fed], TRUTH_FEED: [*omniscient, "coordinator"]}
-        yield bundle("plant", "plant", pack_plant(plant_spec(scenario)), readers, ["coordinator"])
+        yield bundle("plant", "plant", pack_plant(plant_spec(scenario)), readers, [*plant_hears, "coordinator"])
     readers = {"coordinator": process_names(scenario)[:-1]}
     heard = [*specs, *[TRUTH_FEED] * needs_plant(scenario)]
     yield bundle("coordinator", "coordinator", Parts(msgspec.to_builtins(info)), readers, heard)

@@ -6,6 +6,7 @@ from byzobs.bundle.format import Bundle
 from byzobs.bundle.packing import unpack_plant
 from byzobs.follower import Follower
 from byzobs.wire.frames import EVERYONE, Kind, tag
+from byzobs.wire.inputs import InputLinks
 from byzobs.wire.transport.endpoint import Endpoint
 from plant_sim.plant import Plant
 
@@ -20,10 +21,12 @@ def serve_plant(bundle: Bundle) -> None:
             endpoint.publish(listener.address, listener.port, listener.readers.values())
             for listener in bundle.manifest.listeners
         )
-        follower = Follower(bundle, endpoint, [truth_out, readings_out])
+        owners = InputLinks(bundle, endpoint.links, plant.ledger)
+        follower = Follower(bundle, endpoint, [truth_out, readings_out], owners.peers)
 
         left_in_window = 1
         for tick in follower.ticks():
+            owners.hear(tick)
             if left_in_window == 1:
                 window = []
                 for step in range(tick.step, tick.step + tick.steps):

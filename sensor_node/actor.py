@@ -10,10 +10,22 @@ import numpy as np
 
 from byzobs.arrays import Floats, Ints
 from byzobs.bundle.specs import NodeSpec
-from byzobs.faults import KINDS, LIES, LINK_FAULTS, PROCESS_FAULTS, SENSOR_FAULTS, Fault, unhandled_kind
+from byzobs.faults import (
+    KINDS,
+    LIES,
+    LINK_FAULTS,
+    PROCESS_FAULTS,
+    SENSOR_FAULTS,
+    SPEECHLESS,
+    Fault,
+    unhandled_kind,
+)
+from byzobs.inputs.ledger import Ledger
 from byzobs.numerics.gain import ObserverDesign
 from byzobs.wire.ballots import Ballot, casts_ballots
-from byzobs.wire.messages import Message
+from byzobs.wire.inputs import MOST_ROWS
+from byzobs.wire.messages import Detail, Message
+from sensor_node.controller import Controller
 from sensor_node.estimator.node import Estimator, Node
 from sensor_node.estimator.voter import Voter
 from sensor_node.faults.channel import Channel
@@ -22,6 +34,7 @@ from sensor_node.faults.misreading import Misreading
 from sensor_node.readings import Readings
 
 _MAX_COAST_STEPS = 5000  # after a longer sleep, starting afresh is quicker and as good
+_REPEATED_INPUTS = 8  # in each frame, or more if fusion's lag needs them
 _Acting = TypeVar("_Acting", Liar, Misreading)
 
 
@@ -38,13 +51,23 @@ def _first(speech: Speech) -> Message | None:
 
 
 class Actor:
-    """Each step: `wake`, `speak`, `claim`, `hear`, and where the network votes, `cast` and `tally`.
+    """Each step: `wake`, `announce`, `speak`, `claim`, `hear`, and where the network votes, `cast` and `tally`.
+    With live inputs, `finish` comes last.
+
+    Before `hear`, the caller enters the other owners' announcements in `ledger`.
 
     `node` is `lfre` itself, or fusion's wrapper around that. `voter` holds what is reported.
     """
 
     def __init__(self, spec: NodeSpec, design: ObserverDesign | None, remembered: Ints | None = None) -> None:
-        self.spec = spec
+        owners = spec.model.settings.owners
+        self.ledger = Ledger(owners, spec.name)
+        self.spec = replace(spec, model=spec.model.with_ledger(self.ledger)) if owners else spec
+        self._own_account = next((n for n, owner in enumerate(owners) if owner.node == spec.name), None)
+        fusion = spec.model.fusion
+        self._repeated_inputs = min(max(_REPEATED_INPUTS, fusion.layout.lag + 2 if fusion else 0), MOST_ROWS)
+        self.controller: Controller | None = None
+        self._restart_controller()
         self._design = design
         self._ballot: Ballot | None = None
         self._boot(0, remembered)
@@ -68,16 +91,45 @@ class Actor:
             if fault.active(step):
                 if fault.kind == "kill" and (not self._fresh or step == fault.start):
                     self._boot(step, None if fault.wipe else self.lfre.remembered_levels)
+                    self._restart_controller()
                     self._fresh = True
                 return False
         behind = step - self.node.step
         if behind:
+            if behind < 0:
+                self._restart_controller()
             if self._fresh or not 0 < behind <= _MAX_COAST_STEPS:
                 self._boot(step, self.lfre.remembered_levels)
             self.node.skip_to(step)
             self.voter.count()
         self._fresh = False
         return True
+
+    def finish(self) -> None:
+        """The end of a step with live inputs. An owner works out the next step's at once."""
+        self.voter.allow_for_inputs()
+        if self.controller:
+            self.controller.decide(self.voter)
+
+    def announce(self) -> Floats | None:
+        """An owner's recent inputs, with one row per step. The last is that of the step that it has reached."""
+        if self.controller is None or self._own_account is None:
+            return None
+        self.controller.decide(self.voter)
+        step, account = self.node.step, self.ledger.accounts[self._own_account]
+        mute = any(fault.kind in SPEECHLESS and fault.active(step) for fault in self.spec.faults)
+        if self.controller.input is None or mute:
+            return None
+        account.enter(step, self.controller.input[None])
+        rows = account.recent(step, self._repeated_inputs)
+        account.enter(step, rows)
+        return rows
+
+    def detail(self, pid: int = 0) -> Detail:
+        detail = self.node.detail(pid)
+        if self.controller and self.controller.failures:
+            detail.counters["controller_failures"] = self.controller.failures
+        return detail
 
     def speak(self, truth: Floats | None) -> Speech:
         self._speech: Speech = self.honest_message()
@@ -155,6 +207,11 @@ class Actor:
             self._ballot.rows if self._ballot else np.array([value, *[0 * value if bound is None else bound] * 2])
         )
         return false_ballot(told, self._past[-1], rows, self.spec.model.basis.T)
+
+    def _restart_controller(self) -> None:
+        self.ledger.clear()
+        if self._own_account is not None and self.spec.law:
+            self.controller = Controller(self.spec, self.ledger.accounts[self._own_account].owner, self.spec.law)
 
     def _boot(self, step: int, remembered: Ints | None) -> None:
         """All that a new process would start with."""

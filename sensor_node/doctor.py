@@ -17,7 +17,7 @@ from byzobs.wire.transport.endpoint import Endpoint
 from byzobs.wire.transport.keys import Contact
 from byzobs.wire.transport.link import UPKEEP_S, Link
 from sensor_node.board import BUNDLES, NodePlace
-from sensor_node.drivers.bank import DriverBank
+from sensor_node.drivers.bank import DriverBank, read_now
 from sensor_node.outputs.client import ask_health
 from sensor_node.outputs.records import Health
 from sensor_node.outputs.vitals import driver_health
@@ -112,7 +112,7 @@ def _sensors(bundle: Bundle, health: Health | None) -> Iterator[Finding]:
         with closing(DriverBank(bundle)) as bank:
             for poller in bank.pollers:
                 poller.tally.silence()
-            bank.read_now(min(max(poller.spec.timeout_s for poller in bank.pollers), _LONGEST_READ_S) + 1)
+            read_now(bank.pollers, min(max(poller.spec.timeout_s for poller in bank.pollers), _LONGEST_READ_S) + 1)
             drivers = [driver_health(poller) for poller in bank.pollers]
     if health and health.latest and health.latest.sensor == "overruled":
         yield Finding(

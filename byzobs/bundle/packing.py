@@ -1,23 +1,25 @@
 """Specs into the parts of a bundle, and back."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
 
 from byzobs.arrays import Floats
-from byzobs.attack_api import IN_MEMORY
 from byzobs.bundle.format import Bundle, damaged
 from byzobs.bundle.specs import NodeSpec, PlantSensor, PlantSpec, Settings, SharedModel
 from byzobs.data_sheet import DataSheet
-from byzobs.errors import InputError
 from byzobs.faults import Fault
 from byzobs.fusion.spec import FusionSpec, RelayLayout
+from byzobs.inputs.owners import Law, Owner
 from byzobs.numerics.modes import ModalBasis
 from byzobs.series import Series
+from byzobs.user_code import copied_into
+
+_Holder = TypeVar("_Holder", bound=msgspec.Struct)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +36,18 @@ class _NodeFields(msgspec.Struct, omit_defaults=True):
     out_neighbours: tuple[str, ...]
     faults: tuple[Fault, ...]
     relay: RelayLayout | None = None
+    law: Law | None = None
 
 
-class _PlantFields(msgspec.Struct):
+class _PlantFields(msgspec.Struct, omit_defaults=True):
     sensors: tuple[PlantSensor, ...]
     seed: int
     series: list[str]
+    owners: tuple[Owner, ...] = ()
+    faults: tuple[Fault, ...] = ()
+    simulator: str | None = None
+    states: tuple[str, ...] = ()
+    dt: float | None = None
 
 
 def _present(**values: Any) -> dict[str, Any]:
@@ -49,8 +57,9 @@ def _present(**values: Any) -> dict[str, Any]:
 def pack_node(spec: NodeSpec) -> Parts:
     model, basis = spec.model, spec.model.basis
     scripts: dict[str, bytes] = {}
-    faults = tuple(_with_script_copied(fault, scripts) for fault in spec.faults)
-    fields = _NodeFields(model.settings, spec.in_neighbours, spec.out_neighbours, faults)
+    faults = tuple(_renamed(fault, "attack", partial(copied_into, scripts)) for fault in spec.faults)
+    law = spec.law and _renamed(spec.law, "controller", partial(copied_into, scripts))
+    fields = _NodeFields(model.settings, spec.in_neighbours, spec.out_neighbours, faults, law=law)
     arrays = _present(
         T=basis.T, T_inv=basis.T_inv, M=basis.M, balance=basis.balance, worst_source=model.worst_source
     )
@@ -60,21 +69,18 @@ def pack_node(spec: NodeSpec) -> Parts:
     if fusion := model.fusion:
         fields.relay = fusion.layout
         arrays |= fusion.to_arrays()
-    return Parts(msgspec.to_builtins(fields), arrays, _present(inputs=model.inputs), scripts)
+    series = _present(inputs=spec.recorded_input if model.settings.owners else model.inputs)
+    return Parts(msgspec.to_builtins(fields), arrays, series, scripts)
 
 
-def _with_script_copied(fault: Fault, scripts: dict[str, bytes]) -> Fault:
-    if fault.attack is None:
-        return fault
-    file, _, function = fault.attack.rpartition(":")
-    if file == IN_MEMORY:
-        raise InputError(
-            "an attack that runs in another process must be a top-level function in a .py file. "
-            "Move it into one, or use simulate()."
-        )
-    name = f"attack{len(scripts) + 1}.py"
-    scripts[name] = Path(file).read_bytes()
-    return msgspec.structs.replace(fault, attack=f"{name}:{function}")
+def _renamed(holder: _Holder, key: str, rename: Callable[[str, str], str]) -> _Holder:
+    """With another name for the user's file that `key` names, if it names one."""
+    name = getattr(holder, key)
+    return msgspec.structs.replace(holder, **{key: rename(name, key)}) if name else holder
+
+
+def _within(bundle: Bundle) -> Callable[[str, str], str]:
+    return lambda name, _: str(bundle.folder / name)
 
 
 def unpack_node(bundle: Bundle) -> NodeSpec:
@@ -82,7 +88,7 @@ def unpack_node(bundle: Bundle) -> NodeSpec:
     try:
         fields = msgspec.convert(bundle.manifest.spec, _NodeFields)
         basis = ModalBasis(arrays["T"], arrays["T_inv"], arrays["M"], arrays["balance"], fields.settings.modes)
-        inputs = bundle.series["inputs"] if "G" in arrays else None
+        inputs = bundle.series["inputs"] if "G" in arrays and not fields.settings.owners else None
         fusion = None
         if fields.relay:
             fusion = FusionSpec.from_arrays(fields.relay, arrays)
@@ -100,10 +106,6 @@ def unpack_node(bundle: Bundle) -> NodeSpec:
             raise ValueError("its model does not match its fingerprint")
     except (KeyError, ValueError, msgspec.ValidationError) as error:
         raise damaged(bundle.folder, error) from None
-    faults = tuple(
-        msgspec.structs.replace(fault, attack=str(bundle.folder / fault.attack)) if fault.attack else fault
-        for fault in fields.faults
-    )
     return NodeSpec(
         name=bundle.name,
         model=model,
@@ -112,7 +114,9 @@ def unpack_node(bundle: Bundle) -> NodeSpec:
         C=arrays.get("C"),
         R=arrays.get("R"),
         gain=arrays.get("gain"),
-        faults=faults,
+        faults=tuple(_renamed(fault, "attack", _within(bundle)) for fault in fields.faults),
+        law=fields.law and _renamed(fields.law, "controller", _within(bundle)),
+        recorded_input=bundle.series.get("inputs") if fields.law else None,
         offset=arrays.get("offset"),
         D=arrays.get("D"),
         range=arrays.get("range"),
@@ -129,11 +133,16 @@ def _worst_source(arrays: Mapping[str, Floats]) -> Floats | None:
 
 def pack_plant(spec: PlantSpec) -> Parts:
     series = _present(inputs=spec.inputs, recording=spec.recording)
+    scripts: dict[str, bytes] = {}
+    fields = _PlantFields(
+        spec.sensors, spec.seed, list(series), spec.owners, spec.faults, spec.simulator, spec.states, spec.dt
+    )
     return Parts(
-        msgspec.to_builtins(_PlantFields(spec.sensors, spec.seed, list(series))),
+        msgspec.to_builtins(_renamed(fields, "simulator", partial(copied_into, scripts))),
         _present(A=spec.A, x0=spec.x0, C=spec.C, R_root=spec.R_root, Q_root=spec.Q_root, B=spec.B)
         | _present(offset=spec.offset, D=spec.D, sheet=spec.sheet and spec.sheet.to_array()),
         series,
+        scripts,
     )
 
 
@@ -149,6 +158,11 @@ def unpack_plant(bundle: Bundle) -> PlantSpec:
             C=arrays["C"],
             R_root=arrays.get("R_root"),
             seed=fields.seed,
+            owners=fields.owners,
+            faults=fields.faults,
+            simulator=_renamed(fields, "simulator", _within(bundle)).simulator,
+            states=fields.states,
+            dt=fields.dt,
             Q_root=arrays.get("Q_root"),
             B=arrays.get("B"),
             inputs=series.get("inputs"),

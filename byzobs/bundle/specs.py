@@ -1,8 +1,10 @@
 """All that a node or the plant knows, apart from addresses and keys."""
 
+import copy
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Self
 
 import msgspec
 import numpy as np
@@ -11,6 +13,8 @@ from byzobs.arrays import Floats
 from byzobs.data_sheet import DataSheet
 from byzobs.faults import Fault
 from byzobs.fusion.spec import FusionSpec
+from byzobs.inputs.ledger import Ledger
+from byzobs.inputs.owners import Law, Owner
 from byzobs.numerics.error_growth import ErrorGrowth
 from byzobs.numerics.modes import ModalBasis, Mode
 from byzobs.series import Series
@@ -30,6 +34,7 @@ class Settings(msgspec.Struct, frozen=True):
     healing: bool = False  # absent from a bundle of version 1, whose wire carries no ages
     exact_readings: bool = False  # they come from the model with no noise, so any difference is a fault
     vote: bool = False  # absent before version 3, whose wire carries no ballots
+    owners: tuple[Owner, ...] = ()  # of the live inputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +46,23 @@ class SharedModel:
     worst_source: Floats | None  # the covariance of the error in z at the noisiest sources; None with no noise
     Q: Floats | None = None
     G: Floats | None = None
-    inputs: Series | None = None
+    inputs: Series | Ledger | None = None
     fusion: FusionSpec | None = None
     source_bias: Floats | None = None  # see `slow_errors`; None if no sensor has a data sheet
+    _identity: object = field(default_factory=object, init=False)
+
+    def __hash__(self) -> int:
+        return id(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SharedModel) and self._identity is other._identity
+
+    def with_ledger(self, ledger: Ledger) -> Self:
+        """For one node. No cache depends on the inputs, so the copy counts as equal and shares them all."""
+        _ = self.error_growth
+        twin = copy.copy(self)
+        object.__setattr__(twin, "inputs", ledger)
+        return twin
 
     @cached_property
     def fingerprint(self) -> bytes:
@@ -54,6 +73,8 @@ class SharedModel:
                 digest.update(np.ascontiguousarray(matrix, dtype="<f8").tobytes())
         if self.fusion:
             digest.update(msgspec.json.encode(self.fusion.layout) + self.fusion.C.astype("<f8").tobytes())
+        if self.settings.owners:
+            digest.update(msgspec.json.encode(self.settings.owners))
         return digest.digest()
 
     @cached_property
@@ -93,6 +114,17 @@ class SharedModel:
             return None
         return self.G @ self.inputs.held_row(step)
 
+    def input_doubt(self, step: int, steps: int = 1) -> Floats | None:
+        """Columns by which z[step + 1] may be off, since inputs of the last `steps` are unsure. None if not."""
+        if not isinstance(self.inputs, Ledger) or self.G is None:
+            return None
+        columns = [
+            np.linalg.matrix_power(self.basis.M, back) @ self.G * widths
+            for back in range(min(steps, step + 1))
+            if (widths := self.inputs.doubt(step - back)) is not None
+        ]
+        return np.hstack(columns) if columns else None
+
     def predict(self, z: Floats, step: int) -> Floats:
         """From `step` to the next. z is one estimate, or has one estimate per row."""
         predicted: Floats = z.dot(self._M_transposed)
@@ -114,6 +146,8 @@ class NodeSpec:
     D: Floats | None = None
     range: Floats | None = None
     sheet: DataSheet | None = None
+    law: Law | None = None  # if it owns an input
+    recorded_input: Series | None = None
 
     def calibrate(self, reading: Floats, step: int) -> Floats:
         """From y = C x + D u + offset + v to C x + v. A reading outside the sensor's range becomes NaN."""
@@ -123,6 +157,8 @@ class NodeSpec:
             reading = reading - self.offset
         if self.D is not None and (inputs := self.model.inputs) is not None:
             reading = reading - self.D @ inputs.held_row(step)
+            if isinstance(inputs, Ledger) and (doubt := inputs.doubt(step)) is not None:
+                reading = np.where(np.abs(self.D) @ doubt > 0, np.nan, reading)
         return reading
 
 
@@ -149,3 +185,8 @@ class PlantSpec:
     offset: Floats | None = None  # these three have one entry or row per row of C
     D: Floats | None = None
     sheet: DataSheet | None = None
+    owners: tuple[Owner, ...] = ()
+    faults: tuple[Fault, ...] = ()  # its own. An actuator's value has one number per column of B
+    simulator: str | None = None
+    states: tuple[str, ...] = ()
+    dt: float | None = None

@@ -13,6 +13,7 @@ from byzobs.expected import expected_errors
 from byzobs.feasibility.facts import LargestF, ModeCheck, Verdict
 from byzobs.feasibility.impossible.budget import DEFAULT_BUDGET_S, Budget
 from byzobs.feasibility.impossible.search import Limits, find_limits
+from byzobs.feasibility.loop import closed_loop
 from byzobs.feasibility.result import CheckResult
 from byzobs.feasibility.robustness import fusion_fits, named
 from byzobs.feasibility.spare import spare_nodes
@@ -84,6 +85,7 @@ def check(scenario: Scenario | str | os.PathLike[str], *, budget_s: float = DEFA
         fusion_would_inform=fusion_would_inform,
         expected_error=_expected_error(scenario),
         warnings=(*numerical_warnings(scenario), *shared_server_warnings(scenario)),
+        closed_loop=closed_loop(scenario),
     )
 
 

@@ -35,6 +35,7 @@ def explain(result: CheckFacts) -> list[str]:
         _bottleneck(result),
         _cut_short(result),
         result.fusion["text"] if result.fusion else "",
+        result.closed_loop.text if result.closed_loop else "",
         _next_step(result),
     ]
     return [sentence for sentence in sentences if sentence]

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from byzobs.feasibility.impossible.cuts import PairCut
 from byzobs.feasibility.impossible.search import CriticalSet, SmallestCut
+from byzobs.feasibility.loop import ClosedLoop
 from byzobs.feasibility.spare import SpareNodes
 from byzobs.feasibility.uninformed import UninformedMode
 from byzobs.fusion.guarantee import FusionGuarantee
@@ -65,6 +66,7 @@ class CheckFacts:
     fusion_would_inform: bool = False
     expected_error: Mapping[str, float | None] | None = None  # by node, with noise. None: it has no bound
     warnings: tuple[str, ...] = ()
+    closed_loop: ClosedLoop | None = None  # with [[input]] tables
 
     @property
     def safe(self) -> bool:

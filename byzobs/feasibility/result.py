@@ -41,6 +41,8 @@ class CheckResult(CheckFacts):
             "expected_error": None if self.expected_error is None else dict(self.expected_error),
             "warnings": list(self.warnings),
         }
+        if loop := self.closed_loop:
+            document["closed_loop"] = {"trusted": list(loop.owners), "radius": loop.radius, "stable": loop.stable}
         return document if self.fusion is None else document | {"fusion": dict(self.fusion)}
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from byzobs.arrays import Floats
+from byzobs.arrays import Floats, filled_forward
 from byzobs.runlog.batch import medians
 from byzobs.runlog.records import Probe
 from byzobs.scenario.model import Scenario, Sensor
@@ -72,9 +72,7 @@ class MedianOfReadings:
     def of(self, readings: Floats) -> Floats:
         """[step, probe] to [step, state]."""
         readings = readings - self._offsets
-        values = np.vstack([self._held, np.column_stack([medians(readings[:, each]) for each in self._probes])])
-        rows = np.maximum.accumulate(~np.isnan(values) * np.arange(len(values))[:, None])
-        held: Floats = np.take_along_axis(values, rows, axis=0)[1:]
+        held = filled_forward(np.column_stack([medians(readings[:, each]) for each in self._probes]), self._held)
         self._held = held[-1]
         return held
 

@@ -73,6 +73,9 @@ class RowArrays:
         up: Bools = self.status != Status.DOWN
         return up & ~np.isnan(self.estimates).all(axis=2) if self._thinned else up
 
+    def inputs(self, count: int) -> Floats:
+        return self._floats((row.inputs for row in self.rows), count)
+
     def _floats(self, parts: Iterable[bytes], *shape: int) -> Floats:
         unknown = np.full(shape, np.nan).tobytes()
         return np.frombuffer(bytearray().join([part or unknown for part in parts])).reshape(len(self.rows), *shape)

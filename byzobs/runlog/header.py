@@ -1,12 +1,14 @@
 """The header of a run's log, made from its scenario."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from byzobs.attack_api import load_attack
+from byzobs.extras import require_extra
 from byzobs.faults import LIES
+from byzobs.feasibility.loop import loop_warnings
 from byzobs.feasibility.warnings import guarantee_warnings
 from byzobs.fusion.plan import fusion_warnings
 from byzobs.output import require_new
@@ -19,6 +21,7 @@ from byzobs.scenario.model import Scenario
 from byzobs.scenario.soundness import numerical_warnings, slowest_decay
 from byzobs.scenario.write import as_toml, scenario_document
 from byzobs.terminal import warn
+from byzobs.user_code import load_function
 
 
 def prepare_run(scenario: Scenario, out: Path | None) -> RunInfo:
@@ -27,7 +30,14 @@ def prepare_run(scenario: Scenario, out: Path | None) -> RunInfo:
     require_runnable(scenario)
     for fault in scenario.faults:
         if fault.attack:
-            load_attack(fault.attack)
+            load_function(fault.attack, "attack")
+    for each in scenario.inputs:
+        if each.law.controller:
+            load_function(each.law.controller, "controller")
+    if (simulator := scenario.plant.simulator) and simulator.lower().endswith(".fmu"):
+        require_extra("fmu", f"{scenario.origin}: an FMU")
+    elif simulator:
+        load_function(simulator, "simulator")
     info = run_info(scenario)
     warn(info.warnings)
     return info
@@ -59,6 +69,7 @@ def run_info(scenario: Scenario) -> RunInfo:
         + numerical_warnings(scenario)
         + fusion_warnings(scenario)
         + missing_key_warnings(scenario)
+        + loop_warnings(scenario)
         + _value_warnings(scenario),
         scenario=as_toml(scenario_document(scenario)),
         slowest_decay=slowest_decay(scenario),
@@ -70,6 +81,11 @@ def run_info(scenario: Scenario) -> RunInfo:
         probes=tuple(_probes(scenario)),
         reference_states=scenario.plant.reference_states,
         units=scenario.units,
+        owners=scenario.owners,
+        safe={
+            state: (low if math.isfinite(low) else None, high if math.isfinite(high) else None)
+            for state, (low, high) in scenario.plant.safe.items()
+        },
     )
 
 

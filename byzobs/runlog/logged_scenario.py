@@ -40,7 +40,9 @@ def replay_scenario(info: RunInfo, last_step: int | None) -> tuple[str, list[str
             "the run read a recording or real sensors, which this scenario does not hold. "
             "It simulates the model in their place."
         )
-    if "B" in document["plant"] and "input" not in document["plant"]:
+    if any("driver" in table or "columns" in table for table in document.get("input", ())):
+        warnings.append("the run measured an input. Give its [[input]] table a controller before you simulate.")
+    elif "B" in document["plant"] and "input" not in document["plant"] and "input" not in document:
         warnings.append("the log does not hold the plant's input. Add `input` under [plant] before you simulate.")
     return "".join(f"# Warning: {warning}\n" for warning in warnings) + as_toml(document), warnings
 
@@ -57,7 +59,7 @@ def _design(text: str) -> Scenario | None:
     """The scenario without the parts that need other files or devices. They have no bearing on the guarantee."""
     document = {key: value for key, value in tomllib.loads(text).items() if key in _DESIGN_KEYS}
     for table in (document["plant"], *document.get("sensor", ())):
-        for key in ("B", "input", "D", "driver"):
+        for key in ("B", "input", "D", "driver", "simulator"):
             table.pop(key, None)
     try:
         return parse_scenario(document, Path(), "the log's scenario")

@@ -20,8 +20,6 @@ from byzobs.wire.messages import Detail, Status
 
 _BATCH_BYTES = 2**21
 _NO_LIMIT = 2**62
-_COLUMNS = "step, time, truth, status, estimates, latency_s"
-_COLUMNS_OF_VERSION_2 = ", bounds, conditions, readings, reference"
 _STATUSES, _REASONS, _SENSOR_STATES = bytes(Status), bytes(Reason), bytes(SensorState)
 T = TypeVar("T")
 
@@ -77,8 +75,7 @@ class RunLog:
         span = self.span()
         end = min(_NO_LIMIT if stop is None else stop, span[1] + 1 if span else 0)
         count = max(1, _BATCH_BYTES // (200 + 8 * len(self.info.nodes) * len(self.info.states)))
-        columns = _COLUMNS + _COLUMNS_OF_VERSION_2 * (self.version > 1) + ", filtered" * (self.version > 2)
-        query = f"SELECT {columns} FROM steps WHERE step >= ? AND step < ? ORDER BY step LIMIT ?"
+        query = "SELECT * FROM steps WHERE step >= ? AND step < ? ORDER BY step LIMIT ?"  # in the order of Row
         while batch := [Row(*fields) for fields in self._query(query, start, end, count)]:
             self._require_whole(batch)
             yield batch
@@ -172,12 +169,14 @@ class RunLog:
                 is type(row.readings)
                 is type(row.reference)
                 is type(row.filtered)
+                is type(row.inputs)
                 is bytes
                 and len(row.status) == nodes
                 and len(row.estimates) == nodes * state_bytes
                 and len(row.truth) in (0, state_bytes)
                 and len(row.bounds) in (0, nodes * state_bytes)
                 and len(row.filtered) in (0, nodes * state_bytes, 2 * nodes * state_bytes)
+                and len(row.inputs) == 8 * info.input_count
                 and len(row.conditions) in (0, nodes * CONDITION_BYTES)
                 and len(row.readings) in (0, 8 * len(info.probes))
                 and len(row.reference) in (0, 8 * len(info.reference_states))

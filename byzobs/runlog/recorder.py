@@ -131,6 +131,7 @@ class Recorder:
         batch, self._unreviewed = Batch(self.info, self._unreviewed), []
         try:
             self._review.stretches.add(batch, self._latest)
+            self._review.loop.add(batch)
             if self._replay and self.info.reference_states:
                 self._review.score_sums.add(batch, self._replay.baselines(batch))
         finally:  # after Ctrl-C the summary still needs the last step

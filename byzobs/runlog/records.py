@@ -8,10 +8,11 @@ import numpy as np
 from byzobs.arrays import Floats
 from byzobs.faults import Fault
 from byzobs.health import Condition
+from byzobs.inputs.owners import Owner
 from byzobs.numerics.modes import Mode
 from byzobs.runlog.times import Clock
 
-LOG_VERSION = 3
+LOG_VERSION = 4
 APPLICATION_ID = 0x62797A6F  # "byzo"
 CONDITION_BYTES = len(Condition())
 
@@ -60,6 +61,16 @@ class RunInfo(msgspec.Struct, frozen=True):
     probes: tuple[Probe, ...] = ()
     reference_states: tuple[str, ...] = ()
     units: tuple[str, ...] = ()  # of each state, from version 3
+    owners: tuple[Owner, ...] = ()  # from version 4, as is `safe`
+    safe: dict[str, tuple[float | None, float | None]] = {}  # by state. None is no limit
+
+    def columns_of(self, node: str) -> list[int]:
+        """The columns of B that this node owns."""
+        return [column for owner in self.owners if owner.node == node for column in owner.columns]
+
+    @property
+    def input_count(self) -> int:
+        return sum(len(owner.columns) for owner in self.owners)
 
 
 def report_phase(index: int, report_every: int) -> int:
@@ -85,6 +96,7 @@ class Row(msgspec.Struct, frozen=True, gc=False):
     readings: bytes = b""  # float64, one per RunInfo.probes; the recorder adds them
     reference: bytes = b""  # float64, one per RunInfo.reference_states; likewise
     filtered: bytes = b""  # for each node, `filtered` and then with noise its bound; empty before version 3
+    inputs: bytes = b""  # float64, one per column of B, as the owners announced them. NaN: nothing was
 
     def true_state(self) -> Floats | None:
         return np.frombuffer(self.truth, "<f8") if self.truth else None

@@ -50,6 +50,7 @@ class Result:
     filtered_bounds: Floats = field(repr=False)
     value: Floats = field(repr=False)  # [step, state]: a vote among the `filtered` of the nodes that are tracking
     value_bounds: Floats = field(repr=False)  # NaN where nothing is promised
+    inputs: Floats = field(repr=False)  # [step, column of B]: what the owners announced; NaN where one did not
 
     @property
     def reason(self) -> NDArray[np.str_]:
@@ -130,4 +131,5 @@ def _as_arrays(scenario: Scenario, summary: Summary, rows: Sequence[Row]) -> Res
         filtered_bounds=table.filtered[1],
         value=value,
         value_bounds=value_bounds,
+        inputs=table.inputs(sum(len(owner.columns) for owner in scenario.owners)),
     )

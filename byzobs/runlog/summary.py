@@ -14,13 +14,14 @@ from byzobs.health import REASON_TEXTS, SENSOR_STATE_NAMES, Condition, SensorSta
 from byzobs.runlog.batch import Batch, LatestReports
 from byzobs.runlog.findings import FindingStore
 from byzobs.runlog.incidents import Incident, merge_findings, most_important
+from byzobs.runlog.loop import LoopReview, Safety, unsafe_message
 from byzobs.runlog.records import Row, RunInfo, Timing
 from byzobs.runlog.scores import Scores, ScoreSums
 from byzobs.runlog.stretches import Lapse, Stretch, Stretches
 from byzobs.runlog.suspects import Suspect, suspects
 from byzobs.runlog.times import Clock
 from byzobs.wire.messages import STATUS_NAMES, Detail, Status
-from byzobs.wording import nodes_text
+from byzobs.wording import capitalised, nodes_text
 
 DOWN_REASON = "it does not report"
 _OVERSHOOT = 30.0  # how far above a plain exponential a settling error can lie
@@ -32,6 +33,7 @@ class Review(msgspec.Struct):
 
     stretches: Stretches = msgspec.field(default_factory=Stretches)
     score_sums: ScoreSums = msgspec.field(default_factory=ScoreSums)
+    loop: LoopReview = msgspec.field(default_factory=LoopReview)
 
 
 class ModeSummary(msgspec.Struct, frozen=True):
@@ -84,6 +86,7 @@ class Summary(msgspec.Struct, frozen=True):
     value_bound: list[float | None] = []
     states: tuple[str, ...] = ()
     units: tuple[str, ...] = ()
+    safety: Safety | None = None  # None with no `safe`, or with no true state
 
 
 def summarise(
@@ -102,6 +105,12 @@ def summarise(
     verdict, message = (
         _judge(info, last.step, nodes, details) if latest.last else ("unjudged", "No step was logged.")
     )
+    if (safety := review.loop.safety(info)) and safety.steps_outside:
+        verdict, message = "failed", unsafe_message(safety)
+    elif safety:
+        message += " The plant stayed within its safe limits."
+    loop_warnings = review.loop.warnings(details)
+    message += "".join(f" {capitalised(warning)}" for warning in loop_warnings)
     incidents = merge_findings(info, findings.as_of(last))
     shown = most_important(incidents)
     if ended == "overflow":
@@ -122,7 +131,8 @@ def summarise(
         suspects=suspects(info, incidents, details),
         ended=ended,
         gaps=list(gaps),
-        warnings=info.warnings,
+        warnings=info.warnings + loop_warnings,
+        safety=safety,
         log=log,
         incidents=shown,
         incidents_left_out=len(incidents) - len(shown),

@@ -38,7 +38,8 @@ ALTER TABLE steps ADD COLUMN reference BLOB NOT NULL DEFAULT x'';
 CREATE TABLE findings (witness TEXT, node TEXT, findings TEXT NOT NULL, PRIMARY KEY (witness, node));
 """
 _TO_VERSION_3 = "ALTER TABLE steps ADD COLUMN filtered BLOB NOT NULL DEFAULT x'';"
-_UPGRADES = (_VERSION_1, _TO_VERSION_2, _TO_VERSION_3, f"PRAGMA user_version = {LOG_VERSION};")
+_TO_VERSION_4 = "ALTER TABLE steps ADD COLUMN inputs BLOB NOT NULL DEFAULT x'';"
+_UPGRADES = (_VERSION_1, _TO_VERSION_2, _TO_VERSION_3, _TO_VERSION_4, f"PRAGMA user_version = {LOG_VERSION};")
 _SIDE_FILES = ("-wal", "-shm", "-journal")
 _COMMIT_EVERY_S, _COMMIT_EVERY_S_ENDLESS = 0.2, 1.0
 _COMMIT_BYTES = 2**20
@@ -124,7 +125,7 @@ class LogWriter:
         self._next_commit_s = monotonic() + self._commit_every_s
         with self._writing(), self._db as db:
             db.executemany(
-                "REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                "REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 map(msgspec.structs.astuple, self._rows),
             )
             db.executemany(

@@ -32,6 +32,7 @@ def make_scenario(
     *,
     f: int,
     faults: Iterable[Mapping[str, Any]] = (),
+    inputs: Iterable[Mapping[str, Any]] = (),
     **settings: Any,
 ) -> Scenario:
     """Build and validate a scenario for x[k+1] = A x[k] + B u[k], y_i[k] = C_i x[k].
@@ -43,6 +44,7 @@ def make_scenario(
         C may be a state-space object, which gives C and D. A row of the plant's own C brings its row of D.
     f: the number of liars to tolerate.
     faults: dicts with the keys of a [[fault]] table. `attack` may be a callable.
+    inputs: dicts with the keys of an [[input]] table. `controller` may be a callable, as may `simulator`.
     settings: any other key of the scenario file, such as x0, Q, dt, steps or filter.
         `recording` is a path, an array or a DataFrame with one row per step, or a dict with the keys of
         the [recording] table, whose `files` may also be DataFrames.
@@ -56,13 +58,14 @@ def make_scenario(
     >>> check(scenario).verdict
     'guaranteed'
     """
-    document: dict[str, Any] = {"f": f, "plant": plant_keys(plant, settings), "network": _network(graph)}
-    driven = "input" in settings
+    live = TomlTable({"inputs": inputs}, ["inputs"], Path()).items("inputs")
+    driven = "input" in settings or bool(live)
+    document: dict[str, Any] = {"f": f, "plant": plant_keys(plant, settings, driven), "network": _network(graph)}
     if isinstance(sensors, Mapping):
         tables = [sensor_keys(own, driven) | {"nodes": [node]} for node, own in sensors.items()]
     else:
         tables = [sensor_keys(own, driven) if isinstance(own, Mapping) else own for own in sensors]
-    document |= {"sensor": tables, "fault": list(faults), "estimator": {}, "run": {}}
+    document |= {"sensor": tables, "input": live, "fault": list(faults), "estimator": {}, "run": {}}
     for key, value in settings.items():
         if key in _TOP_KEYS or (key == "recording" and isinstance(value, Mapping)):
             document[key] = value

@@ -80,7 +80,7 @@ def shared_server_warnings(scenario: Scenario) -> list[str]:
     """A sentence for each broker or Modbus server that could lie for more than f of the nodes."""
     readers: defaultdict[tuple[str, str], dict[str, None]] = defaultdict(dict)
     for _, nodes, driver in _drivers(scenario):
-        if server := _server_of(driver):
+        if (server := _server_of(driver)) and not driver.get("holds"):  # an input is trusted anyway
             noun = "MQTT broker" if "broker" in driver else "Modbus server"
             for node in nodes:
                 readers[noun, _as_seen_by(node, server, scenario)][node] = None
@@ -126,6 +126,9 @@ def _drivers(scenario: Scenario) -> Iterator[tuple[str, tuple[str, ...], Setting
     for index, sensor in enumerate(scenario.sensors):
         for driver in sensor.drivers:
             yield sensor_place(index, sensor.nodes), sensor.nodes, driver
+    for number, each in enumerate(scenario.inputs, 1):
+        for driver in each.drivers:
+            yield f"input {number}", (each.owner.node,), driver
 
 
 def _servers(scenario: Scenario) -> Iterator[tuple[str, tuple[str, ...], str]]:

@@ -21,6 +21,7 @@ from byzobs.scenario.mistakes import (
 from byzobs.scenario.model import Plant, RunSettings, Scenario
 from byzobs.scenario.soundness import require_detectable, require_stable_gains
 from byzobs.scenario.tables import fault as fault_table
+from byzobs.scenario.tables import input as input_table
 from byzobs.scenario.tables import network as network_table
 from byzobs.scenario.tables import plant as plant_table
 from byzobs.scenario.tables import publish as publish_table
@@ -37,6 +38,7 @@ _KEYS = (
     "recording",
     "network",
     "sensor",
+    "input",
     "estimator",
     "fault",
     "run",
@@ -61,6 +63,7 @@ _KEYS_OF = {
     "[recording]": recording_table.KEYS,
     "[network]": network_table.KEYS,
     "[[sensor]]": sensor_table.KEYS,
+    "[[input]]": input_table.KEYS,
     "[estimator]": ESTIMATOR_KEYS,
     "[run]": RUN_KEYS,
     "[[fault]]": fault_table.KEYS,
@@ -115,6 +118,9 @@ def parse_scenario(
     with located(origin):
         if isinstance(document.get("recording"), str | Path):
             raise InputError('recording must be a table. Write [recording], and under it: files = "log.csv"')
+        live = TomlTable({"input": document.get("input")}, _KEYS, base).items("input")
+        if not all(isinstance(each, Mapping) for each in live):
+            raise InputError("input is no [[input]] table. Move a known input to [plant].")
         refuse_misplaced_keys(document, _KEYS_OF)
         scenario = _read(TomlTable(document, _KEYS, base), origin)
         if not allow_undetectable:
@@ -132,17 +138,19 @@ def _read(top: TomlTable, origin: str) -> Scenario:
         step_s = recording_table.step_of(recording) if recording else None
     with located("[plant]"):
         plant_keys = TomlTable(top.get("plant"), plant_table.KEYS, top.base)
-        plant = plant_table.read_plant(plant_keys, step_s)
+        plant = plant_table.read_plant(plant_keys, step_s, live=bool(top.items("input")))
         if recording and "recording" in plant_keys:
             raise InputError("recording is given here and as the table [recording]. Remove this one.")
     with located("[network]"):
         network_keys = TomlTable(top.get("network"), network_table.KEYS, top.base)
-        network = network_table.read_network_table(network_keys, sensor_table.named_nodes(top.items("sensor")))
+        named = [*sensor_table.named_nodes(top.items("sensor")), *input_table.named_owners(top.items("input"))]
+        network = network_table.read_network_table(network_keys, named)
     recorded = recording is not None or "recording" in plant_keys
     sensors, channels = sensor_table.read_sensors(top.items("sensor"), top.base, plant, network, recorded)
+    inputs = input_table.read_inputs(top.items("input"), top.base, plant, network, recording is not None)
     if recording:
         with located("[recording]"):
-            plant = recording_table.with_recording(plant, recording, channels)
+            plant, inputs = recording_table.with_recording(plant, recording, channels, inputs)
     elif recorded:
         with located("[plant]: recording"):
             plant = recording_table.with_plant_recording(plant, plant_keys.get("recording"), top.base, channels)
@@ -160,6 +168,7 @@ def _read(top: TomlTable, origin: str) -> Scenario:
         adversaries=top.choice("adversaries", ("local", "total")),
         run=run,
         hosts=hosts,
+        inputs=inputs,
         publish=publish_table.read_publish(top.items("publish"), top.base, network, plant.states),
     )
     if any(scenario.units):

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from byzobs.errors import InputError
-from byzobs.scenario.model import Scenario
+from byzobs.scenario.model import Scenario, sensor_place
 from byzobs.scenario.tables.table import TomlTable
 
 TOP = "the top of the file, above the first [table]"
@@ -65,13 +65,21 @@ def _mistakes(scenario: Scenario, plant: TomlTable) -> Iterator[str]:
             "[plant]: A is taken as discrete, but looks like the matrix of dx/dt. "
             "Add continuous = true, or continuous = false if it is sampled already."
         )
-    if "B" in plant and "input" not in plant:
+    if "B" in plant and scenario.plant.B is None:
         yield "[plant]: B has no effect without input."
+    if scenario.plant.simulator and not scenario.has_truth:
+        yield "[plant]: simulator has no effect on a recording or on real sensors."
+    if scenario.plant.simulator and scenario.plant.Q is None:
+        yield "[plant]: the nodes' model may differ from the simulator. Give a Q that covers the difference."
     if "x0" in plant and scenario.plant.recording:
         yield (
             "[plant]: x0 is unused with a recording: it starts the simulated plant, and no node knows it. "
             "To give the nodes a starting value, set initial_estimate under [run]."
         )
+    for index, sensor in enumerate(scenario.sensors if scenario.step_s is None else ()):
+        if sensor.sheet and (np.isfinite(beat := sensor.sheet.heartbeat) & (beat > 0)).any():
+            place = sensor_place(index, sensor.nodes)
+            yield f"{place}: no dt, period or time stamps give seconds, so heartbeat counts steps."
     last_step = scenario.run.steps
     for number, fault in enumerate(scenario.faults, 1):
         if last_step is not None and fault.start > last_step:

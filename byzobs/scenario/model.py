@@ -5,12 +5,14 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from byzobs.arrays import Bools, Floats
 from byzobs.data_sheet import DataSheet
 from byzobs.errors import located
 from byzobs.faults import Fault, faulty_nodes
+from byzobs.inputs.owners import LiveInput, Owner
 from byzobs.limits import MAX_STATE
 from byzobs.numerics.decompose import modal_basis
 from byzobs.numerics.gain import ObserverDesign, design_observer
@@ -39,7 +41,7 @@ class Plant:
     dt: float | None = None
     Q: Floats | None = None
     B: Floats | None = None
-    inputs: Series | None = None  # one row: a constant input
+    inputs: Series | None = None  # one row: a constant input. Of live inputs, the recorded ones, and else zeros
     recording: Series | None = None  # the sensors' channels side by side, in the order of the sensors
     labels: tuple[str, ...] = ()  # of the states in A's file, by which other labelled files are put in order
     recording_source: RecordingSource | None = None  # None for a recording that was given as an array
@@ -48,6 +50,8 @@ class Plant:
     start_time: float | None = None  # of step 0, in seconds since 1970; None where a recording has no dates
     utc_offset_s: int | None = None  # of the first stamp; None for stamps with no zone, which are read as UTC
     step_s: float | None = None  # seconds per step, where rows were placed by their time stamps
+    safe: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # by state: the lowest and the highest
+    simulator: str | None = None  # the true plant, if it is not this model: "file.py:function", or an FMU's path
 
     @cached_property
     def basis(self) -> ModalBasis:
@@ -118,6 +122,7 @@ class Scenario:
     hosts: Mapping[str, str] = field(default_factory=dict)  # role -> "host" or "host:port"
     publish: tuple[dict[str, Any], ...] = field(default=(), repr=False)  # the [[publish]] tables
     vote: bool = True
+    inputs: tuple[LiveInput, ...] = ()  # the [[input]] tables
 
     @property
     def basis(self) -> ModalBasis:
@@ -147,6 +152,25 @@ class Scenario:
                 if np.count_nonzero(row) == 1:
                     units[int(np.flatnonzero(row)[0])] = unit
         return tuple(units)
+
+    @property
+    def owners(self) -> tuple[Owner, ...]:
+        """Of the live inputs. In lock-step a device is read between steps, so it holds for a whole one."""
+        in_real_time = self.run.period_s > 0
+        return tuple(
+            msgspec.structs.replace(each.owner, sampled=in_real_time and each.owner.sampled)
+            for each in self.inputs
+        )
+
+    def columns_of(self, nodes: Collection[str]) -> list[int]:
+        """The columns of B that these nodes own, or all of them if none is named."""
+        assert self.plant.B is not None
+        owned = [column for each in self.inputs if each.owner.node in nodes for column in each.owner.columns]
+        return owned or list(range(self.plant.B.shape[1]))
+
+    @property
+    def has_drivers(self) -> bool:
+        return any(sensor.drivers for sensor in self.sensors) or any(each.drivers for each in self.inputs)
 
     def data_sheet(self, sensor: Sensor) -> DataSheet | None:
         """With its heartbeat in steps."""

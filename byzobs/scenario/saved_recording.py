@@ -1,13 +1,16 @@
 """A recording with its times and its reference, saved as a table that [recording] reads back the same."""
 
 import math
-from itertools import chain, repeat
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from byzobs.files.times.placement import format_time
 from byzobs.output import writing
-from byzobs.scenario.model import Plant
+from byzobs.scenario.model import Plant, Scenario
+from byzobs.series import Series
 
 
 def keys_of_saved_table(plant: Plant) -> dict[str, Any]:
@@ -20,20 +23,26 @@ def keys_of_saved_table(plant: Plant) -> dict[str, Any]:
     return keys | {"header": 1}
 
 
-def save_as_table(plant: Plant, path: Path) -> None:
+def recorded_inputs(scenario: Scenario) -> dict[tuple[int, ...], Series]:
+    """By their columns of B."""
+    return {each.owner.columns: each.recording for each in scenario.inputs if each.recording}
+
+
+def save_as_table(scenario: Scenario, path: Path) -> None:
+    plant, inputs = scenario.plant, recorded_inputs(scenario)
     assert plant.recording is not None
     keys = keys_of_saved_table(plant)
     header = [f"reading {n + 1}" for n in range(plant.recording.width)] + list(keys.get("reference", {}).values())
-    readings = chain.from_iterable(block.tolist() for block in plant.recording.blocks())
-    truths = (
-        chain.from_iterable(block.tolist() for block in plant.reference.blocks())
-        if plant.reference
-        else repeat([])
-    )
+    header += [f"input {column + 1}" for columns in inputs for column in columns]
+    parts = [
+        chain.from_iterable(map(np.ndarray.tolist, part.blocks()))
+        for part in (plant.recording, plant.reference, *inputs.values())
+        if part
+    ]
     with writing(path, new=True) as file:
         file.write(",".join([*header, keys["time"] or "step"]).encode() + b"\n")
-        for step, (reading, truth) in enumerate(zip(readings, truths, strict=False)):
-            cells = ["" if math.isnan(value) else repr(value) for value in reading + truth]
+        for step, rows in enumerate(zip(*parts, strict=True)):
+            cells = ["" if math.isnan(value) else repr(value) for value in chain(*rows)]
             file.write(",".join([*cells, _time(plant, step)]).encode() + b"\n")
 
 

@@ -15,7 +15,7 @@ def is_state_space(system: object) -> bool:
     return all(hasattr(system, part) for part in "ABCD")
 
 
-def plant_keys(plant: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
+def plant_keys(plant: Any, settings: Mapping[str, Any], driven: bool) -> dict[str, Any]:
     """The keys of [plant] that a matrix or a state-space object gives."""
     if not is_state_space(plant):
         if hasattr(plant, "num"):
@@ -32,7 +32,7 @@ def plant_keys(plant: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
         )
     return {
         "A": plant.A,
-        "B": plant.B if "input" in settings and plant.B.size else None,
+        "B": plant.B if driven and plant.B.size else None,
         "continuous": not dt,
         "dt": None if dt is True or not dt else dt,
         "states": getattr(plant, "state_labels", None),

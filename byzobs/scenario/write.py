@@ -16,8 +16,9 @@ from byzobs.errors import InputError
 from byzobs.numerics.observability import DEFAULT_TOLERANCE
 from byzobs.output import create_new
 from byzobs.scenario.model import Scenario, Sensor
-from byzobs.scenario.saved_recording import keys_of_saved_table, save_as_table
+from byzobs.scenario.saved_recording import keys_of_saved_table, recorded_inputs, save_as_table
 from byzobs.scenario.tables.data_sheet import data_sheet_keys, one_or_each
+from byzobs.scenario.tables.input import input_keys
 from byzobs.scenario.tables.server import without_password
 
 _LINE_WIDTH = 100
@@ -27,7 +28,8 @@ def scenario_document(scenario: Scenario, with_passwords: bool = False) -> dict[
     """The scenario as plain data, without its recording or an input that varies. Logs hold this."""
     kept = dict if with_passwords else without_password
     plant, run, network = scenario.plant, scenario.run, scenario.network
-    constant_input = plant.inputs.row(0).tolist() if plant.inputs and plant.inputs.rows == 1 else None
+    known = None if scenario.inputs else plant.inputs
+    constant_input = known.row(0).tolist() if known and known.rows == 1 else None
     complete = len(network) > 2 and len(network.senders) == len(network) * (len(network) - 1)
     document = {
         "name": scenario.name,
@@ -42,6 +44,8 @@ def scenario_document(scenario: Scenario, with_passwords: bool = False) -> dict[
             "B": None if plant.B is None else plant.B.tolist(),
             "input": constant_input,
             "states": list(plant.states),
+            "safe": dict(plant.safe) or None,
+            "simulator": plant.simulator,
         },
         "network": {
             "nodes": _ids(network.names),
@@ -49,6 +53,7 @@ def scenario_document(scenario: Scenario, with_passwords: bool = False) -> dict[
             "positions": {node: list(point) for node, point in network.positions.items()} or None,
         },
         "sensor": [_sensor(sensor, kept) for sensor in scenario.sensors],
+        "input": [input_keys(each, kept) for each in scenario.inputs] or None,
         "estimator": {
             "filter": scenario.filter,
             "fusion": scenario.fusion,
@@ -93,16 +98,19 @@ def write_scenario(
         linked_document(scenario, path.parent) if linked else scenario_document(scenario, with_passwords=True)
     )
     beside: dict[Path, Callable[[Path], None]] = {}
-    if plant.inputs and "input" not in document["plant"]:
+    if plant.inputs and not scenario.inputs and "input" not in document["plant"]:
         beside[file := path.with_name(f"{path.stem}-input.npy")] = plant.inputs.save
         document["plant"]["input"] = file.name
     if plant.recording and not linked:
-        if plant.step_s is None and plant.reference is None:
+        if plant.step_s is None and plant.reference is None and not recorded_inputs(scenario):
             beside[file := path.with_name(f"{path.stem}-recording.npy")] = plant.recording.save
             document["plant"]["recording"] = file.name
         else:
-            beside[file := path.with_name(f"{path.stem}-recording.csv")] = partial(save_as_table, plant)
+            beside[file := path.with_name(f"{path.stem}-recording.csv")] = partial(save_as_table, scenario)
             document["recording"] = {"files": file.name} | keys_of_saved_table(plant)
+            for table in document.get("input", ()):
+                if "columns" in table:
+                    table["columns"] = [f"input {column}" for column in table["drives"]]
         document["sensor"] = _recorded_sensors(scenario, _positions(scenario))
     for file in beside:
         if file.exists():

@@ -26,6 +26,7 @@ class Kind(IntEnum):
     BYE = 10  # all -> coordinator
     WORKING = 11  # node -> all, while a window of lock-step ticks takes long
     BALLOT = 12  # source -> neighbours, after it has read
+    INPUT = 13  # an input's owner -> the plant and every node
 
 
 class PeerError(Exception):
@@ -38,6 +39,7 @@ def tag(name: str) -> bytes:
 
 
 TO_COORDINATOR = tag("coordinator")
+TO_INPUT_LISTENERS = tag(" input")  # the space keeps it apart from every node id
 
 
 class FrameCodec:

@@ -9,9 +9,9 @@ from byzobs.limits import MAX_NAME_LENGTH
 from byzobs.wire.frames import WIRE_VERSION, PeerError
 from byzobs.wire.messages import Detail, Status, pack, report_body
 
-# Step, status, packed Condition, estimate, bound, and `filtered` followed by its bound. The bounds are empty
-# with no noise, and `filtered` is empty before version 3. It is a plain tuple, because the coordinator handles
-# one per node and step.
+# Step, status, packed Condition, estimate, bound, and `filtered` followed by its bound and an owner's input. The
+# bounds are empty with no noise, and `filtered` is empty before version 3. It is a plain tuple, because the
+# coordinator handles one per node and step.
 Report = tuple[int, int, bytes, bytes, bytes, bytes]
 
 NO_CONDITION = bytes(Condition())
@@ -25,16 +25,18 @@ class ReportCodec:
     """The body of a report frame, in any wire version. docs/protocol.md has the layout."""
 
     def __init__(
-        self, modes: int, states: int, in_degree: int, version: int = WIRE_VERSION, most: int = 1
+        self, modes: int, states: int, in_degree: int, version: int = WIRE_VERSION, most: int = 1, inputs: int = 0
     ) -> None:
-        """`most` is the largest number of reports in one frame."""
+        """`most` is the largest number of reports in one frame. `inputs` counts the columns that the node owns."""
         self._vector_bytes = 8 * states
-        self._version = version
+        self._version, self._input_bytes = version, 8 * inputs
         # A coordinator that knows only version 1 hangs up on a longer body than this.
         self.max_body_bytes = 4096 + 8 * states + 16 * modes + in_degree * ((modes + 1) * _NAME_BYTES + 64)
         if version > 1:
             self.max_body_bytes += MAX_FINDINGS * (_NAME_BYTES + 96) + in_degree * _NAME_BYTES
-            self.max_body_bytes += most * (_HEAD_BYTES + (2 if version == 2 else 4) * self._vector_bytes)
+            self.max_body_bytes += most * (
+                _HEAD_BYTES + (2 if version == 2 else 4) * self._vector_bytes + 8 * inputs
+            )
 
     def encode(self, step: int, reports: Sequence[Report], detail: Detail | None = None) -> bytes:
         """`step` is the frame's, and no report is later. Version 1 takes exactly one report, for that step."""
@@ -73,7 +75,7 @@ class ReportCodec:
                 raise PeerError("sends malformed reports")
             back, status, has_bound, reason, sensor, _ = body[at:start]
             end = middle + size if has_bound else middle
-            last = end + (end - start) * (self._version > 2)
+            last = end + (end - start) * (self._version > 2) + self._input_bytes
             if last > len(body) or status >= _DOWN or reason >= _REASONS or sensor >= _SENSOR_STATES:
                 raise PeerError("sends malformed reports")
             reports.append(

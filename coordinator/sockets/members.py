@@ -35,7 +35,11 @@ class Members:
 
         def peer(name: str, contact: str, topics: list[bytes], kind: Kind) -> Peer:
             codec = ReportCodec(
-                len(info.modes), len(info.states), in_degrees[name], most=self._manifest.window_steps
+                len(info.modes),
+                len(info.states),
+                in_degrees[name],
+                most=self._manifest.window_steps,
+                inputs=len(info.columns_of(name)),
             )
             size = HEADER_BYTES + codec.max_body_bytes
             return Peer(name, endpoint.links.dial(contacts[contact], topics, size), bundle.codec(name), kind)

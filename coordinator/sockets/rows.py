@@ -38,7 +38,12 @@ class RowBuilder:
         self._recorder = recorder
         self._nodes, self._states, self._modes = len(info.nodes), len(info.states), len(info.modes)
         self._every, self._has_conditions = manifest.report_every, manifest.wire_version > 1
-        self._decode = ReportCodec(self._modes, self._states, 0, manifest.wire_version).decode
+        self._owned = [info.columns_of(node) for node in info.nodes]
+        self._decoders = [
+            ReportCodec(self._modes, self._states, 0, manifest.wire_version, inputs=len(columns)).decode
+            for columns in self._owned
+        ]
+        self._inputs = sum(map(len, self._owned))
         self._unknown = np.full(self._states, np.nan).tobytes()
         self._status, self._conditions = bytearray([_DOWN]) * self._nodes, [NO_CONDITION] * self._nodes
         self._packed_details: dict[str, bytes] = {}
@@ -59,7 +64,7 @@ class RowBuilder:
         rows = self.open
         for step, body in frames:
             try:
-                reports, detail = self._decode(step, body)
+                reports, detail = self._decoders[index](step, body)
             except PeerError as error:
                 peer.reject(error)
                 continue
@@ -101,8 +106,10 @@ class RowBuilder:
             for index in (*due, *row.unheard):
                 status[index], conditions[index] = _DOWN, NO_CONDITION
         estimates, bounds, bounded = [self._unknown] * nodes, [self._unknown] * nodes, False
-        filtered = {}
+        filtered, inputs = {}, np.full(self._inputs, np.nan)
         for index, (_, code, condition, estimate, bound, later) in row.reports.items():
+            if columns := self._owned[index]:
+                later, inputs[columns] = later[: -8 * len(columns)], np.frombuffer(later[-8 * len(columns) :])
             filtered[index] = later
             status[index], conditions[index], estimates[index] = code, condition, estimate
             if bound:
@@ -117,4 +124,5 @@ class RowBuilder:
             bounds=b"".join(bounds) if bounded else b"",
             conditions=b"".join(conditions) if self._has_conditions else b"",
             filtered=packed_filtered(filtered, nodes, self._states),
+            inputs=inputs.tobytes(),
         )

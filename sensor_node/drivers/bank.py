@@ -1,7 +1,7 @@
 """All the drivers of one node, read as one measurement."""
 
 import pkgutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from time import monotonic
 from typing import Any
 
@@ -37,7 +37,8 @@ class DriverBank:
         manifest, path = bundle.manifest, bundle.folder / MANIFEST_FILE
         try:
             drivers = [open_driver(settings, in_order=not manifest.period_s) for settings in manifest.drivers]
-            if drivers and sum(len(driver.spec.scale) for driver in drivers) != len(bundle.arrays.get("C", ())):
+            channels = sum(len(driver.spec.scale) for driver in drivers if not driver.spec.holds)
+            if channels and channels != len(bundle.arrays.get("C", ())):
                 raise ValueError("its drivers do not fit the rows of C")
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
@@ -49,23 +50,27 @@ class DriverBank:
     def missing(self) -> int:
         return sum(poller.tally.missing for poller in self.pollers)
 
-    def take_ready(self, period_s: float) -> Floats:
-        """For real time: what has come since the last step, at once."""
-        reading = np.concatenate([poller.take() for poller in self.pollers])
-        for poller in self.pollers:
-            poller.request(period_s)
-        return reading
-
-    def read_now(self, wait_s: float, meanwhile: Callable[[float], None] = lambda _: None) -> Floats:
-        """For lock-step: a new reading from each driver. `meanwhile` is given the time while it waits."""
-        deadline_s = monotonic() + wait_s
-        for poller in self.pollers:
-            poller.request()
-        for poller in self.pollers:
-            while not poller.answered.wait(UPKEEP_S) and (now := monotonic()) < deadline_s:
-                meanwhile(now)
-        return np.concatenate([poller.take(due=True) for poller in self.pollers])
-
     def close(self) -> None:
         for poller in self.pollers:
             poller.close()
+
+
+def take_ready(pollers: Sequence[Poller], period_s: float) -> Floats:
+    """For real time: what has come since the last step, at once."""
+    reading = np.concatenate([poller.take() for poller in pollers])
+    for poller in pollers:
+        poller.request(period_s)
+    return reading
+
+
+def read_now(
+    pollers: Sequence[Poller], wait_s: float, meanwhile: Callable[[float], None] = lambda _: None
+) -> Floats:
+    """For lock-step: a new reading from each driver. `meanwhile` is given the time while it waits."""
+    deadline_s = monotonic() + wait_s
+    for poller in pollers:
+        poller.request()
+    for poller in pollers:
+        while not poller.answered.wait(UPKEEP_S) and (now := monotonic()) < deadline_s:
+            meanwhile(now)
+    return np.concatenate([poller.take(due=True) for poller in pollers])

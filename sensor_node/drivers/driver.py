@@ -18,6 +18,7 @@ class DriverSpec(msgspec.Struct, frozen=True, kw_only=True):
     offset: list[float]
     timeout_s: float = msgspec.field(name="timeout", default=5.0)
     fields: list[Annotated[int, msgspec.Meta(ge=1)]] = []
+    holds: bool = False  # it measures an input, whose value stands until another comes
 
     @property
     def label(self) -> str:

@@ -17,6 +17,7 @@ from sensor_node.drivers.driver import Driver, DriverSpec, Missing, parse_number
 
 _WAIT_S = 2.5  # for the first connection, and in lock-step for a message; a step there allows 2.7 s
 _MAX_QUEUED = 1000
+_SWITCH_WORDS = {"on": 1.0, "true": 1.0, "open": 1.0, "off": 0.0, "false": 0.0, "closed": 0.0}
 
 
 class MqttSpec(DriverSpec, frozen=True, kw_only=True):
@@ -33,26 +34,33 @@ class MqttSpec(DriverSpec, frozen=True, kw_only=True):
         return self.topic, *self.field
 
 
-def parse_payload(payload: bytes, paths: Sequence[str]) -> list[float]:
-    """The bare number, or the number at each dotted path of the JSON. NaN for a path that has none."""
+def parse_payload(payload: bytes, paths: Sequence[str], switch: bool = False) -> list[float]:
+    """The bare number, or the number at each dotted path of the JSON. NaN for a path that has none.
+
+    For a `switch`, words such as ON and OFF are 1 and 0.
+    """
     if len(payload) > MAX_PAYLOAD_BYTES:
         raise Missing(f"gave a message of more than {MAX_PAYLOAD_BYTES:,} bytes")
     text = payload.decode(errors="replace").strip().rstrip("\0")
     if not paths:
         if text.startswith("{"):
             raise Missing("gave JSON; add the key field, to say which value to read")
-        return [parse_number(text.removeprefix('"').removesuffix('"'))]
+        return [_number(text.removeprefix('"').removesuffix('"'), switch)]
     try:
         document = json.loads(text, parse_int=float)
     except (ValueError, RecursionError):
         raise Missing(f"gave {text[:40]!r}, which is not JSON") from None
-    values = [_number_at(document, path) for path in paths]
+    values = [_number_at(document, path, switch) for path in paths]
     if all(map(math.isnan, values)):
         raise Missing(f"gave {text[:60]!r}, which has no number at {paths[0]}")
     return values
 
 
-def _number_at(value: Any, path: str) -> float:
+def _number(text: str, switch: bool) -> float:
+    return _SWITCH_WORDS[text.lower()] if switch and text.lower() in _SWITCH_WORDS else parse_number(text)
+
+
+def _number_at(value: Any, path: str, switch: bool) -> float:
     """A list is indexed from 0. A key may itself hold a dot, as Tasmota's "PM2.5" does."""
     parts = path.split(".")
     while parts:
@@ -63,7 +71,7 @@ def _number_at(value: Any, path: str) -> float:
             return math.nan
         value, parts = value[".".join(parts[:end])], parts[end:]
     try:
-        return parse_number(str(value)) if isinstance(value, float | str) else math.nan
+        return _number(str(value), switch) if isinstance(value, float | str | bool) else math.nan
     except Missing:
         return math.nan
 
@@ -75,7 +83,8 @@ class Mqtt(Driver):
     spec: MqttSpec
 
     def __init__(self, spec: DriverSpec, in_order: bool) -> None:
-        super().__init__(spec, in_order)
+        # Of an input only the present state matters, so no step waits for a message.
+        super().__init__(spec, in_order := in_order and not spec.holds)
         self._login = msgspec.convert(spec, Login, from_attributes=True)
         self._connection: BrokerConnection | None = None
         self._arrived = threading.Condition()
@@ -98,7 +107,7 @@ class Mqtt(Driver):
                 return reading
         if trouble := self._connection.trouble:
             raise Missing(trouble)
-        if monotonic() - self._heard_s > self.spec.timeout_s:
+        if monotonic() - self._heard_s > self.spec.timeout_s and not self.spec.holds:
             raise Missing(f"has had no message within {self.spec.timeout_s:g} s, its timeout")
         return None
 
@@ -108,11 +117,11 @@ class Mqtt(Driver):
 
     def _receive(self, message: MQTTMessage) -> None:
         # A broker sets this flag only on what it had stored before the subscription, at some unknown time.
-        if message.retain:
+        if message.retain and not self.spec.holds:
             return
         reading: list[float] | Missing
         try:
-            reading = parse_payload(bytes(message.payload), self.spec.field)
+            reading = parse_payload(bytes(message.payload), self.spec.field, self.spec.holds)
         except Missing as error:
             reading = Missing(str(error))  # without the traceback, which holds the payload
         with self._arrived:

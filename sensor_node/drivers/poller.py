@@ -72,13 +72,17 @@ class Poller:
             self._start_s = None
             values, trouble = self._outcome
             if values is None:
-                return self._nothing
+                return self._unchanged()
             self.latest = values
             self.tally.note(trouble, now)
             return values
         if self._start_s is not None and (due or now - self._start_s > self.spec.timeout_s):
             self.tally.note(f"has given no reading for {now - self._start_s:.1f} s", now)
-        return self._nothing
+        return self._unchanged()
+
+    def _unchanged(self) -> Floats:
+        held = self.spec.holds and not self.tally.trouble
+        return self.latest if held and self.latest is not None else self._nothing
 
     def close(self) -> None:
         self._closed.set()

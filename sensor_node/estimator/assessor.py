@@ -65,6 +65,8 @@ class Assessor:
             self._read_at = step - 1 - before.oldest
         vouching = route.mean is not None and any(seen.vouchers for seen in neighbours.outlooks)
         self.claimed = self._vouched(step, route.information, z_bar, neighbours) if vouching else route.information
+        if unsure := route.mean is not None and self._model.input_doubt(step) is not None:
+            self.claimed = self._with_unsure_input(step, self.claimed)
         held, cover = self._doubted(step, self.claimed, neighbours)
         if held.all_settled and not held.widened and route.mean:  # the start is over
             self._vouching_from = min(self._vouching_from, step - neighbours.deepest)
@@ -93,7 +95,9 @@ class Assessor:
         )
         self._assessed_at = step
         self.calm = (
-            self._read_at == step - held.oldest and self._news.news_at == [step] and not (vouching or fading)
+            self._read_at == step - held.oldest
+            and self._news.news_at == [step]
+            and not (vouching or fading or unsure)
         )
         state = sensor.state if sensor else SensorState.NONE if self._spec.C is None else SensorState.OK
         return status, Condition(reason, state, self.margin)
@@ -124,6 +128,18 @@ class Assessor:
                 age = one_step_older(vouched.age)
                 modes[number] = mode._replace(age=age, widening=vouched.widening, hops=min(mode.hops, age))
         return information(self._model, tuple(modes))
+
+    def _with_unsure_input(self, step: int, held: Information) -> Information:
+        """A listener's step uses the input, and so does each step by which it carries a lost message forward."""
+        carried = int(np.max((held.ages - held.hops + 1) * held.listened * held.settled, initial=1))
+        columns = self._model.input_doubt(step, min(carried, limit.LEAST_HORIZON_STEPS))
+        if columns is None or not self._growth.noisy:
+            return held
+        deviations = self._growth.deviations(held.ages * held.settled, held.widenings, self.size)
+        ratios = self._growth.per_mode(np.maximum, np.abs(columns).sum(axis=1) / deviations)
+        extra = np.ceil(4 * np.log2(1 + np.minimum(ratios, 1e15) / limit.PUSHED_DEVIATIONS)) * held.listened
+        modes = zip(held.modes, extra.astype(int).tolist(), strict=True)
+        return information(self._model, tuple(mode._replace(widening=mode.widening + n) for mode, n in modes))
 
     def _doubted(
         self, step: int, claimed: Information, neighbours: Neighbourhood

@@ -163,6 +163,7 @@ class Node:
         step, sensor, assessor, watch = self.step, self.sensor, self._assessor, self._watch
         # While this holds, nothing has changed but the numbers.
         calm = not assessor.follow_size(self.z) and assessor.calm and limit.SHORTCUTS
+        calm = calm and self._model.input_doubt(step) is None
 
         # Algorithm 1, and the neighbours' estimates of this step.
         if inbox and (step == self._started_at or not self._slots.fill_as_before(step, inbox)):

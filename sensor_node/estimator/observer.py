@@ -63,11 +63,13 @@ class Observer:
 
     def widen(self, sizes: Floats, follow: bool) -> None:
         """Allow for a change of the plant that moved each channel by this much."""
+        self.allow_for(self.recursion.disturbance.root(sizes), follow)
+
+    def allow_for(self, root: Floats, follow: bool) -> None:
+        """Add an error of z whose covariance has this root."""
         self._fade()
         if self.state is not None:
-            self.state = self.recursion.widened(
-                self.state, self._K.T @ self.recursion.disturbance.root(sizes), follow
-            )
+            self.state = self.recursion.widened(self.state, self._K.T @ root, follow)
 
     def correct(self, innovation: Innovation) -> None:
         """Use this step's reading."""

@@ -99,6 +99,8 @@ class OwnSensor:
         if not whole or self._reported is None:
             self._note_arrivals(step, innovation, asleep)
         estimate = observer.predict(self._model.drive(step))
+        if self._growth.noisy and (unsure := self._model.input_doubt(step)) is not None:
+            observer.allow_for(unsure, follow=self._model.settings.healing)
         quiet = whole and self.probe.fault is None and self._fit.unseen is None
         quiet = quiet and step > self._surprised_at + limit.SURPRISE_MEMORY_STEPS
         basis = (observer.state, self._fit.inflation, step > self._started_at) if quiet else None

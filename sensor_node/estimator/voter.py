@@ -5,6 +5,7 @@ casts a ballot with its estimate of the present step. A node that has 2f+1 of th
 the model's step from there. The vote is only an output: it never enters an observer or a message.
 """
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -13,6 +14,7 @@ import numpy as np
 from byzobs.arrays import Bools, Floats
 from byzobs.bundle.specs import SharedModel
 from byzobs.health import Condition, Reason
+from byzobs.inputs.ledger import Ledger
 from byzobs.limits import MAX_VALUE
 from byzobs.vote import vote
 from byzobs.wire.ballots import Ballot, Confidence
@@ -37,11 +39,31 @@ class Voter:
     def __init__(self, node: Estimator, lfre: Node) -> None:
         self.node, self._lfre, self.spec, self._model = node, lfre, lfre.spec, lfre.spec.model
         self._cast: Floats | None = None  # the values of the last vote
+        # From unsure inputs, in the modes that nothing corrects.
+        self._blind_error = np.zeros(len(self._model.basis.modes))
         self._settle(node.estimate(), None if node.bound() is None else np.full(len(lfre.z), np.inf))
 
     def count(self) -> None:
         """Take the node's own results, which stand unless `tally` finds enough ballots."""
         self._settle(*self.node.filtered())
+
+    def allow_for_inputs(self) -> None:
+        """Last of all, where inputs are live. Others may have heard an input that this node has missed."""
+        model, step, ledger = self._model, self.step - 1, self._model.inputs
+        assert isinstance(ledger, Ledger)
+        if ledger.unbounded(step, self.bound is not None) and self.status == Status.TRACKING:
+            self.status, self.condition = Status.DEGRADED, self.condition._replace(reason=Reason.NO_INPUT)
+        columns = model.input_doubt(step, model.fusion.layout.lag + 1 if model.fusion else 1)
+        if self.bound is None or self.filtered_bound is None or (columns is None and not self._blind_error.any()):
+            return
+        T, radii = model.basis.T, [math.hypot(mode.real, mode.imag) for mode in model.basis.modes]
+        earlier = np.abs(T) @ self._blind_error[model.basis.mode_of_component]
+        shifts = np.zeros((len(T), 1)) if columns is None else columns
+        added = model.error_growth.per_mode(np.add, np.abs(shifts).sum(axis=1))
+        self._blind_error = (self._blind_error * radii + added) * self._lfre.error.information.unaided
+        error = earlier + np.abs(T @ shifts).sum(axis=1)
+        self.bound = self.bound + error
+        self.filtered_bound = self.filtered_bound + (error if model.fusion else earlier)
 
     def ballot(self) -> Ballot | None:
         lfre, sensor = self._lfre, self._lfre.sensor
@@ -97,7 +119,7 @@ class Voter:
         sensor = self._lfre.sensor
         if own and sensor and sensor.probe.standing is not Standing.OVERRULED:
             in_doubt = sensor.probe.standing is Standing.DISPUTED or sensor.startled
-            self.filtered_bound = _covering(self.filtered, self.filtered_bound, *own.rows[:2], in_doubt)
+            self.filtered_bound = _covering(self.filtered, self.filtered_bound, own.rows[0], own.rows[1], in_doubt)
             own_next = model.predict_states(own.rows[0], step)
             self.bound = _covering(self.estimate, self.bound, own_next, own.rows[2], in_doubt)
         # Sensors that have been surprised cannot vouch for the states that they see only indirectly.

@@ -7,10 +7,11 @@ import numpy as np
 from msgspec.structs import replace
 
 from byzobs.arrays import Floats, Ints
-from byzobs.attack_api import AttackView, Lie, load_attack
+from byzobs.attack_api import AttackView, Lie
 from byzobs.bundle.specs import NodeSpec
 from byzobs.errors import InputError
 from byzobs.faults import Fault
+from byzobs.user_code import load_function
 from byzobs.wire.freshness import MAX_WIDENING, UNSETTLED, pack_freshness, unpack_freshness
 from byzobs.wire.messages import NO_LEVEL, Message
 from sensor_node.draws import seeded
@@ -35,7 +36,7 @@ def announced(message: Message) -> Announcement:
 class CustomAttack:
     def __init__(self, fault: Fault, spec: NodeSpec, forger: Forger | None) -> None:
         assert fault.attack is not None
-        self._name, self._attack = fault.attack, load_attack(fault.attack)
+        self._name, self._attack = fault.attack, load_function(fault.attack, "attack")
         self._spec, self._forger, self._basis = spec, forger, spec.model.basis
         self._value = None if fault.value is None else np.broadcast_to(fault.value, self._basis.states)
 

@@ -83,6 +83,8 @@ class Bank:
         if not sizes.max() < self.fit.WILD and not self.gross and (self.sound or not self.model.exact):
             states[~(sizes.max(axis=1) < self.fit.WILD)] = states[self.best]
         self.states = self._shared.predict(states, self.step)
+        if not self.model.exact and (unsure := self._shared.input_doubt(self.step)) is not None:
+            self.covariances, self._held = self._recursion.widened(self.covariances, self._held, unsure), 0
         self._unit = self._find_unit()
         self.step += 1
         self.readings_taken += bool(present.any())

@@ -23,9 +23,10 @@ class Estimate(msgspec.Struct, frozen=True):
     reason: str = ""  # why it is not tracking
     sensor: str | None = None  # "none", "ok", "missing" or "overruled"
     margin: int | None = None  # how many more of its neighbours may fail
-    # A node of version 0.2 sends neither of these.
+    # A node of version 0.2 sends none of these.
     filtered: list[float | None] | None = None  # x̂[step − 1], from the readings that have just been taken
     filtered_bound: list[float | None] | None = None
+    input: list[float] | None = None  # at an owner: u[step], to apply from the next tick, or as last measured
 
 
 class DriverHealth(msgspec.Struct, frozen=True):

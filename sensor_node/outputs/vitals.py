@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from time import monotonic
 
+from byzobs.arrays import Floats
 from byzobs.bundle.format import Bundle
 from byzobs.follower import Follower
 from byzobs.health import REASON_TEXTS, SENSOR_STATE_NAMES
@@ -16,10 +17,16 @@ from sensor_node.outputs.records import FEED_VERSION, DriverHealth, Estimate, He
 
 class Vitals:
     def __init__(
-        self, bundle: Bundle, pollers: Sequence[Poller], follower: Follower, neighbours: Sequence[Peer]
+        self,
+        bundle: Bundle,
+        pollers: Sequence[Poller],
+        follower: Follower,
+        neighbours: Sequence[Peer],
+        input: Callable[[], Floats | None],
     ) -> None:
         self._bundle, self._pollers, self._follower, self._neighbours = bundle, pollers, follower, neighbours
         self.publishing: dict[str, Callable[[], str]] = {}  # each gives its present trouble
+        self._input = input
         self._node: Voter | None = None
         self._stepped_s = monotonic()
 
@@ -43,6 +50,7 @@ class Vitals:
             margin=int(condition.margin),
             filtered=node.filtered.tolist(),
             filtered_bound=None if node.filtered_bound is None else node.filtered_bound.tolist(),
+            input=None if (latest := self._input()) is None else latest.tolist(),
         )
 
     def health(self) -> Health:

@@ -16,8 +16,9 @@ from byzobs.bundle.packing import unpack_node
 from byzobs.faults import AGAINST_THE_WIRE, LIES, OMNISCIENT, PROCESS_FAULTS
 from byzobs.follower import Follower
 from byzobs.wire.ballots import casts_ballots
-from byzobs.wire.frames import EVERYONE, TO_COORDINATOR, Kind, PeerError, tag
+from byzobs.wire.frames import EVERYONE, TO_COORDINATOR, TO_INPUT_LISTENERS, Kind, PeerError, tag
 from byzobs.wire.injection import with_injected
+from byzobs.wire.inputs import InputLinks
 from byzobs.wire.messages import Detail, Message, Tick
 from byzobs.wire.transport.endpoint import Endpoint
 from sensor_node.actor import Actor
@@ -46,13 +47,17 @@ class NodeProcess:
         self._version = manifest.wire_version
         self._topics = {name: tag(name) for name in spec.out_neighbours}
         self.inbox = Inbox(bundle, spec, endpoint.links)
-        self.follower = Follower(bundle, endpoint, [self._publisher], self.inbox.peers, self.inbox.trusted_step)
-        self._reporter = Reporter(bundle, spec, self._send, self.detail)
         self._saved = SavedLevels(state_folder, spec, manifest.layout, durable)
+        self._actor = Actor(spec, own_design(spec), self._saved.load())
+        self._owners = InputLinks(bundle, endpoint.links, self._actor.ledger)
+        self.inbox.peers += self._owners.peers
+        self.follower = Follower(bundle, endpoint, [self._publisher], self.inbox.peers, self.inbox.trusted_step)
+        self.follower.hello_topics += [TO_INPUT_LISTENERS] * bool(spec.law)
+        self._announced: tuple[int, bytes] = -1, b""  # the step and the input
+        self._reporter = Reporter(bundle, spec, self._send, self.detail)
         self._saved_revision = 0
         self._used_steps = UsedSteps(state_folder, manifest) if durable and manifest.period_s else None
         self.follower.unused_step = self._used_steps.unused_step if self._used_steps else 0
-        self._actor = Actor(spec, own_design(spec), self._saved.load())
         self._injected = b""
         # In lock-step the next estimate goes out as soon as it exists. The tick then finds every message
         # waiting, and wakes the process once. After a roll call it is said again, for whoever is new.
@@ -65,6 +70,7 @@ class NodeProcess:
         self._lost_links: list[str] = []
         endpoint.links.on_upkeep += [self._say_working, self._note_lost_links]
         self.read_sensor: Callable[[], Floats | None] = self.inbox.reading  # must not block past the deadline
+        self.read_input: Callable[[], Floats] | None = None  # an owner's device
         self.after_step: list[Callable[[Voter], None]] = []  # each is given the node, now holding x̂[k+1]
         self.counters: dict[str, int] = {}  # shown in the run's summary
 
@@ -77,6 +83,7 @@ class NodeProcess:
                 if self._used_steps:
                     self._used_steps.reserve(tick.step)
                     self.follower.unused_step = self._used_steps.unused_step
+                self._owners.catch_up(tick.step)
                 if self._actor.wake(tick.step):
                     self._work(tick)
                 else:
@@ -89,11 +96,15 @@ class NodeProcess:
             self._used_steps.clear()
 
     def detail(self) -> Detail:
-        detail = self._actor.node.detail(os.getpid())
+        detail = self._actor.detail(os.getpid())
         detail.counters.update(self.counters)
         if rejected := sum(peer.rejected for peer in self.inbox.peers):
             detail.counters["rejected_frames"] = rejected
         return msgspec.structs.replace(detail, lost_links=self._lost_links)
+
+    def input(self) -> Floats | None:
+        """An owner's latest."""
+        return self._actor.controller.input if self._actor.controller else None
 
     def _work(self, tick: Tick) -> None:
         actor, inbox, reporter, step = self._actor, self.inbox, self._reporter, tick.step
@@ -102,6 +113,10 @@ class NodeProcess:
         if tick.steps > 1 and self._next_working_s == math.inf:
             self._window_began_s = monotonic()
             self._next_working_s = self._window_began_s + _WORKING_DEADLINES * self._manifest.deadline_s
+        if actor.controller:
+            if self.read_input:
+                actor.controller.measured(self.read_input())
+            self._announce()
         speech: Speech = None
         said = actor.honest_message()
         if self._spoken != (step, self.follower.roll_calls):
@@ -111,6 +126,7 @@ class NodeProcess:
         # A report describes the estimate that the node holds, so it is made before the node hears this step.
         if due := reporter.is_due(tick, voter.status, voter.condition):
             report = step, voter.status, voter.condition, actor.claim(speech), voter.bound
+        self._owners.hear(tick)
         reading, messages = self.read_sensor(), inbox.messages()
         if not step % _OFFENCES_EVERY_STEPS:
             actor.lfre.note_malformed(inbox.offenders())
@@ -118,8 +134,14 @@ class NodeProcess:
         if self.spec.model.settings.vote:
             self._cast(step, speech or (None if actor.lying else said))
             actor.tally(inbox.ballots(messages))
+        announced = self._announced[1]
+        if actor.ledger.width:
+            actor.finish()
+        # In lock-step it waits for the tick, since a kill may come between the steps.
+        if self._manifest.period_s and actor.controller and actor.controller.looks_ahead:
+            self._announce()
         if due:
-            reporter.add(*report, actor.claim_filtered())
+            reporter.add(*report, actor.claim_filtered() + announced)
         if self._speaks_ahead:
             self._send(self._seal(EVERYONE, _ESTIMATE, node.step, actor.honest_message().body(self._version)))
             self._spoken = node.step, self.follower.roll_calls
@@ -132,6 +154,16 @@ class NodeProcess:
             reporter.flush(tick, (revision, self._lost_links))
         for callback in self.after_step:
             callback(voter)
+
+    def _announce(self) -> None:
+        actor, step = self._actor, self._actor.node.step
+        if self._announced[0] == step or actor.controller is None:
+            return
+        if (rows := actor.announce()) is None:
+            self._announced = step, np.full(len(actor.controller.law.rest), np.nan).tobytes()
+        else:
+            self._send(self._seal(TO_INPUT_LISTENERS, Kind.INPUT, step, rows.tobytes()))
+            self._announced = step, rows[-1].tobytes()
 
     def _take_injected(self, packed: bytes) -> None:
         """Only a bundle that says `injectable` lets a tick change what this node does."""

@@ -2,6 +2,7 @@
 
 import os
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 
 from byzobs.arrays import Floats
@@ -11,7 +12,8 @@ from byzobs.signals import until_terminated
 from byzobs.wire.transport.endpoint import Endpoint
 from byzobs.wire.transport.link import Links
 from sensor_node.board import BUNDLES
-from sensor_node.drivers.bank import DriverBank
+from sensor_node.drivers.bank import DriverBank, read_now, take_ready
+from sensor_node.drivers.poller import Poller
 from sensor_node.outputs.feed import EstimateServer
 from sensor_node.outputs.vitals import Vitals
 from sensor_node.outputs.watchdog import notify_systemd
@@ -44,7 +46,7 @@ def serve_node(
         bank = stack.enter_context(closing(DriverBank(bundle)))
         endpoint = stack.enter_context(Endpoint(bundle.keys, bundle.peer_count, slowdown))
         process = NodeProcess(bundle, endpoint, state_folder, durable)
-        vitals = Vitals(bundle, bank.pollers, process.follower, process.inbox.neighbours)
+        vitals = Vitals(bundle, bank.pollers, process.follower, process.inbox.neighbours, process.input)
         feed = stack.enter_context(closing(EstimateServer(_socket_folder(folder, state_folder), vitals)))
         process.after_step += [vitals.note_step, feed.publish]
         if bundle.manifest.publish:
@@ -73,12 +75,15 @@ def _socket_folder(folder: Path, state_folder: Path) -> Path:
 def _read_from(bank: DriverBank, process: NodeProcess, manifest: Manifest, links: Links) -> None:
     """In real time no step waits for a device. Lock-step has no beat to keep, so there the devices set it."""
 
-    def read() -> Floats:
+    def read(pollers: list[Poller]) -> Floats:
         if manifest.period_s:
-            reading = bank.take_ready(manifest.period_s)
+            reading = take_ready(pollers, manifest.period_s)
         else:
-            reading = bank.read_now(_LOCK_STEP_DEADLINES * manifest.deadline_s, links.upkeep)
+            reading = read_now(pollers, _LOCK_STEP_DEADLINES * manifest.deadline_s, links.upkeep)
         process.counters["missing_readings"] = bank.missing
         return reading
 
-    process.read_sensor = read
+    if sensors := [poller for poller in bank.pollers if not poller.spec.holds]:
+        process.read_sensor = partial(read, sensors)
+    if inputs := [poller for poller in bank.pollers if poller.spec.holds]:
+        process.read_input = partial(read, inputs)

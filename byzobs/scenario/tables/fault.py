@@ -4,12 +4,11 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-from byzobs.attack_api import register_attack
 from byzobs.errors import InputError, located
 from byzobs.faults import FAULT_KINDS, KINDS, LINK_FAULTS, PLANT_FAULTS, PROCESS_FAULTS, SENSOR_FAULTS, Fault
-from byzobs.limits import MAX_AGE_STEPS, MAX_DISTURBANCE_STEP, MAX_REPLAY_STEPS, MAX_STEPS
+from byzobs.limits import MAX_AGE_STEPS, MAX_REPLAY_STEPS, MAX_STEPS
 from byzobs.scenario.model import Scenario
-from byzobs.scenario.tables.table import TomlTable, shown
+from byzobs.scenario.tables.table import TomlTable
 
 _KEYS_OF_SOME_KINDS = ("value", "rate", "steps", "wipe", "attack")
 KEYS = ("kind", "nodes", "start", "stop", *_KEYS_OF_SOME_KINDS)
@@ -47,12 +46,13 @@ def _fault(table: TomlTable, scenario: Scenario) -> Fault:
     kind = table.choice("kind", KINDS) if "kind" in table else "custom"
     nodes = table.nodes("nodes", scenario.network.index)
     if kind in PLANT_FAULTS:
-        _check_disturbance(table, nodes, scenario)
+        _check_plant_fault(table, kind, nodes, scenario)
     elif not nodes and kind not in LINK_FAULTS:
         raise InputError(f"'{kind}' needs nodes. Say whom it strikes, as in: nodes = [1]")
-    latest = MAX_DISTURBANCE_STEP if kind in PLANT_FAULTS else MAX_STEPS
-    start = table.integer("start", 0, latest) or 0
-    stop = table.integer("stop", 0, latest)
+    if kind == "custom":
+        table.require("attack", 'attack = "my_attack.py:lie"')
+    start = table.integer("start", 0, MAX_STEPS) or 0
+    stop = table.integer("stop", 0, MAX_STEPS)
     if stop is not None and stop <= start:
         raise InputError(f"stop is {stop}, but start is {start}. Make stop the later step.")
     return Fault(
@@ -64,19 +64,26 @@ def _fault(table: TomlTable, scenario: Scenario) -> Fault:
         rate=table.number("rate", 0, 1),
         steps=table.integer("steps", 0, MAX_AGE_STEPS if kind == "delay" else MAX_REPLAY_STEPS),
         wipe=table.flag("wipe", False),
-        attack=_attack(table) if kind == "custom" else None,
+        attack=table.function("attack", "my_attack.py:lie") if kind == "custom" else None,
     )
 
 
-def _check_disturbance(table: TomlTable, nodes: tuple[str, ...], scenario: Scenario) -> None:
+def _check_plant_fault(table: TomlTable, kind: str, nodes: tuple[str, ...], scenario: Scenario) -> None:
     if not scenario.has_truth:
         source = "recording" if scenario.plant.recording else "driver"
         raise InputError(
-            f"a disturbance moves the simulated state, and with a {source} there is none. "
+            f"'{kind}' moves the simulated state, and with a {source} there is none. "
             f"Remove the fault, or the {source}."
         )
-    if nodes:
+    if kind == "actuator":
+        if scenario.plant.B is None:
+            raise InputError("an actuator needs an input to add to. Give B and an [[input]] table.")
+        if others := set(nodes).difference(each.owner.node for each in scenario.inputs):
+            raise InputError(f"node {min(others)} owns no input. Name an owner, or remove nodes.")
+    elif nodes:
         raise InputError("a disturbance strikes the plant, and no node. Remove nodes.")
+    elif (scenario.plant.simulator or "").lower().endswith(".fmu"):
+        raise InputError("an FMU keeps its own state, so no disturbance can move it. Use an actuator fault.")
     table.require("value", "value = 0.5")
 
 
@@ -88,6 +95,8 @@ def _value(table: TomlTable, kind: str, nodes: tuple[str, ...], scenario: Scenar
                 raise InputError(f"node {node} has no sensor to be '{kind}'. Choose a node in a [[sensor]] table.")
         lengths = {len(scenario.sensors[scenario.sensor_index[node]].C) for node in nodes}
         each = "per row of C"
+    elif kind == "actuator":
+        lengths, each = {len(scenario.columns_of(nodes))}, "per column of B that it strikes"
     if "value" not in table:
         return None
     value = table.matrix("value")
@@ -95,18 +104,3 @@ def _value(table: TomlTable, kind: str, nodes: tuple[str, ...], scenario: Scenar
         for length in lengths:
             table.vector("value", length, f"{each}, or one for all")
     return tuple(value.ravel().tolist())
-
-
-def _attack(table: TomlTable) -> str:
-    """An absolute "file.py:function". The file is not run here."""
-    table.require("attack", 'attack = "my_attack.py:lie"')
-    attack = table.get("attack")
-    if callable(attack):
-        return register_attack(attack)
-    file, _, function = str(attack).rpartition(":")
-    if not function.isidentifier() or not file:
-        raise InputError(f'attack is {shown(attack)}. Name a file and a function: "my_attack.py:lie"')
-    path = (table.base / file).resolve()
-    if not path.is_file():
-        raise InputError(f"attack: {path} does not exist. Paths are relative to the scenario.")
-    return f"{path}:{function}"

@@ -16,14 +16,15 @@ from byzobs.scenario.tables.table import TomlTable, shown
 from byzobs.series import Series
 from byzobs.terminal import is_printable
 
-KEYS = ("A", "continuous", "dt", "x0", "Q", "B", "input", "states", "recording")
+KEYS = ("A", "continuous", "dt", "x0", "Q", "B", "input", "states", "recording", "safe", "simulator")
 _MAX_ENTRY = 1e15
 
 
-def read_plant(table: TomlTable, step_s: float | None = None) -> Plant:
+def read_plant(table: TomlTable, step_s: float | None = None, live: bool = False) -> Plant:
     """The plant in discrete time. Its recording is added once the sensors have named their columns.
 
     `step_s` is the recording's step, at which a continuous plant with no dt is sampled.
+    `live`: the scenario has [[input]] tables.
     """
     table.require("A", "A = [[1, 0.1], [0, 1]]")
     A, labels = _state_matrix(table)
@@ -46,7 +47,7 @@ def read_plant(table: TomlTable, step_s: float | None = None) -> Plant:
     x0 = table.vector("x0", size, "per state") if "x0" in table else np.ones(size)
     if np.abs(x0).max() > MAX_STATE:
         raise InputError(f"x0 is larger than {MAX_STATE:g}. Rescale the states.")
-    inputs = _inputs(table, B, step_s or dt)
+    inputs = _live_inputs(table, B) if live else _inputs(table, B, step_s or dt)
     return Plant(
         A=A,
         x0=x0,
@@ -56,6 +57,8 @@ def read_plant(table: TomlTable, step_s: float | None = None) -> Plant:
         Q=table.covariance("Q", size, "per state"),
         B=None if inputs is None else B,
         inputs=inputs,
+        safe=_safe(table, states),
+        simulator=_simulator(table, dt),
     )
 
 
@@ -91,6 +94,31 @@ def _input_matrix(table: TomlTable, size: int) -> Floats:
     if len(B) != size:
         raise InputError(f"B has {len(B)} rows, but A has {size} states. Give B one row per state.")
     return B
+
+
+def _safe(table: TomlTable, states: tuple[str, ...]) -> dict[str, tuple[float, float]]:
+    with located("safe"):
+        limits = TomlTable(table.get("safe", {}), states, table.base)
+        found = {state: limits.ranges(state, 1, "") for state in states}
+    return {state: (float(ends[0, 0]), float(ends[0, 1])) for state, ends in found.items() if ends is not None}
+
+
+def _simulator(table: TomlTable, dt: float | None) -> str | None:
+    if "simulator" not in table:
+        return None
+    if not (given := str(table.get("simulator"))).lower().endswith(".fmu"):
+        return table.function("simulator", "tank.py:advance")
+    if dt is None:
+        raise InputError("an FMU needs the time that one step takes. Add it, as in: dt = 0.1")
+    return str(table.existing_file("simulator", given))
+
+
+def _live_inputs(table: TomlTable, B: Floats) -> Series:
+    if "input" in table:
+        raise InputError("input is given here, and there are [[input]] tables too. Remove one or the other.")
+    if not B.size:
+        raise InputError("[[input]] needs B, which says how it drives the states. Add B.")
+    return Series.from_blocks([np.zeros((1, B.shape[1]))], B.shape[1])
 
 
 def _inputs(table: TomlTable, B: Floats, dt: float | None) -> Series | None:

@@ -7,11 +7,13 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, tzinfo
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 from zoneinfo import ZoneInfo
+
+import numpy as np
 
 from byzobs.errors import InputError, located, suggestion
 from byzobs.files.binary.stored import split_variable
@@ -25,6 +27,7 @@ from byzobs.files.text import silenced, warn
 from byzobs.files.times.placement import Recording, place_on_steps
 from byzobs.files.times.stamped_file import StampedFile
 from byzobs.files.times.stamps import UNITS, Spelling
+from byzobs.inputs.owners import LiveInput
 from byzobs.limits import MAX_PERIOD_S
 from byzobs.scenario.model import Plant, RecordingSource
 from byzobs.scenario.tables.table import TomlTable, shown
@@ -52,8 +55,10 @@ def with_plant_recording(plant: Plant, given: Any, base: Path, by_node: Mapping[
     return replace(plant, recording=readings, recording_source=origin)
 
 
-def with_recording(plant: Plant, table: TomlTable, by_node: Mapping[str, Sequence[Channel]]) -> Plant:
-    """The plant with the readings and the reference of a [recording] table."""
+def with_recording(
+    plant: Plant, table: TomlTable, by_node: Mapping[str, Sequence[Channel]], inputs: Sequence[LiveInput]
+) -> tuple[Plant, tuple[LiveInput, ...]]:
+    """The plant with the readings and the reference of a [recording] table, and the inputs with their columns."""
     channels, reference = _in_order(by_node), _reference(table, plant.states)
     step_s = step_of(table)
     if step_s and plant.dt and abs(step_s - plant.dt) > 1e-6 * step_s:
@@ -62,13 +67,19 @@ def with_recording(plant: Plant, table: TomlTable, by_node: Mapping[str, Sequenc
             f"step is {step_s:g} s, but dt under [plant] is {plant.dt:g}. That is right only if the model's "
             f"unit of time is {step_s / plant.dt:g} s. Otherwise make them equal.",
         )
-    recording = _read(table, [*channels, *map(Channel, reference.values())], step_s or plant.dt)
-    readings, truth = recording.readings, None
-    if reference:
-        both, split = readings, len(channels)
-        readings = Series.from_blocks((block[:, :split] for block in both.blocks(8)), split)
-        truth = Series.from_blocks((block[:, split:] for block in both.blocks(8)), len(reference))
-    return replace(
+    others = [*reference.values(), *(column for each in inputs for column in each.recorded_columns)]
+    recording = _read(table, [*channels, *map(Channel, others)], step_s or plant.dt)
+    whole, split = recording.readings, len(channels)
+    readings = whole.columns(range(split)) if others else whole
+    truth = whole.columns(range(split, split + len(reference))) if reference else None
+    places = count(split + len(reference))
+    inputs = tuple(
+        replace(each, recording=whole.columns(list(islice(places, len(each.recorded_columns))), held=True))
+        if each.recorded_columns
+        else each
+        for each in inputs
+    )
+    plant = replace(
         plant,
         recording=readings,
         recording_source=_origin(table, by_node),
@@ -77,7 +88,20 @@ def with_recording(plant: Plant, table: TomlTable, by_node: Mapping[str, Sequenc
         start_time=recording.start_time,
         utc_offset_s=recording.utc_offset_s,
         step_s=recording.step_s,
+        inputs=_recorded_inputs(inputs) or plant.inputs,
     )
+    return plant, inputs
+
+
+def _recorded_inputs(inputs: Sequence[LiveInput]) -> Series | None:
+    """All of u as far as the recording tells, for `fit` and the baselines."""
+    recorded = [each for each in inputs if each.recording]
+    if not recorded:
+        return None
+    width = sum(len(each.owner.columns) for each in inputs)
+    into_place = np.eye(width)[[column for each in recorded for column in each.owner.columns]]
+    rows = np.hstack([each.recording.array() for each in recorded if each.recording])
+    return Series.from_blocks([np.nan_to_num(rows) @ into_place], width)
 
 
 def describe_recording(

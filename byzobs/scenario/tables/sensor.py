@@ -77,7 +77,8 @@ def _sensor(table: TomlTable, nodes: tuple[str, ...], plant: Plant) -> Sensor:
     if (sensitivity := data_sheet.read_sensitivity(table, len(C))) is not None:
         C, D = C * sensitivity[:, None], None if D is None else D * sensitivity[:, None]
     sheet, units = data_sheet.read_data_sheet(table, len(C)), data_sheet.read_units(table, len(C))
-    return Sensor(nodes, C, R, gain, drivers, offset, D, _range(table, len(C)), sensitivity, sheet, units)
+    ends = table.ranges("range", len(C), "for each row of C")
+    return Sensor(nodes, C, R, gain, drivers, offset, D, ends, sensitivity, sheet, units)
 
 
 def _offset(table: TomlTable, channels: int) -> Floats | None:
@@ -94,7 +95,7 @@ def _feedthrough(table: TomlTable, channels: int, plant: Plant) -> Floats | None
     D = table.matrix("D")
     if plant.inputs is None:
         if D.any():
-            raise InputError("D needs the input that it multiplies. Add B and input under [plant], or remove D.")
+            raise InputError("D needs the input that it multiplies. Add B with input or [[input]], or remove D.")
         return None
     shape = (channels, plant.inputs.width)
     if D.size == 1 and not D.any():
@@ -105,25 +106,6 @@ def _feedthrough(table: TomlTable, channels: int, plant: Plant) -> Floats | None
             "Give it a row for each row of C and a column for each column of B."
         )
     return D.reshape(shape)
-
-
-def _range(table: TomlTable, channels: int) -> Floats | None:
-    """Read apart from the other matrices, because either end may be infinite."""
-    if "range" not in table:
-        return None
-    given = table.get("range")
-    try:
-        ends = np.array(given, ndmin=2)
-    except ValueError:
-        ends = np.empty(0)
-    if ends.dtype.kind not in "iuf" or ends.shape not in ((1, 2), (channels, 2)):
-        raise InputError(
-            f"range is {shown(given)}. Give the lowest and the highest reading, as in range = [-40, 125], "
-            "or one such pair for each row of C."
-        )
-    if not (ends[:, 0] < ends[:, 1]).all():
-        raise InputError(f"range is {shown(given)}, which no reading lies inside. Put the lower end first.")
-    return np.array(np.broadcast_to(ends, (channels, 2)), dtype=float)
 
 
 def _selection(table: TomlTable, states: tuple[str, ...]) -> Floats:

@@ -14,6 +14,7 @@ from byzobs.errors import InputError, located, suggestion
 from byzobs.files.matrices import read_labelled_matrix
 from byzobs.limits import MAX_NAME_LENGTH, MAX_STATES
 from byzobs.terminal import is_printable
+from byzobs.user_code import register_function
 
 RESERVED_NAMES = ("plant", "coordinator")
 _ROUNDING = 0.005  # the relative error of a number that is written with three digits
@@ -141,6 +142,39 @@ class TomlTable:
         if min(matrix.shape) != 1 or matrix.size != length:
             raise InputError(f"{key} has {_size(matrix)}, but needs {length}. Give one number {each}.")
         return matrix.ravel()
+
+    def ranges(self, key: str, count: int, each: str) -> Floats | None:
+        """`count` rows of a lowest and a highest value. Either end may be infinite."""
+        if key not in self:
+            return None
+        given = self.get(key)
+        try:
+            ends = np.array(given, ndmin=2)
+        except ValueError:
+            ends = np.empty(0)
+        if ends.dtype.kind not in "iuf" or ends.shape not in ((1, 2), (count, 2)):
+            raise InputError(
+                f"{key} is {shown(given)}. Give the lowest and the highest value, as in {key} = [-40, 125]"
+                + (f", or one such pair {each}." if each else ".")
+            )
+        if not (ends[:, 0] < ends[:, 1]).all():
+            raise InputError(f"{key} is {shown(given)}, which no value lies inside. Put the lower end first.")
+        return np.array(np.broadcast_to(ends, (count, 2)), dtype=float)
+
+    def function(self, key: str, example: str) -> str:
+        """An absolute "file.py:function". The file is not run here."""
+        given = self.get(key)
+        if callable(given):
+            return register_function(given)
+        file, _, function = str(given).rpartition(":")
+        if not function.isidentifier() or not file:
+            raise InputError(f'{key} is {shown(given)}. Name a file and a function: "{example}"')
+        return f"{self.existing_file(key, file)}:{function}"
+
+    def existing_file(self, key: str, file: str) -> Path:
+        if "\0" in file or not (path := (self.base / file).resolve()).is_file():
+            raise InputError(f"{key}: {self.base / file} does not exist. Paths are relative to the scenario.")
+        return path
 
     def covariance(self, key: str, size: int, each: str) -> Floats | None:
         """A scalar, a diagonal or a matrix. Zero means exact, and None that the noise is not known."""

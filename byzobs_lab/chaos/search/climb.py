@@ -9,13 +9,14 @@ from time import monotonic
 import numpy as np
 
 from byzobs.arrays import Floats
-from byzobs.attack_api import AttackView, Lie, register_attack
+from byzobs.attack_api import AttackView, Lie
 from byzobs.errors import InputError
 from byzobs.faults import LINK_FAULTS, PLANT_FAULTS, Fault
 from byzobs.feasibility.robustness import marked
 from byzobs.feasibility.wear import Wear, survives
 from byzobs.runlog.records import Row
 from byzobs.scenario.model import Scenario
+from byzobs.user_code import register_function
 from byzobs_lab.chaos.baseline import survey
 from byzobs_lab.chaos.bound_rule import BoundRule, Peak
 from byzobs_lab.chaos.judge import rows_to_the_end
@@ -68,7 +69,7 @@ class Search:
         self._most_added_error, self._promising = 0.0, self._openings[0]
         self._deviations = self._honest_deviations()
         self._adversary: Adversary
-        self._attack_name = register_attack(self._attack)
+        self._attack_name = register_function(self._attack)
 
     def run(
         self, seconds: float | None, trials: int | None, advance: Callable[[int], None] = lambda _: None
