@@ -1,5 +1,11 @@
 """The plant's process. The true state has a publisher of its own, which regular nodes' keys cannot read."""
 
+import shutil
+import signal
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
 import numpy as np
 
 from byzobs.bundle.format import Bundle
@@ -13,7 +19,32 @@ from plant_sim.plant import Plant
 
 def serve_plant(bundle: Bundle) -> None:
     """Publish readings until the run ends. A node gets those of a whole lock-step window in one frame."""
-    plant = Plant(unpack_plant(bundle))
+    spec = unpack_plant(bundle)
+    with _own_temporary_folder() if spec.simulator else nullcontext():
+        _serve(bundle, Plant(spec))
+
+
+@contextmanager
+def _own_temporary_folder() -> Iterator[None]:
+    """For an unpacked FMU. A forked plant runs no exit handlers, and SIGTERM would end it without unwinding."""
+    folder = tempfile.mkdtemp(prefix="byzobs-")
+
+    def remove_and_die(number: int, _: object) -> None:
+        shutil.rmtree(folder, ignore_errors=True)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    if signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
+        signal.signal(signal.SIGTERM, remove_and_die)
+    before, tempfile.tempdir = tempfile.tempdir, folder
+    try:
+        yield
+    finally:
+        tempfile.tempdir = before
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _serve(bundle: Bundle, plant: Plant) -> None:
     seal = bundle.codec("plant").seal
     feeds = [(tag(node), span) for node, span in plant.spans.items()]
     with Endpoint(bundle.keys, bundle.peer_count) as endpoint, np.errstate(all="ignore"):

@@ -18,7 +18,7 @@ from tests.support import CASES, ROOT
 pytestmark = [pytest.mark.system, pytest.mark.timeout(900), pytest.mark.xdist_group("install")]
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-EXTRAS = ("fleet", "metrics", "modbus", "mqtt")
+EXTRAS = ("fleet", "fmu", "metrics", "modbus", "mqtt")
 DECLARED = [
     *PROJECT["dependencies"],
     *(line for name in EXTRAS for line in PROJECT["optional-dependencies"][name]),
