@@ -70,7 +70,7 @@ def hidden_motion(scenario: Scenario, cut: PairCut) -> tuple[complex, NDArray[np
 
 def act_out(scenario: Scenario, cut: PairCut, steps: int, on_progress: Callable[[int], None]) -> Proof:
     """Run both executions, with no noise, input or scheduled fault. They end before the state overflows."""
-    scenario = replace(scenario, faults=(), plant=replace(scenario.plant, B=None, inputs=None))
+    scenario = replace(scenario, faults=(), inputs=(), plant=replace(scenario.plant, B=None, inputs=None))
     require_runnable(scenario)
     value, direction = hidden_motion(scenario, cut)
     if abs(value) > 1:

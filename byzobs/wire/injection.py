@@ -53,7 +53,10 @@ def require_injectable(fault: Fault, states: int, channels: int | None) -> None:
     if fault.attack is not None or fault.kind == "custom":
         raise InputError("An injected fault carries no code. Schedule your own attack in a [[fault]] table.")
     if fault.kind in PLANT_FAULTS:
-        raise InputError(f"Only nodes take injected faults. Schedule a '{fault.kind}' in a [[fault]] table.")
+        raise InputError(
+            f"The fault '{fault.kind}' strikes the plant, and only nodes take injected faults. "
+            "Schedule it in a [[fault]] table."
+        )
     if fault.kind not in INJECTABLE_KINDS:
         raise InputError(f"There is no fault '{fault.kind}'. {suggestion(fault.kind, INJECTABLE_KINDS)}")
     if fault.start < 0:

@@ -50,7 +50,9 @@ class Injector:
         if request.kind not in (None, *KINDS):
             raise InputError(f"There is no fault '{request.kind}'. {suggestion(str(request.kind), KINDS)}")
         if request.kind in PLANT_FAULTS:
-            raise InputError(f"A '{request.kind}' cannot be cleared. Give it a stop in its [[fault]] table.")
+            raise InputError(
+                f"The fault '{request.kind}' cannot be cleared. Give it a stop in its [[fault]] table."
+            )
         faults, ended = [], []
         for number, fault in enumerate(self._recorder.info.faults):
             chosen = request.node in (None, *fault.nodes) and request.kind in (None, fault.kind)
