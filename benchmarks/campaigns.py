@@ -64,7 +64,8 @@ def surveyed(scenario: Scenario) -> Baseline:
     try:
         return survey(scenario)
     except InputError:
-        inputs = scenario.plant.inputs and scenario.plant.inputs.held_until(LONGEST_SURVEY_STEPS)
+        if (inputs := scenario.plant.inputs) and not scenario.inputs:
+            inputs = inputs.held_until(LONGEST_SURVEY_STEPS)
         run = replace(scenario.run, steps=LONGEST_SURVEY_STEPS)
         return survey(replace(scenario, plant=replace(scenario.plant, inputs=inputs), run=run))
 

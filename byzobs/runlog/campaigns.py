@@ -13,7 +13,7 @@ _GOAL_NAMES = {"error": "error ÷ bound", "width": "bound ÷ bound with no liar"
 
 
 class Violation(msgspec.Struct, frozen=True):
-    rule: str  # "convergence", "range", "bound", "useful", "blame" or "sockets"
+    rule: str  # "convergence", "range", "bound", "useful", "blame", "safe" or "sockets"
     text: str
 
 

@@ -1,5 +1,6 @@
 """What a scenario's fault-free run says about how to test it: for how long, and to what tolerance."""
 
+from collections import deque
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -13,6 +14,7 @@ from byzobs.roles import plant_spec
 from byzobs.runlog.records import Row
 from byzobs.scenario.model import Scenario
 from byzobs.wire.messages import Status
+from byzobs_lab.chaos.judge import rows_to_the_end
 from byzobs_lab.simulation import Simulation
 from plant_sim.plant import Plant
 
@@ -36,11 +38,15 @@ class Baseline:
 
     def with_faults(self, faults: tuple[Fault, ...], seed: int) -> Scenario:
         scenario = self.base.varied(faults=faults, run=replace(self.base.run, seed=seed))
-        if self.noise_limit is None:
+        # A state's size is at least 1, so a limit within the tolerance cannot raise it.
+        if self.noise_limit is None or self.noise_limit <= (scenario.tolerance or 0):
             return scenario
         # The tolerance is relative, and with this seed the state may end much nearer to 0 than in the survey.
         with np.errstate(all="ignore"):
-            truth, _ = Plant(plant_spec(scenario)).at(scenario.run.steps or 0)
+            if scenario.inputs:  # they depend on the estimates, so the nodes must run too
+                truth = deque(rows_to_the_end(scenario, Simulation(scenario), []), maxlen=1)[0].true_state()
+            else:
+                truth, _ = Plant(plant_spec(scenario)).at(scenario.run.steps or 0)
         assert truth is not None and scenario.tolerance is not None
         tolerance = float(np.fmax(scenario.tolerance, self.noise_limit / state_size(truth)))  # NaN on overflow
         return scenario.varied(run=replace(scenario.run, tolerance=tolerance))
@@ -63,11 +69,11 @@ def survey(scenario: Scenario) -> Baseline:
             f"{scenario.origin}: a campaign takes {length} steps, but the recording has only "
             f"{recording.rows} rows. Give a longer one, or remove it to test on the model."
         )
-    if inputs and 1 < inputs.rows < length:
+    if inputs and not clean.inputs and 1 < inputs.rows < length:
         clean = replace(clean, plant=replace(clean.plant, inputs=inputs.held_until(length)))
     base = clean.varied(run=replace(clean.run, steps=length, tolerance=tolerance))
     noise_limit = None
-    if tolerance is not None and clean.tolerance is None:
+    if tolerance is not None and tolerance != clean.tolerance:
         noise_limit = tolerance * sizes[max(range(len(errors) // 2, len(errors)), key=errors.__getitem__)]
     return Baseline(base, first, first + _FAULT_WINDOW_STEPS, noise_limit, _typical_bound(last))
 
@@ -106,8 +112,8 @@ def _tolerance(clean: Scenario, errors: list[float]) -> tuple[float | None, int]
     if not errors:
         return None, 0
     tolerance = clean.tolerance
-    if tolerance is None:
-        tolerance = _NOISE_MARGIN * max(errors[len(errors) // 2 :])
+    if tolerance is None or (clean.plant.simulator and clean.run.tolerance is None):  # a mismatch is like noise
+        tolerance = max(_NOISE_MARGIN * max(errors[len(errors) // 2 :]), tolerance or 0.0)
     if not errors[-1] <= tolerance:
         raise InputError(
             f"{clean.origin}: even with no fault the error is {errors[-1]:.2g} at the last step, if each "

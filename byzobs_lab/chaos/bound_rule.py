@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from byzobs.arrays import Bools, Floats, norms, state_size
-from byzobs.faults import PLANT_FAULTS
+from byzobs.faults import PLANT_FAULTS, Fault
 from byzobs.feasibility.wear import wear_of
 from byzobs.fusion.plan import fusion_spec
 from byzobs.runlog.campaigns import Violation
@@ -66,7 +66,8 @@ class BoundRule:
             (fault.start, math.inf if fault.stop is None else last + unaware_steps(scenario, last))
             for fault in scenario.faults
             if fault.kind in PLANT_FAULTS
-            for last in [max(fault.start, (fault.stop or 0) - 1)]
+            # An input moves the state of the step after it.
+            for last in [max(fault.start, (fault.stop or 0) - 1) + (fault.kind == "actuator")]
         ]
         self.worst = Peak()  # error ÷ what the node promised
         self.sums = np.zeros((len(actors), scenario.basis.states))  # of those ratios, over the steps
@@ -106,8 +107,7 @@ class BoundRule:
                     self._start_up_error = max(self._start_up_error, float(errors[number]))
         for fault in self._scenario.faults:
             if fault.kind in PLANT_FAULTS and fault.active(row.step):  # the nodes must then settle anew
-                push = np.broadcast_to(fault.value_or_default(), self._scenario.basis.states)
-                self._start_up_error = max(self._start_up_error, float(norms(push)))
+                self._start_up_error = max(self._start_up_error, float(norms(_push(self._scenario, fault))))
         ratios = np.where(promising, _ratios(errors - floor, _SETTLED * self._start_up_error), 0)
         self.sums += ratios[:, None]
         node = int(ratios.argmax())
@@ -118,6 +118,16 @@ class BoundRule:
         name = self._scenario.network.names[node]
         text = f"at step {row.step}, node {name} said tracking while {wrong}"
         return Peak(float(ratio), text) if ratio else Peak()
+
+
+def _push(scenario: Scenario, fault: Fault) -> Floats:
+    """What a fault of the plant adds to the state in one step."""
+    if fault.kind != "actuator":
+        return np.broadcast_to(fault.value_or_default(), scenario.basis.states)
+    assert scenario.plant.B is not None
+    columns = scenario.columns_of(fault.nodes)
+    push: Floats = scenario.plant.B[:, columns] @ np.broadcast_to(fault.value_or_default(), len(columns))
+    return push
 
 
 def _ratios(errors: Floats, bounds: Floats | float) -> Floats:

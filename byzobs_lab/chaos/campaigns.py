@@ -15,7 +15,7 @@ from byzobs.scenario.model import Scenario
 from byzobs.scenario.write import write_scenario
 from byzobs_lab.chaos.baseline import Baseline
 from byzobs_lab.chaos.judge import judge
-from byzobs_lab.chaos.mixes import ATTACKS, Mixer, fault_load
+from byzobs_lab.chaos.mixes import ATTACKS, Mixer, fallible, fault_load
 from byzobs_lab.chaos.workers import results_in_order
 
 _MOST_SAVED = 20
@@ -76,9 +76,9 @@ def campaigns(series: CampaignSeries, out: Path) -> Iterator[Campaign]:
 def attack_table(baseline: Baseline, jobs: int | None) -> list[AttackRow]:
     """Each attack with its defaults, by the source that most nodes hear, against LFRE and plain averaging."""
     base = baseline.base
-    if not base.sensor_index or not base.f:
+    if not (sources := fallible(base, base.sensor_index)) or not base.f:
         return []
-    liar = max(base.sensor_index, key=lambda node: len(base.network.out_neighbours(node)))
+    liar = max(sources, key=lambda node: len(base.network.out_neighbours(node)))
     faults = [Fault(kind, (liar,), baseline.first_fault_step) for kind in ATTACKS + SENSOR_FAULTS]
     return list(results_in_order("attacks", partial(_attack_row, base, faults), len(faults), jobs))
 
@@ -88,7 +88,9 @@ def _attack_row(base: Scenario, faults: list[Fault], number: int) -> AttackRow:
 
     def outcome(filter_name: str) -> Outcome:
         judgement = judge(base.varied(faults=(fault,), filter=filter_name))
-        return Outcome(judgement.worst_error, all(each.rule != "convergence" for each in judgement.violations))
+        return Outcome(
+            judgement.worst_error, not {"convergence", "safe"} & {each.rule for each in judgement.violations}
+        )
 
     return AttackRow(fault.kind, fault.nodes[0], outcome("lfre"), outcome("mean"))
 

@@ -1,4 +1,4 @@
-"""Judges one history by six rules: `convergence`, `range`, `bound`, `useful`, `blame` and `sockets`."""
+"""Judges one history by seven rules: `convergence`, `range`, `bound`, `useful`, `blame`, `safe` and `sockets`."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -18,10 +18,13 @@ from byzobs.wire.messages import Status
 from byzobs_lab.chaos.blame_rule import BlameRule
 from byzobs_lab.chaos.bound_rule import BoundRule
 from byzobs_lab.chaos.range_rule import RangeRule
+from byzobs_lab.chaos.safe_rule import SafeRule
 from byzobs_lab.chaos.useful_rule import UsefulRule, misleads, promises_tracking, without_liars
 from byzobs_lab.simulation import Simulation
+from plant_sim.simulator import StepError
 
 _SAME = 1e-12  # the relative difference allowed between a run over sockets and its simulation
+_NEED_A_RIGHT_MODEL = {"bound", "useful", "blame"}
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,19 @@ class Judgement:
 
 def judge(scenario: Scenario, over_sockets: bool = False) -> Judgement:
     """Over sockets the run must also equal its simulation, which is where the trimming can be watched."""
+    judgement = _judge(scenario, over_sockets)
+    if scenario.plant.simulator and _NEED_A_RIGHT_MODEL & {each.rule for each in judgement.violations}:
+        explained = _NEED_A_RIGHT_MODEL - {each.rule for each in _judge(on_the_model(scenario), False).violations}
+        return replace(judgement, violations=[each for each in judgement.violations if each.rule not in explained])
+    return judgement
+
+
+def on_the_model(scenario: Scenario) -> Scenario:
+    """The nodes' model takes the simulator's place. What then no longer fails was due to their difference."""
+    return replace(scenario, plant=replace(scenario.plant, simulator=None))
+
+
+def _judge(scenario: Scenario, over_sockets: bool) -> Judgement:
     scenario = scenario.varied(run=replace(scenario.run, period_s=0.0, report_every=1))
     heard = _rows_over_sockets(scenario) if over_sockets else None
     simulation, liars = Simulation(scenario), counted_against_f(scenario)
@@ -45,25 +61,31 @@ def judge(scenario: Scenario, over_sockets: bool = False) -> Judgement:
         BoundRule(scenario, simulation.actors, regular),
         BlameRule(scenario, simulation.actors),
     )
+    safe_rule = SafeRule(scenario, lambda twin: rows_to_the_end(twin, Simulation(twin), []))
     rules: dict[str, Callable[[Row], Violation | None]] = {"range": range_rule.check, "bound": bound_rule.check}
     useful_rule = None
     if any(map(misleads, scenario.faults)) and promises_tracking(scenario):
-        useful_rule = UsefulRule(scenario, regular, Simulation(without_liars(scenario)).rows())
+        twin = without_liars(scenario)
+        useful_rule = UsefulRule(scenario, regular, rows_to_the_end(twin, Simulation(twin), []))
         rules["useful"] = useful_rule.check
     if heard is not None:
         rules["sockets"] = lambda row: mismatch(scenario, row, heard.get(row.step), regular)
     first: dict[str, Violation] = {}
+    failures: list[str] = []
     with np.errstate(all="ignore"):
-        for row in rows_to_the_end(scenario, simulation):
+        for row in rows_to_the_end(scenario, simulation, failures):
             blame_rule.watch(row)
+            safe_rule.watch(row)
             for name, rule in tuple(rules.items()):
                 if violation := rule(row):
                     first.setdefault(name, violation)
                     if name not in ("bound", "useful"):  # these two go on measuring
                         del rules[name]
-        violations = [range_rule.finish(), *first.values(), blame_rule.finish(row)]
+        violations = [range_rule.finish(), *first.values(), blame_rule.finish(row), safe_rule.finish()]
     last = heard[max(heard)] if heard else row
     worst_error, astray = convergence(scenario, last, regular)
+    if failures:
+        astray = Violation("convergence", failures[0].rstrip("."))
     degraded = int((np.frombuffer(last.status, np.uint8)[regular] == Status.DEGRADED).sum())
     return Judgement(
         worst_error,
@@ -74,12 +96,22 @@ def judge(scenario: Scenario, over_sockets: bool = False) -> Judgement:
     )
 
 
-def rows_to_the_end(scenario: Scenario, simulation: Simulation) -> Iterator[Row]:
-    """Up to the last step, or to the last before the state could overflow."""
-    for row in islice(simulation.rows(), (scenario.run.steps or 0) + 1):
-        yield row
-        if (truth := row.true_state()) is not None and np.abs(truth).max() > scenario.plant.state_limit:
-            return
+def rows_to_the_end(
+    scenario: Scenario, simulation: Simulation, failures: list[str] | None = None
+) -> Iterator[Row]:
+    """Up to the last step, or to the last before the state could overflow.
+
+    Faults can make a simulator fail. Given `failures`, that is noted there and ends the rows.
+    """
+    try:
+        for row in islice(simulation.rows(), (scenario.run.steps or 0) + 1):
+            yield row
+            if (truth := row.true_state()) is not None and np.abs(truth).max() > scenario.plant.state_limit:
+                return
+    except StepError as error:
+        if failures is None:
+            raise
+        failures.append(str(error))
 
 
 def _rows_over_sockets(scenario: Scenario) -> dict[int, Row]:

@@ -2,7 +2,7 @@
 
 import random
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 import msgspec
@@ -31,6 +31,12 @@ def fault_load(scenario: Scenario, faulty: Collection[str], dead: Collection[str
     return max(
         (count for hearer, count in heard.items() if hearer not in faulty and hearer not in dead), default=0
     )
+
+
+def fallible(scenario: Scenario, nodes: Iterable[str]) -> list[str]:
+    """Those that may be given a fault. The owner of an input is trusted."""
+    owners = {owner.node for owner in scenario.owners}
+    return [node for node in nodes if node not in owners]
 
 
 def _keeps_its_stable_modes(scenario: Scenario, wear: Wear) -> bool:
@@ -67,7 +73,7 @@ class Mixer:
             faults += (
                 [msgspec.structs.replace(colluding, nodes=(node,))] if colluding else self._misbehaviours(node)
             )
-        honest = [node for node in self._scenario.network.names if node not in faulty]
+        honest = fallible(self._scenario, (node for node in self._scenario.network.names if node not in faulty))
         interrupted = rng.sample(honest, min(len(honest), rng.choice([0, 0, 1, 1, 2])))
         for number, node in enumerate(interrupted):
             # A node that comes back blank counts as a fault for its old children.
@@ -87,6 +93,8 @@ class Mixer:
         """A jump or a lasting load, in modes that every node can learn of. Only healing follows one quickly."""
         rng, scenario, bound = self._plant_rng, self._scenario, self._baseline.bound
         if not (bound and scenario.has_truth and scenario.healing) or rng.random() >= _DISTURBED_SHARE:
+            return []
+        if (scenario.plant.simulator or "").lower().endswith(".fmu"):  # it keeps its own state
             return []
         basis, wear = scenario.basis, wear_of(scenario.varied(faults=tuple(faults)))
         known = robust_modes(scenario, wear) | [mode.unstable for mode in basis.modes]
@@ -124,7 +132,7 @@ class Mixer:
         candidates = rng.sample(near, len(near)) + rng.sample(network.names, min(len(network), _MOST_TRIES))
         wanted = load + rng.randrange(1 + len(network) // 4)
         chosen: list[str] = []
-        for node in dict.fromkeys(candidates):
+        for node in fallible(self._scenario, dict.fromkeys(candidates)):
             if len(chosen) < wanted and node != target and fault_load(self._scenario, {*chosen, node}) <= load:
                 chosen.append(node)
         return chosen

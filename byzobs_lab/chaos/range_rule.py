@@ -11,6 +11,7 @@ from operator import is_
 import numpy as np
 
 from byzobs.arrays import FLOAT, Floats, Ints
+from byzobs.inputs.ledger import Ledger
 from byzobs.limits import MAX_AGE_STEPS
 from byzobs.runlog.campaigns import Violation
 from byzobs.runlog.records import Row
@@ -29,7 +30,8 @@ class RangeRule:
     """Watches the links into all nodes but the liars. Arrays have one row per link, grouped by listener."""
 
     def __init__(self, scenario: Scenario, actors: Sequence[Actor], liars: Collection[str]) -> None:
-        self._scenario = scenario
+        self._scenario, self._announced = scenario, Ledger(scenario.owners)
+        self._inputs = self._announced if scenario.inputs else scenario.plant.inputs
         self._numbers = [
             number
             for number, actor in enumerate(actors)
@@ -58,6 +60,8 @@ class RangeRule:
         up = [row.status[number] != _DOWN for number in self._numbers]
         trims = [actor.lfre.last_trim() for actor in self._actors]
         self._carry_forward(row.step)
+        for account in self._announced.accounts:
+            account.enter(row.step, np.frombuffer(row.inputs)[None, account.columns])
         self._record_deliveries(row.step, up)
         self._hold_withdrawn()
         self._unjudged.append((row.step, up, trims, self._sent.copy()))
@@ -113,8 +117,8 @@ class RangeRule:
         """z[step + 1] = M z[step] + T⁻¹ B u[step]."""
         plant, basis = self._scenario.plant, self._scenario.basis
         following: Floats = z @ basis.M.T
-        if plant.B is not None and plant.inputs is not None:
-            following += basis.T_inv @ plant.B @ plant.inputs.held_row(step)
+        if plant.B is not None and self._inputs is not None:
+            following += basis.T_inv @ plant.B @ self._inputs.held_row(step)
         return following
 
     def _record_deliveries(self, step: int, up: list[bool]) -> None:

@@ -72,7 +72,9 @@ class UsefulRule:
 
     def check(self, row: Row) -> Violation | None:
         """Call this after every step, starting with step 0."""
-        judged, tracking = self._judged(row, next(self._twin)), says_tracking(row)
+        if (twin := next(self._twin, None)) is None:  # in a closed loop its plant differs, and may end first
+            return None
+        judged, tracking = self._judged(row, twin), says_tracking(row)
         degraded, widths = judged & ~tracking, np.where(judged & tracking, self._widths(row), 0)
         names = self._scenario.network.names
         if not self._degraded_steps and degraded.any():

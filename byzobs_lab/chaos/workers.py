@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import tempfile
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
@@ -30,8 +31,10 @@ def results_in_order(label: str, job: Callable[[int], T], count: int, workers: i
 
 def _from_workers(job: Callable[[int], T], count: int, workers: int) -> Generator[T, None, None]:
     others, ahead = set(multiprocessing.active_children()), _QUEUED_PER_WORKER * workers
+    # A worker that is ended cannot remove its own temporary files, such as an unpacked FMU.
+    scratch = tempfile.TemporaryDirectory(prefix="byzobs-", ignore_cleanup_errors=True)
     # Never a fork: Windows has none, and on macOS it crashes once BLAS is in use.
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _become_worker, (job,))
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _become_worker, (job, scratch.name))
     try:
         # The workers start here and inherit this, so Ctrl-C reaches only the parent, even while they load.
         handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -49,11 +52,12 @@ def _from_workers(job: Callable[[int], T], count: int, workers: int) -> Generato
         for worker in set(multiprocessing.active_children()) - others:  # do not wait for a job that has begun
             worker.terminate()
         pool.shutdown()
+        scratch.cleanup()
 
 
-def _become_worker(job: Callable[[int], Any]) -> None:
+def _become_worker(job: Callable[[int], Any], scratch: str) -> None:
     global _job
-    _job = job
+    _job, tempfile.tempdir = job, scratch
     die_with_parent()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 

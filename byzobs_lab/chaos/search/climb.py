@@ -19,7 +19,8 @@ from byzobs.scenario.model import Scenario
 from byzobs.user_code import register_function
 from byzobs_lab.chaos.baseline import survey
 from byzobs_lab.chaos.bound_rule import BoundRule, Peak
-from byzobs_lab.chaos.judge import rows_to_the_end
+from byzobs_lab.chaos.judge import on_the_model, rows_to_the_end
+from byzobs_lab.chaos.mixes import fallible
 from byzobs_lab.chaos.search.adversary import Adversary
 from byzobs_lab.chaos.search.script import Script
 from byzobs_lab.chaos.search.tactic import Tactic, Tactics
@@ -70,6 +71,7 @@ class Search:
         self._deviations = self._honest_deviations()
         self._adversary: Adversary
         self._attack_name = register_function(self._attack)
+        self._on_the_model = Search(on_the_model(self.base), seed) if scenario.plant.simulator else None
 
     def run(
         self, seconds: float | None, trials: int | None, advance: Callable[[int], None] = lambda _: None
@@ -84,6 +86,20 @@ class Search:
                 return
 
     def attempt(self, tactic: Tactic) -> None:
+        peaks, broken, sums = self._trial(tactic)
+        if broken and self._on_the_model:
+            broken &= self._on_the_model._trial(tactic)[1]
+        for goal, peak in peaks.items():
+            best = Best(peak, goal in broken, self.trials, tactic, self._adversary.script)
+            # An equal one wins, so that the search drifts across a plain.
+            if peak.ratio and (goal not in self.best or best.rank >= self.best[goal].rank):
+                self.best[goal] = best
+        if (added := float(np.fmax.reduce(sums - self._honest_sums, None))) > self._most_added_error:
+            self._most_added_error, self._promising = added, tactic
+        self.trials += 1
+
+    def _trial(self, tactic: Tactic) -> tuple[dict[str, Peak], set[str], Floats]:
+        """Each goal's peak, the goals that passed their limits, and the sums of error ÷ bound."""
         self._adversary = adversary = Adversary(self.base, tactic, self._deviations)
         scenario = self.with_attack(tactic, self._attack_name)
         simulation, regular = Simulation(scenario), ~marked(scenario.network, tactic.liars)
@@ -93,20 +109,13 @@ class Search:
         )
         with np.errstate(all="ignore"):
             adversary.look(simulation.actors)
-            for row in rows_to_the_end(scenario, simulation):
+            for row in rows_to_the_end(scenario, simulation, []):
                 bound.check(row)
                 useful.check(row)
                 adversary.look(simulation.actors)
         peaks = {"error": bound.worst, "width": useful.widest, "degraded": useful.most_degraded}
-        for goal, peak in peaks.items():
-            broken = peak.ratio > self.limits.get(goal, np.inf) or (goal == "degraded" and useful.left_degraded)
-            best = Best(peak, broken, self.trials, tactic, adversary.script)
-            # An equal one wins, so that the search drifts across a plain.
-            if peak.ratio and (goal not in self.best or best.rank >= self.best[goal].rank):
-                self.best[goal] = best
-        if (added := float(np.fmax.reduce(bound.sums - self._honest_sums, None))) > self._most_added_error:
-            self._most_added_error, self._promising = added, tactic
-        self.trials += 1
+        broken = {goal for goal, limit in self.limits.items() if peaks[goal].ratio > limit}
+        return peaks, broken | ({"degraded"} if useful.left_degraded else set()), bound.sums
 
     def with_attack(self, tactic: Tactic, attack: str) -> Scenario:
         lie = Fault("custom", tactic.liars, tactic.start, attack=attack)
@@ -147,3 +156,7 @@ def _require_searchable(scenario: Scenario) -> None:
         )
     if not scenario.f or not len(scenario.network.senders):
         raise InputError(f"{scenario.origin}: no node may lie to another. Set f to 1 or more, and give links.")
+    if not any(map(scenario.network.out_neighbours, fallible(scenario, scenario.network.names))):
+        raise InputError(
+            f"{scenario.origin}: only owners of inputs are heard, and they never lie. Give more links."
+        )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from byzobs.errors import listed
 from byzobs.scenario.model import Scenario
 from byzobs.wire.freshness import MAX_WIDENING
-from byzobs_lab.chaos.mixes import fault_load
+from byzobs_lab.chaos.mixes import fallible, fault_load
 
 AIMS = {
     "apart": "away from the other nodes at its hop",
@@ -154,7 +154,8 @@ class Tactics:
     def _by_reach(self, luck: float) -> list[str]:
         network, rng = self._scenario.network, self._rng
         return sorted(
-            network.names, key=lambda node: -len(network.out_neighbours(node)) * (1 + luck * rng.random())
+            fallible(self._scenario, network.names),
+            key=lambda node: -len(network.out_neighbours(node)) * (1 + luck * rng.random()),
         )
 
     def _bursts(self) -> Bursts:
