@@ -178,8 +178,9 @@ def test_mixes_are_seeded_stay_within_f_and_draw_on_every_kind(adversaries):
     assert all(map(within_f, trials))
     assert {fault.kind for trial in trials for fault in trial.faults} == set(KINDS) - {
         "custom",
-        "disturbance",
-    }  # that one needs noise
+        "actuator",  # it needs B, and is never drawn
+        "disturbance",  # it needs noise
+    }
     assert (
         series.scenario(7).faults
         == trials[7].faults

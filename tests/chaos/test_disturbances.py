@@ -8,6 +8,7 @@ import pytest
 
 from byzobs import InputError, load_scenario, make_scenario, run, simulate
 from byzobs.faults import Fault
+from byzobs.limits import MAX_STEPS
 from byzobs.roles import node_specs
 from byzobs.scenario.write import write_scenario
 from byzobs.wire.injection import require_injectable
@@ -54,7 +55,7 @@ def test_a_saved_scenario_gives_the_same_numbers_over_sockets(tmp_path):
     [
         (JUMP | {"value": [1, 2, 3]}, "value.*3.*per state"),
         (JUMP | {"nodes": [1]}, "Remove nodes"),
-        (JUMP | {"stop": 10**9}, "stop"),
+        (JUMP | {"stop": MAX_STEPS + 1}, "stop"),
         ({"kind": "disturbance"}, "value"),
     ],
 )

@@ -40,6 +40,7 @@ def test_a_liar_topples_the_pendulum_only_under_plain_averaging():
     assert "safe" in broken(pendulum(BIAS).varied(filter="mean"))
 
 
+@pytest.mark.slow
 def test_a_controller_that_is_cut_off_for_long_lets_the_pendulum_fall():
     assert broken(pendulum(Fault("partition", ("controller",), 5, 60))) == {"safe"}
 

@@ -25,6 +25,13 @@ def test_a_safe_network_has_nothing_to_prove():
     assert answer == {"proved": False, "verdict": "honest-setup", "cut": None}
 
 
+def test_a_proof_leaves_live_inputs_out(tmp_path):
+    text = (CASES / "pair-cut.toml").read_text().replace("[plant]", "[plant]\nB = [[1], [1]]")
+    (path := tmp_path / "loop.toml").write_text(text + "[[input]]\nnode = 5\nlqr = { Q = 1, R = 1 }\n")
+    scenario = load_scenario(path)
+    assert act_out(scenario, check(scenario).cut, 30, lambda step: None).holds
+
+
 def test_the_proof_fails_on_a_cut_that_leaks():
     scenario = load_scenario(CASES / "pair-cut.toml")
     leaking = replace(check(scenario).cut, halves=(("4",), ("6",)), cut_off=("5", "7", "8", "9", "10"))

@@ -160,6 +160,7 @@ def test_an_interrupted_chaos_leaves_no_temporary_files(tmp_path, processes, unp
     assert not unpacked()
 
 
+@pytest.mark.slow
 def test_campaigns_do_not_disturb_an_fmu(tmp_path):
     scenario = load_scenario(write_fmu(tmp_path))
     baseline = replace(survey(scenario), noise_limit=None)
