@@ -45,6 +45,13 @@ def test_the_readme(tmp_path):
 
 
 @pytest.mark.slow
+def test_closing_the_loop(tmp_path):
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    checked, guarded, plain = follow("docs/closed-loop.md", tmp_path, ("sh",))
+    assert "stable" in checked and "stayed within" in guarded and "at step 120" in plain and "It fell." in plain
+
+
+@pytest.mark.slow
 def test_starting_processes_by_hand(tmp_path):
     shutil.copytree(EXAMPLES, tmp_path / "examples")
     [printed] = follow("docs/runs.md", tmp_path, ("sh",))

@@ -17,6 +17,7 @@ from byzobs.wire.peer import Absentees, Peer
 from byzobs.wire.transport.link import Links
 
 MOST_ROWS = MAX_AGE_STEPS + 2
+_ALIGNED_STEPS = 2  # an owner's latest frame is for the next step, this one or the last
 _LISTEN_PERIODS = 0.25  # in real time. The plant waits this long too, and its readings must still be in time
 
 
@@ -41,14 +42,15 @@ class InputLinks:
             for number, peer in self._peers.items():
                 self._enter(number, peer.read(step - 1, 0.0, min(step - self._step, 10_000)))
 
-    def hear(self, tick: Tick) -> None:
-        """Wait for this step's inputs, and enter them in the ledger."""
+    def hear(self, tick: Tick, own_count: bool = False) -> None:
+        """Wait for this step's inputs, and enter them. With `own_count`, an owner may keep another count."""
         step, absent, deadline_s = tick.step, self._absentees.of(tick.absent), monotonic() + self._wait_s
         if step <= self._step and self._peers:  # a new run
             self._ledger.clear()
             for peer in self.peers:
                 peer.forget_run()
         for number, peer in self._peers.items():
+            peer.align(step + 1, _ALIGNED_STEPS) if own_count else peer.stop_aligning()
             # In real time a late report makes a node absent, though its input may well be on time.
             expected = peer.awaited and not (self._lock_step and peer.tag in absent)
             frames = peer.read(step, deadline_s if expected else 0.0, min(abs(step - self._step), 10_000))

@@ -95,7 +95,9 @@ class Peer:
                 ballots.popleft()
             if ballots and ballots[0][0] == step:
                 return ballots.popleft()[1]
-            if ballots or self._early or (frame := self.link.receive(deadline_s)) is None:
+            # A later step's frame shows that none will come. This step's is repeated after a roll call.
+            passed = ballots or (self._early and self._early[-1][0] > step)
+            if passed or (frame := self.link.receive(deadline_s)) is None:
                 return None
             if opened := self._sort(frame):
                 self._early.append(opened)

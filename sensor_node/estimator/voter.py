@@ -57,7 +57,7 @@ class Voter:
         if self.bound is None or self.filtered_bound is None or (columns is None and not self._blind_error.any()):
             return
         T, radii = model.basis.T, [math.hypot(mode.real, mode.imag) for mode in model.basis.modes]
-        earlier = np.abs(T) @ self._blind_error[model.basis.mode_of_component]
+        earlier = self._blind_widths()
         shifts = np.zeros((len(T), 1)) if columns is None else columns
         added = model.error_growth.per_mode(np.add, np.abs(shifts).sum(axis=1))
         self._blind_error = (self._blind_error * radii + added) * self._lfre.error.information.unaided
@@ -78,6 +78,8 @@ class Voter:
             rows = np.array([*lfre.filtered(error), error.bound])
             if self._model.source_bias is not None:
                 rows[1:] += lfre.slow_error(rows[0], error)
+        if self._model.settings.owners:
+            rows[1:] += self._blind_widths()
         failing = self.node.condition.reason == Reason.NO_READINGS or sensor.probe.standing is not Standing.TRUSTED
         confidence = (
             Confidence.RESERVE if failing else Confidence.STARTLED if sensor.startled else Confidence.SOUND
@@ -139,6 +141,9 @@ class Voter:
             np.isfinite(self._cast).sum(axis=0) // 2, np.arange(len(self.estimate))
         ]
         return self._model.predict_states(np.where(np.isnan(middle), self.filtered, middle), self.step - 1)
+
+    def _blind_widths(self) -> Floats:
+        return np.abs(self._model.basis.T) @ self._blind_error[self._model.basis.mode_of_component]
 
     def _settle(self, filtered: Floats, filtered_bound: Floats | None) -> None:
         node = self.node

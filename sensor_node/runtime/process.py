@@ -109,7 +109,7 @@ class NodeProcess:
     def _work(self, tick: Tick) -> None:
         actor, inbox, reporter, step = self._actor, self.inbox, self._reporter, tick.step
         node, voter = actor.node, actor.voter
-        inbox.begin(tick, self._manifest.self_starting and not self.follower.coordinated)
+        inbox.begin(tick, own_count := self._manifest.self_starting and not self.follower.coordinated)
         if tick.steps > 1 and self._next_working_s == math.inf:
             self._window_began_s = monotonic()
             self._next_working_s = self._window_began_s + _WORKING_DEADLINES * self._manifest.deadline_s
@@ -126,7 +126,7 @@ class NodeProcess:
         # A report describes the estimate that the node holds, so it is made before the node hears this step.
         if due := reporter.is_due(tick, voter.status, voter.condition):
             report = step, voter.status, voter.condition, actor.claim(speech), voter.bound
-        self._owners.hear(tick)
+        self._owners.hear(tick, own_count)
         reading, messages = self.read_sensor(), inbox.messages()
         if not step % _OFFENCES_EVERY_STEPS:
             actor.lfre.note_malformed(inbox.offenders())

@@ -87,7 +87,7 @@ def test_an_unfinished_run_log_of_version_1_is_resumed(v1):
     recorder.add(added := row(info, 31, down=[6], bounds=[0.5] * 7))
     summary = recorder.close()
     with RunLog(path) as log:
-        assert log.version == 3 and list(log.rows()) == [*earlier, added]
+        assert log.version == 4 and list(log.rows()) == [*earlier, added]
     assert summary.worst_stretch == worst and [each.node for each in summary.suspects] == ["1", "7"]
 
 

@@ -112,6 +112,11 @@ def test_a_liar_tells_the_vote_the_same_over_sockets(kind):
     np.testing.assert_array_equal(run(scenario).filtered, simulate(scenario).filtered)
 
 
+def test_the_vote_is_the_same_over_sockets_after_a_restart():
+    scenario = probes(faults=[{"kind": "kill", "nodes": [1], "start": 10, "stop": 15}], steps=25)
+    np.testing.assert_array_equal(run(scenario).filtered, simulate(scenario).filtered)
+
+
 def test_the_observer_names_a_wrong_reading():
     observer = Observer(probes())
     for readings, message in (

@@ -77,7 +77,7 @@ def _sensor(table: TomlTable, nodes: tuple[str, ...], plant: Plant) -> Sensor:
     if (sensitivity := data_sheet.read_sensitivity(table, len(C))) is not None:
         C, D = C * sensitivity[:, None], None if D is None else D * sensitivity[:, None]
     sheet, units = data_sheet.read_data_sheet(table, len(C)), data_sheet.read_units(table, len(C))
-    ends = table.ranges("range", len(C), "for each row of C")
+    ends = table.ranges("range", len(C), "for each row of C", "reading")
     return Sensor(nodes, C, R, gain, drivers, offset, D, ends, sensitivity, sheet, units)
 
 

@@ -143,7 +143,7 @@ class TomlTable:
             raise InputError(f"{key} has {_size(matrix)}, but needs {length}. Give one number {each}.")
         return matrix.ravel()
 
-    def ranges(self, key: str, count: int, each: str) -> Floats | None:
+    def ranges(self, key: str, count: int, each: str, what: str = "value") -> Floats | None:
         """`count` rows of a lowest and a highest value. Either end may be infinite."""
         if key not in self:
             return None
@@ -154,11 +154,11 @@ class TomlTable:
             ends = np.empty(0)
         if ends.dtype.kind not in "iuf" or ends.shape not in ((1, 2), (count, 2)):
             raise InputError(
-                f"{key} is {shown(given)}. Give the lowest and the highest value, as in {key} = [-40, 125]"
+                f"{key} is {shown(given)}. Give the lowest and the highest {what}, as in {key} = [-40, 125]"
                 + (f", or one such pair {each}." if each else ".")
             )
         if not (ends[:, 0] < ends[:, 1]).all():
-            raise InputError(f"{key} is {shown(given)}, which no value lies inside. Put the lower end first.")
+            raise InputError(f"{key} is {shown(given)}, which no {what} lies inside. Put the lower end first.")
         return np.array(np.broadcast_to(ends, (count, 2)), dtype=float)
 
     def function(self, key: str, example: str) -> str:
