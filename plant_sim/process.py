@@ -1,6 +1,7 @@
 """The plant's process. The true state has a publisher of its own, which regular nodes' keys cannot read."""
 
 import numpy as np
+from msgspec.structs import replace
 
 from byzobs.bundle.format import Bundle
 from byzobs.bundle.packing import unpack_plant
@@ -13,7 +14,10 @@ from plant_sim.plant import Plant
 
 def serve_plant(bundle: Bundle) -> None:
     """Publish readings until the run ends. A node gets those of a whole lock-step window in one frame."""
-    plant = Plant(unpack_plant(bundle))
+    spec = unpack_plant(bundle)
+    plant = Plant(spec)
+    # In real time a late u[k] must not delay y[k], unless that depends on it.
+    lag = int(bundle.manifest.period_s > 0 and spec.D is None)
     seal = bundle.codec("plant").seal
     feeds = [(tag(node), span) for node, span in plant.spans.items()]
     with Endpoint(bundle.keys, bundle.peer_count) as endpoint, np.errstate(all="ignore"):
@@ -26,7 +30,8 @@ def serve_plant(bundle: Bundle) -> None:
 
         left_in_window = 1
         for tick in follower.ticks():
-            owners.hear(tick)
+            if tick.step >= lag:
+                owners.hear(replace(tick, step=tick.step - lag))
             if left_in_window == 1:
                 window = []
                 for step in range(tick.step, tick.step + tick.steps):

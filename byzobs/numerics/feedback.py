@@ -27,6 +27,6 @@ def spectral_radius(A: Floats) -> float:
 def holding_input(A: Floats, B: Floats, x: Floats) -> Floats | None:
     """The least u with x = A x + B u, or None if there is none."""
     needed = x - A @ x
-    u = np.linalg.lstsq(B, needed)[0].astype(float)
+    u = np.linalg.lstsq(B, needed)[0].astype(float) + 0.0
     slack = _ROUNDING_SHARE * np.abs(needed).max() + 1e-12 * np.abs(x).max()
     return u if np.abs(B @ u - needed).max() <= slack else None

@@ -18,7 +18,7 @@ from byzobs.wire.transport.link import Links
 
 MOST_ROWS = MAX_AGE_STEPS + 2
 _ALIGNED_STEPS = 2  # an owner's latest frame is for the next step, this one or the last
-_LISTEN_PERIODS = 0.25  # in real time. The plant waits this long too, and its readings must still be in time
+_LISTEN_PERIODS = 0.2  # in real time. With D the plant waits this long too, and its readings must still come
 
 
 class InputLinks:
@@ -45,7 +45,7 @@ class InputLinks:
     def hear(self, tick: Tick, own_count: bool = False) -> None:
         """Wait for this step's inputs, and enter them. With `own_count`, an owner may keep another count."""
         step, absent, deadline_s = tick.step, self._absentees.of(tick.absent), monotonic() + self._wait_s
-        if step <= self._step and self._peers:  # a new run
+        if step <= self._step:  # a new run
             self._ledger.clear()
             for peer in self.peers:
                 peer.forget_run()

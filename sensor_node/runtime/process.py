@@ -126,8 +126,9 @@ class NodeProcess:
         # A report describes the estimate that the node holds, so it is made before the node hears this step.
         if due := reporter.is_due(tick, voter.status, voter.condition):
             report = step, voter.status, voter.condition, actor.claim(speech), voter.bound
-        self._owners.hear(tick, own_count)
         reading, messages = self.read_sensor(), inbox.messages()
+        if self._owners.peers:
+            self._owners.hear(tick, own_count)
         if not step % _OFFENCES_EVERY_STEPS:
             actor.lfre.note_malformed(inbox.offenders())
         actor.hear(reading, messages)
