@@ -38,7 +38,7 @@ def switching(step, *_):
     return 10.0 * (step // 7 % 2)
 
 
-def worst_while_deaf(scenario, deaf, monkeypatch):
+def worst_while_deaf(scenario, deaf, monkeypatch, always_tracking=False):
     """The plant gets every input, and these nodes get none from step 40 to 69."""
     simulation, enter = Simulation(scenario), Account.enter
     accounts = [actor.ledger.accounts[0] for actor in simulation.actors if actor.spec.name in deaf]
@@ -51,6 +51,7 @@ def worst_while_deaf(scenario, deaf, monkeypatch):
     worst = 0.0
     for row, _ in zip(simulation.rows(), range(110), strict=False):
         tracking = np.frombuffer(row.status, np.uint8) == Status.TRACKING
+        assert tracking.all() or row.step < 40 or not always_tracking
         ratios = np.abs(row.estimate_rows() - row.true_state()) / row.bound_rows()
         worst = max(worst, ratios[tracking].max(initial=0))
     assert tracking.all()
@@ -94,3 +95,27 @@ def test_a_listener_is_within_its_doubt_of_the_plant(steps):
     for step, u in enumerate(applied):
         doubt = listener.doubt(step)
         assert abs(listener.held_row(step) - u) <= (0 if doubt is None else doubt)
+
+
+def test_a_switch_of_a_sampled_input_is_in_doubt_for_one_step():
+    ledger = Ledger([Owner("relay", (0,), ((0,), (9,)), sampled=True)])
+    ledger.accounts[0].enter(2, np.array([[0.0], [3.0], [3.0]]))
+    assert [ledger.doubt(step) for step in range(3)] == [None, [3], None]
+
+
+def test_a_gap_with_no_range_is_allowed_for_once_it_is_filled():
+    ledger = Ledger([Owner("relay", (0,))])
+    ledger.accounts[0].enter(0, np.zeros((1, 1)))
+    assert ledger.unbounded(1, noisy=True)
+    ledger.accounts[0].enter(3, np.array([[4.0], [5.0], [0.0]]))
+    assert ledger.doubt(3) == [9] and not ledger.unbounded(3, noisy=True)
+
+
+def test_the_bank_allows_for_an_input_that_only_the_plant_got(monkeypatch):
+    """No sensor alone reveals the state, so LFRE cannot stand in. The input is too weak to be a surprise."""
+    rows = [[1, 0], [0, 1], [1, 1], [1, -1], [1, 2]]
+    sensors = [{"nodes": [n], "C": [row], "R": 1e-4} for n, row in enumerate(rows)]
+    inputs = [{"node": "heater", "controller": switching, "range": [0, 10]}]
+    settings = {"B": [[2e-4], [2e-4]], "Q": 1e-9, "inputs": inputs, "fusion": True}
+    scenario = make_scenario(np.eye(2), "complete", sensors, f=1, **settings)
+    assert worst_while_deaf(scenario, list("01234"), monkeypatch, always_tracking=True) < 1.5
