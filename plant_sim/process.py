@@ -7,9 +7,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
 import numpy as np
+from msgspec.structs import replace
 
 from byzobs.bundle.format import Bundle
 from byzobs.bundle.packing import unpack_plant
+from byzobs.bundle.specs import PlantSpec
 from byzobs.follower import Follower
 from byzobs.wire.frames import EVERYONE, Kind, tag
 from byzobs.wire.inputs import InputLinks
@@ -21,7 +23,7 @@ def serve_plant(bundle: Bundle) -> None:
     """Publish readings until the run ends. A node gets those of a whole lock-step window in one frame."""
     spec = unpack_plant(bundle)
     with _own_temporary_folder() if spec.simulator else nullcontext():
-        _serve(bundle, Plant(spec))
+        _serve(bundle, spec)
 
 
 @contextmanager
@@ -44,7 +46,10 @@ def _own_temporary_folder() -> Iterator[None]:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def _serve(bundle: Bundle, plant: Plant) -> None:
+def _serve(bundle: Bundle, spec: PlantSpec) -> None:
+    plant = Plant(spec)
+    # In real time a late u[k] must not delay y[k], unless that depends on it.
+    lag = int(bundle.manifest.period_s > 0 and spec.D is None)
     seal = bundle.codec("plant").seal
     feeds = [(tag(node), span) for node, span in plant.spans.items()]
     with Endpoint(bundle.keys, bundle.peer_count) as endpoint, np.errstate(all="ignore"):
@@ -57,7 +62,8 @@ def _serve(bundle: Bundle, plant: Plant) -> None:
 
         left_in_window = 1
         for tick in follower.ticks():
-            owners.hear(tick)
+            if tick.step >= lag:
+                owners.hear(replace(tick, step=tick.step - lag))
             if left_in_window == 1:
                 window = []
                 for step in range(tick.step, tick.step + tick.steps):
