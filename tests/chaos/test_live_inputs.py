@@ -12,9 +12,9 @@ from byzobs_lab.chaos.baseline import survey
 from byzobs_lab.chaos.campaigns import CampaignSeries, attack_table
 from byzobs_lab.chaos.judge import judge
 from byzobs_lab.chaos.search.climb import Search
-from tests.support import CASES, byzobs_json
+from tests.support import EXAMPLES, byzobs_json
 
-PENDULUM = CASES / "pendulum.toml"
+PENDULUM = EXAMPLES / "pendulum.toml"
 BIAS = Fault("bias", ("1",), 20, value=(1.0,))
 
 
