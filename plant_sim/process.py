@@ -13,8 +13,8 @@ from byzobs.bundle.format import Bundle
 from byzobs.bundle.packing import unpack_plant
 from byzobs.bundle.specs import PlantSpec
 from byzobs.follower import Follower
+from byzobs.input_links import InputLinks
 from byzobs.wire.frames import EVERYONE, Kind, tag
-from byzobs.wire.inputs import InputLinks
 from byzobs.wire.transport.endpoint import Endpoint
 from plant_sim.plant import Plant
 

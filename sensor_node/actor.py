@@ -20,10 +20,10 @@ from byzobs.faults import (
     Fault,
     unhandled_kind,
 )
+from byzobs.input_links import MOST_ROWS
 from byzobs.inputs.ledger import Ledger
 from byzobs.numerics.gain import ObserverDesign
 from byzobs.wire.ballots import Ballot, casts_ballots
-from byzobs.wire.inputs import MOST_ROWS
 from byzobs.wire.messages import Detail, Message
 from sensor_node.controller import Controller
 from sensor_node.estimator.node import Estimator, Node

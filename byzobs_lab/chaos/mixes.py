@@ -167,7 +167,8 @@ class Mixer:
             faults.append(Fault("loss", some_nodes(), start, rate=round(rng.uniform(0.05, 0.4), 2)))
         if rng.random() < 0.25:
             faults.append(Fault("delay", some_nodes(), *self._window(), steps=rng.randint(1, 5)))
-        if rng.random() < 0.25:
+        # No method keeps a plant safe while its controller is cut off from the sensors.
+        if rng.random() < 0.25 and not (self._scenario.inputs and self._scenario.plant.safe):
             faults.append(Fault("partition", some_nodes(), *self._window()))
         return faults
 

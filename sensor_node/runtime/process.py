@@ -15,10 +15,10 @@ from byzobs.bundle.format import Bundle
 from byzobs.bundle.packing import unpack_node
 from byzobs.faults import AGAINST_THE_WIRE, LIES, OMNISCIENT, PROCESS_FAULTS
 from byzobs.follower import Follower
+from byzobs.input_links import InputLinks
 from byzobs.wire.ballots import casts_ballots
 from byzobs.wire.frames import EVERYONE, TO_COORDINATOR, TO_INPUT_LISTENERS, Kind, PeerError, tag
 from byzobs.wire.injection import with_injected
-from byzobs.wire.inputs import InputLinks
 from byzobs.wire.messages import Detail, Message, Tick
 from byzobs.wire.transport.endpoint import Endpoint
 from sensor_node.actor import Actor

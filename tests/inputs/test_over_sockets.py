@@ -10,11 +10,11 @@ import pytest
 from byzobs import run, simulate
 from byzobs.bundle.format import read_bundle
 from byzobs.bundle.packing import unpack_node
+from byzobs.input_links import InputLinks
 from byzobs.inputs.ledger import Ledger
 from byzobs.runlog.reader import RunLog
 from byzobs.scenario.write import write_scenario
 from byzobs.wire.frames import TO_INPUT_LISTENERS, Kind
-from byzobs.wire.inputs import InputLinks
 from byzobs.wire.messages import Tick
 from byzobs.wire.transport.endpoint import Endpoint
 from tests.drivers.broker import Mosquitto
