@@ -1,8 +1,10 @@
 # Written by `byzobs compose`. Change the scenario and write it again, and do not edit it.
 #
-#   docker compose up         start; the live page is on 127.0.0.1:8050, and the log in runs/testbed
+#   docker compose up         start; the live page is on 127.0.0.1:8050, and the log in runs/tanks
 #   docker compose logs live  print the page's address with the token that its buttons need
 #   docker compose down -v    remove everything but the log, the keys too
+#
+# To compare with plain averaging: docker compose down, and then BYZOBS_FILTER=mean docker compose up
 x-confined: &confined
   image: "${BYZOBS_IMAGE:-byzobs:local}"
   init: true
@@ -32,7 +34,9 @@ services:
         PIP_INDEX_URL: "${PIP_INDEX_URL:-}"
         PIP_EXTRA_INDEX_URL: "${PIP_EXTRA_INDEX_URL:-}"
     entrypoint: [python3, "-m", deploy.containers.inside]
-    command: [provision, /scenario/testbed.toml, /runs/testbed]
+    command: [provision, /scenario/tanks.toml, /runs/tanks]
+    environment:
+      BYZOBS_FILTER: "${BYZOBS_FILTER:-}"
     user: "0:0"
     cap_add: [CHOWN, DAC_OVERRIDE]
     network_mode: none
@@ -40,8 +44,12 @@ services:
       disable: true
     volumes:
       - type: bind
-        source: ./examples/testbed.toml
-        target: /scenario/testbed.toml
+        source: ./examples/tanks.toml
+        target: /scenario/tanks.toml
+        read_only: true
+      - type: bind
+        source: ./examples/tanks.py
+        target: /scenario/tanks.py
         read_only: true
       - "./:/project:ro"
       - "./runs:/runs"
@@ -53,7 +61,7 @@ services:
       - "sensor-5-bundle:/bundles/sensor-5"
       - "sensor-6-bundle:/bundles/sensor-6"
       - "sensor-7-bundle:/bundles/sensor-7"
-      - "sensor-8-bundle:/bundles/sensor-8"
+      - "sensor-controller-bundle:/bundles/sensor-controller"
       - "plant-bundle:/bundles/plant"
       - "coordinator-bundle:/bundles/coordinator"
   live:
@@ -75,7 +83,7 @@ services:
         - "-c"
         - "from urllib.request import *; build_opener(ProxyHandler({})).open('http://127.0.0.1:8050/health')"
       interval: "30s"
-    volumes: ["./runs/testbed:/runs", "control:/control:ro"]
+    volumes: ["./runs/tanks:/runs", "control:/control:ro"]
   sensor-1:
     <<: *confined
     entrypoint: [flock, --shared, --no-fork, /bundle, byzobs]
@@ -160,18 +168,18 @@ services:
     restart: unless-stopped
     networks: [sensors]
     volumes: ["sensor-7-bundle:/bundle:ro", "sensor-7-state:/state"]
-  sensor-8:
+  sensor-controller:
     <<: *confined
     entrypoint: [flock, --shared, --no-fork, /bundle, byzobs]
     command: [node, /bundle, --state, /state]
     labels:
-      byzobs.process: "8"
+      byzobs.process: controller
     depends_on:
       provision:
         condition: service_completed_successfully
     restart: unless-stopped
     networks: [sensors]
-    volumes: ["sensor-8-bundle:/bundle:ro", "sensor-8-state:/state"]
+    volumes: ["sensor-controller-bundle:/bundle:ro", "sensor-controller-state:/state"]
   plant:
     <<: *confined
     entrypoint: [flock, --shared, --no-fork, /bundle, byzobs]
@@ -212,13 +220,13 @@ services:
         condition: service_started
       sensor-7:
         condition: service_started
-      sensor-8:
+      sensor-controller:
         condition: service_started
       plant:
         condition: service_started
     restart: unless-stopped
     networks: [sensors]
-    volumes: ["coordinator-bundle:/bundle:ro", "./runs/testbed:/runs", "control:/control"]
+    volumes: ["coordinator-bundle:/bundle:ro", "./runs/tanks:/runs", "control:/control"]
 networks:
   sensors:
     internal: true
@@ -232,7 +240,7 @@ volumes:
   sensor-5-bundle: {}
   sensor-6-bundle: {}
   sensor-7-bundle: {}
-  sensor-8-bundle: {}
+  sensor-controller-bundle: {}
   plant-bundle: {}
   coordinator-bundle: {}
   sensor-1-state: {}
@@ -242,4 +250,4 @@ volumes:
   sensor-5-state: {}
   sensor-6-state: {}
   sensor-7-state: {}
-  sensor-8-state: {}
+  sensor-controller-state: {}

@@ -11,6 +11,7 @@ import msgspec
 
 from byzobs.bundle.format import KEY_FILE, TRUTH_FEED, Bundle, read_bundle
 from byzobs.bundle.packing import unpack_node
+from byzobs.bundle.specs import NodeSpec
 from byzobs.health import REASON_TEXTS, Reason
 from byzobs.wire.frames import EVERYONE, PeerError, tag
 from byzobs.wire.transport.endpoint import Endpoint
@@ -49,14 +50,14 @@ class Finding(msgspec.Struct, frozen=True):
 def examine(place: NodePlace, wait_s: float) -> list[Finding]:
     """Safe beside the running node: it opens links of its own, and leaves the node's devices alone."""
     bundle = read_bundle(place.bundle, "node")
-    unpack_node(bundle)
+    spec = unpack_node(bundle)
     try:
         health = ask_health(place.sockets, wait_s + _KNOCK_S)
     except TimeoutError:
         process, sensors = Finding("process", False, "runs, but does not answer", "Restart it."), []
     else:
         process, sensors = _process(bundle, health), list(_sensors(bundle, health))
-    return [_key_file(bundle), process, *sensors, *_links(bundle, wait_s)]
+    return [_key_file(bundle), process, *sensors, *_links(bundle, spec, wait_s)]
 
 
 def _key_file(bundle: Bundle) -> Finding:
@@ -135,8 +136,8 @@ def _sensors(bundle: Bundle, health: Health | None) -> Iterator[Finding]:
 class _TrialLink:
     """A link like the node's own, that keeps what its first frame showed."""
 
-    def __init__(self, name: str, link: Link, bundle: Bundle) -> None:
-        self.name, self.link = name, link
+    def __init__(self, name: str, link: Link, bundle: Bundle, role: str) -> None:
+        self.name, self.link, self._role = name, link, role
         self.heard = False
         self.complaint = ""
         self._open = bundle.codec("plant" if name == TRUTH_FEED else name).open
@@ -151,8 +152,7 @@ class _TrialLink:
 
     def finding(self, frames_expected: bool) -> Finding:
         contact, trouble = self.link.contact, self.link.trouble
-        role = {TRUTH_FEED: "true state", "plant": "plant", "coordinator": "coordinator"}.get(self.name)
-        subject = f"{role or 'neighbour ' + self.name} at {contact.host}:{contact.port}"
+        subject = f"{self._role} at {contact.host}:{contact.port}"
         if self.heard:
             return Finding(
                 subject, not self.complaint, self.complaint or "is heard", _REINSTALL * bool(self.complaint)
@@ -167,11 +167,19 @@ class _TrialLink:
         return Finding(subject, False, *_knock(contact))
 
 
-def _links(bundle: Bundle, wait_s: float) -> list[Finding]:
+def _role(name: str, spec: NodeSpec) -> str:
+    if name in spec.in_neighbours:
+        return f"neighbour {name}"
+    return {TRUTH_FEED: "true state", "plant": "plant", "coordinator": "coordinator"}.get(
+        name, f"input owner {name}"
+    )
+
+
+def _links(bundle: Bundle, spec: NodeSpec, wait_s: float) -> list[Finding]:
     topics, deadline_s = [tag(bundle.name), EVERYONE], monotonic() + wait_s
     with Endpoint(bundle.keys, bundle.peer_count) as endpoint:
         probes = [
-            _TrialLink(name, endpoint.links.dial(contact, topics, _MAX_FRAME_BYTES), bundle)
+            _TrialLink(name, endpoint.links.dial(contact, topics, _MAX_FRAME_BYTES), bundle, _role(name, spec))
             for name, contact in bundle.manifest.contacts.items()
         ]
         while monotonic() < deadline_s and not all(probe.heard for probe in probes):

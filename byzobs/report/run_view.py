@@ -46,7 +46,7 @@ def read_latest(log: RunLog) -> RunView:
     if last and span:
         window = max(2, min(LIVE_STEPS, _LIVE_BYTES // len(last.estimates + last.bounds)))
         first = min(last.step, max(span[0], last.step - window + 1))
-        history = _history(log, summary, first, range(min(_LIVE_STATES, len(info.states))), lambda _: None)
+        history = _history(log, summary, first, _first_states(info, _LIVE_STATES), lambda _: None)
     return RunView(log.path, info, summary, history, log.events())
 
 
@@ -90,4 +90,10 @@ def _state_indexes(log: RunLog, wanted: Sequence[str]) -> list[int]:
     chosen = list(dict.fromkeys(known[name] for name in wanted))
     if len(chosen) > MAX_STATES_SHOWN:
         raise InputError(f"A page plots at most {MAX_STATES_SHOWN} states. Give --state fewer times.")
-    return chosen or list(range(min(_DEFAULT_STATES, len(states))))
+    return chosen or _first_states(log.info, _DEFAULT_STATES)
+
+
+def _first_states(info: RunInfo, count: int) -> list[int]:
+    """Those with safe limits come first, and are not held to `count`."""
+    order = sorted(range(len(info.states)), key=lambda index: info.states[index] not in info.safe)
+    return order[: min(max(count, len(info.safe)), MAX_STATES_SHOWN)]

@@ -12,21 +12,30 @@ from byzobs.wire.transport.keys import KeyPair
 from deploy.containers.users import IMAGE_USER, User, hand_over, owner_of
 
 _RESTART_ALL = "run `docker compose down` and then `docker compose up`"
+_SWITCH_FILE = "coordinator/filter.txt"  # what BYZOBS_FILTER was when the bundles were written
 
 
-def prepare_testbed(scenario_file: Path, volumes: Path, logs: Path, project: Path, control: Path) -> str:
+def prepare_testbed(
+    scenario_file: Path, volumes: Path, logs: Path, project: Path, control: Path, switch: str = ""
+) -> str:
     """Write the bundles, unless the network is running. Returns a line that says what was done.
 
     `volumes` has one folder per service of the Compose file. `control`, if it exists, is for the coordinator's
-    control socket.
+    control socket. `switch` is BYZOBS_FILTER: unless it is empty, it replaces the scenario's filter.
     """
     folders = sorted(volumes.iterdir())
     with _locked(folders) as running:
         if not running:
-            return _write_bundles(scenario_file, volumes, _prepare_logs(logs, owner_of(project)), control)
+            return _write_bundles(scenario_file, volumes, _prepare_logs(logs, owner_of(project)), control, switch)
     # Compose v2 runs this service again to start any one sensor. That sensor alone must not get a new scenario.
     if new := [folder.name for folder in folders if not (folder / MANIFEST_FILE).exists()]:
         raise InputError(f"{listed(new)} cannot join while the network is running. To add it, {_RESTART_ALL}.")
+    before = (volumes / _SWITCH_FILE).read_text() if (volumes / _SWITCH_FILE).exists() else ""
+    if switch != before:
+        raise InputError(
+            f"BYZOBS_FILTER is '{switch}', but the running network was started with '{before}'. "
+            f"To switch, {_RESTART_ALL}."
+        )
     return f"The network is running, so its bundles stay as they are. To use a changed scenario, {_RESTART_ALL}."
 
 
@@ -46,14 +55,17 @@ def _locked(folders: Iterable[Path]) -> Iterator[bool]:
         yield running
 
 
-def _write_bundles(scenario_file: Path, volumes: Path, log_owner: User, control: Path) -> str:
+def _write_bundles(scenario_file: Path, volumes: Path, log_owner: User, control: Path, switch: str) -> str:
     # Imported here, so that starting one sensor of a running network does not wait for SciPy.
     from byzobs.runlog.header import run_info
-    from byzobs.scenario.load import load_scenario
+    from byzobs.scenario.load import FILTERS
+    from byzobs.scenario.options import load_with_filter
     from deploy.bundles import make_bundles
     from deploy.containers.services import container_addresses, require_containable, service_names
 
-    scenario = load_scenario(scenario_file)
+    if switch and switch not in FILTERS:
+        raise InputError(f"BYZOBS_FILTER is '{switch}'. Unset it, or choose from {listed(FILTERS)}.")
+    scenario = load_with_filter(scenario_file, switch)
     require_containable(scenario, one_host=True)
     services = service_names(scenario)
     if strays := set(services.values()) ^ {folder.name for folder in volumes.iterdir()}:
@@ -67,6 +79,7 @@ def _write_bundles(scenario_file: Path, volumes: Path, log_owner: User, control:
     for bundle in make_bundles(scenario, run_info(scenario), container_addresses(scenario, services), keys):
         write_bundle(bundle, folders[bundle.name])
         hand_over(folders[bundle.name], log_owner if bundle.name == "coordinator" else IMAGE_USER)
+    (volumes / _SWITCH_FILE).write_text(switch)
     if control.is_dir():
         hand_over(control, log_owner)
     return f"Wrote {len(keys)} bundles, with {len(keys) - len(kept)} new keys."

@@ -32,8 +32,9 @@ def provision(scenario: Path, logs: Path) -> None:
     """Fill each service's volume under /bundles, and give the folder LOGS to the owner of /project."""
     from deploy.containers.first_start import prepare_testbed
 
+    switch = os.environ.get("BYZOBS_FILTER", "")
     try:
-        click.echo(prepare_testbed(scenario, Path("/bundles"), logs, Path("/project"), Path("/control")))
+        click.echo(prepare_testbed(scenario, Path("/bundles"), logs, Path("/project"), Path("/control"), switch))
     except InputError as error:
         click.echo(plain(str(error)), err=True)
         sys.exit(2)

@@ -153,9 +153,12 @@ def is_unplugging(fault: Fault, scenario: Scenario) -> bool:
     """Whether taking its containers off the network acts out this fault. The nodes act out the rest.
 
     Nodes that are cut off together still hear each other, and one that never returns could not be judged.
+    A link fault spares the inputs, so an owner stays on the network.
     """
     last_step, cut_off = scenario.run.steps, set(fault.nodes)
     if fault.kind != "partition" or not cut_off or fault.stop is None:
+        return False
+    if any(owner.node in cut_off for owner in scenario.owners):
         return False
     together = any(cut_off.intersection(scenario.network.in_neighbours(node)) for node in cut_off)
     return not together and (last_step is None or fault.stop <= last_step)

@@ -17,7 +17,7 @@ from tests.support import wait_until
 
 
 class Project:
-    def __init__(self, clone, base, image=None, logs="testbed"):
+    def __init__(self, clone, base, image=None, logs="tanks"):
         self.name = f"byzobs-test-{secrets.token_hex(4)}"
         self.image = image or f"byzobs:{self.name}"  # one that is not there yet is built by `up`
         self.label = f"com.docker.compose.project={self.name}"
@@ -25,10 +25,10 @@ class Project:
         self.clone = clone
         self._command = [*compose_command(), "--project-name", self.name]
         self._variables = {"BYZOBS_BASE": base, "BYZOBS_IMAGE": self.image, "BYZOBS_PORT": "0"}
-        self._variables["COMPOSE_HTTP_TIMEOUT"] = str(PATIENCE_S)
+        self._variables |= {"COMPOSE_HTTP_TIMEOUT": str(PATIENCE_S), "BYZOBS_FILTER": ""}
 
-    def compose(self, *arguments):
-        return call(*self._command, *arguments, cwd=self.clone, **self._variables)
+    def compose(self, *arguments, **variables):
+        return call(*self._command, *arguments, cwd=self.clone, **self._variables | variables)
 
     def container(self, process):
         [found] = containers(self.label, f"byzobs.process={process}")

@@ -1,4 +1,7 @@
-"""The committed Compose file on a real engine. The tests share one testbed, and each leaves it whole."""
+"""The committed Compose file on a real engine. The tests share one testbed, and each leaves it whole.
+
+Whole means that every process runs, and that sensor 3 tells each neighbour a different lie.
+"""
 
 import json
 import os
@@ -26,7 +29,20 @@ from tests.support import ROOT, wait_until
 from tests.test_docs import BLOCK
 
 pytestmark = [*ON_DOCKER, pytest.mark.alone]
-REGULAR = set("1245678")
+EVERYONE = {*"1234567", "controller"}
+REGULAR = EVERYONE - {"3"}
+LIE_STEPS = 75  # under plain averaging, the tank leaves its limits in a third of this
+INJECT = ["exec", "-T", "coordinator", "byzobs", "inject", "/bundle"]
+
+
+def make_whole(project):
+    project.compose(*INJECT, "--node", "3", "--kind", "equivocate", "--value", "20")
+    project.await_tracking(REGULAR)
+
+
+def tutorial_blocks():
+    text = (ROOT / "docs/attack-a-testbed.md").read_text()
+    return [block.splitlines() for _, _, block in BLOCK.findall(text)]
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +52,8 @@ def testbed(clone, base, image):
     project = Project(clone, base)
     try:
         project.compose("up", "--detach")
-        project.await_tracking(REGULAR)
+        project.await_tracking(EVERYONE)
+        make_whole(project)
         yield project
     finally:
         print(project.compose("logs", "--tail", "30"))
@@ -69,9 +86,9 @@ def test_a_sensor_is_killed_and_started_while_the_liar_lies_and_no_other_leaves_
 
 
 def test_starting_one_sensor_does_not_give_it_an_edited_scenario(testbed):
-    scenario = testbed.clone / "examples/testbed.toml"
+    scenario = testbed.clone / "examples/tanks.toml"
     text, bundle = scenario.read_text(), testbed.run_in("2", "cat", "/bundle/bundle.json")
-    scenario.write_text(text.replace("nodes = [3]", "nodes = [2]"))
+    scenario.write_text(text + '[[fault]]\nnodes = [2]\nkind = "bias"\n')
     try:
         testbed.compose("kill", "sensor-2")
         # Compose v2 does this by itself for `start`.
@@ -114,16 +131,13 @@ def test_clicks_on_the_page_raise_an_alarm_and_clear_it(testbed, tmp_path):
             shows("Running", "", "healed")
             expect(page.locator(".sentence")).to_have_text("8 of 8 regular nodes report tracking.")
         finally:
-            inject = ["exec", "-T", "coordinator", "byzobs", "inject", "/bundle"]
-            testbed.compose(*inject, "--clear")
-            testbed.compose(*inject, "--node", "3", "--kind", "equivocate", "--value", "20")
-    testbed.await_tracking(REGULAR)
+            testbed.compose(*INJECT, "--clear")
+            make_whole(testbed)
 
 
 def test_the_commands_of_the_tutorial(testbed):
-    """Those that start and remove the testbed are the fixture's."""
-    text = (ROOT / "docs/attack-a-testbed.md").read_text()
-    lines = [line for _, _, block in BLOCK.findall(text) for line in block.splitlines()]
+    """Those that start and remove the testbed are the fixture's, and the switch has a test of its own."""
+    lines = [line for block in tutorial_blocks() if block[0] != "docker compose down" for line in block]
     assert (lines[0], lines[-1]) == ("docker compose up --detach", "docker compose down --volumes")
     for line in lines[1:-1]:
         words = line.partition(" > ")[0].replace("exec -T", "exec").replace("exec", "exec -T").split()
@@ -146,8 +160,10 @@ def test_a_dead_name_costs_no_tick_and_a_new_address_is_found(testbed):
     assert {node for row in rows for node, status in row.items() if status == "down"} == {"6", "7"}
 
     with pytest.raises(AssertionError, match=r"sensor-6:7000: .* does not resolve\. Its container is stopped"):
-        testbed.run_in("8", "byzobs", "doctor", "/bundle", "--state", "/state", "--wait", "1")
-    await_row(testbed.log, lambda log, _: "6" in log.details()["8"].lost_links, "node 8 to miss node 6")
+        testbed.run_in("controller", "byzobs", "doctor", "/bundle", "--state", "/state", "--wait", "1")
+    await_row(
+        testbed.log, lambda log, _: "6" in log.details()["controller"].lost_links, "the controller to miss node 6"
+    )
 
     squat = ["docker", "run", "--detach", "--no-healthcheck", "--network", network, "--entrypoint", "sleep"]
     squatters = [call(*squat, testbed.image, PATIENCE_S) for _ in old_addresses]
@@ -155,7 +171,11 @@ def test_a_dead_name_costs_no_tick_and_a_new_address_is_found(testbed):
         testbed.compose("start", "sensor-6")
         assert testbed.address("6") not in old_addresses
         testbed.await_tracking(REGULAR - {"7"})
-        await_row(testbed.log, lambda log, _: log.details()["8"].lost_links == ["7"], "node 8 to find node 6")
+        await_row(
+            testbed.log,
+            lambda log, _: log.details()["controller"].lost_links == ["7"],
+            "the controller to find node 6",
+        )
     finally:
         call("docker", "rm", "--force", *squatters)
     testbed.compose("start", "sensor-7")
@@ -182,7 +202,7 @@ def test_a_crashed_sensor_is_restarted(testbed):
 
 def test_each_process_is_unprivileged_and_sees_one_key(testbed):
     keys = set()
-    for process in [*"12345678", "plant", "coordinator"]:
+    for process in [*EVERYONE, "plant", "coordinator"]:
         assert testbed.user_of(process)[0] != 0
         mounts = [mount.get("Name", "") for mount in inspect(testbed.container(process))["Mounts"]]
         assert sum(name.endswith("-bundle") for name in mounts) == 1
@@ -200,14 +220,14 @@ def test_the_user_owns_the_log_and_can_read_it_as_it_grows(testbed):
     owner, folder = testbed.clone.stat(), testbed.log.parent
     assert {path.stat().st_uid for path in [folder.parent, folder, *folder.iterdir()]} == {owner.st_uid}
     as_user = ["docker", "run", "--rm", "--network=none", f"--user={owner.st_uid}", f"--volume={folder}:/runs"]
-    assert ",8,tracking," in call(*as_user, testbed.image, "export", "/runs/run-1.db")
+    assert ",7,tracking," in call(*as_user, testbed.image, "export", "/runs/run-1.db")
 
 
 def test_the_images_own_commands_show_estimates_and_the_log(testbed):
     watch = ["byzobs", "watch", "/bundle", "--state", "/state", "--count", "1"]
-    watched = testbed.compose("exec", "-T", "sensor-8", *watch)
+    watched = testbed.compose("exec", "-T", "sensor-7", *watch)
     assert json.loads(watched)["status"] == "tracking"
-    assert ",8,tracking," in testbed.compose("exec", "-T", "live", "byzobs", "export", "/runs/run-1.db")
+    assert ",7,tracking," in testbed.compose("exec", "-T", "live", "byzobs", "export", "/runs/run-1.db")
 
 
 def test_all_are_healthy_and_only_the_page_is_published_on_loopback(testbed):
@@ -243,3 +263,62 @@ def test_a_stop_is_clean_and_the_next_start_keeps_keys_and_log(testbed):
     testbed.compose("up", "--detach")
     assert testbed.await_tracking(REGULAR) > before
     assert testbed.run_in("1", "cat", "/bundle/secret.key") == key
+
+
+def test_one_click_makes_a_sensor_lie_and_only_plain_averaging_lets_the_tank_overflow(testbed, tmp_path):
+    def lie():
+        """One click on a fresh page. Returns the fault."""
+        testbed.await_tracking(EVERYONE)
+        page.goto(testbed.page_url())
+        page.get_by_role("button", name="Lie", exact=True).click()
+        expect(page.locator(".nodes .lying")).to_have_text(["1 lying"])
+        with RunLog(testbed.log) as log:
+            return log.info.faults[-1]
+
+    def upper_levels(first):
+        with RunLog(testbed.log) as log:
+            return [row.true_state()[0] for row in log.rows(first) if row.truth]
+
+    def picture(name):
+        expect(page.locator(".view").first).to_contain_text("safe limit")
+        page.screenshot(path=tmp_path / f"{name}.png")
+
+    def switch(name):
+        testbed.compose("down")
+        older = set(testbed.log.parent.glob("*.db"))
+        testbed.compose("up", "--detach", BYZOBS_FILTER=name)
+        [testbed.log] = wait_until(lambda: set(testbed.log.parent.glob("*.db")) - older, "a new log", PATIENCE_S)
+
+    assert [
+        "docker compose down",
+        "BYZOBS_FILTER=mean docker compose up --detach",
+        "docker compose logs live",
+    ] in tutorial_blocks()
+    with chromium() as (browser, expect):
+        page = browser.new_page(viewport={"width": 1100, "height": 1000})
+        testbed.compose(*INJECT, "--clear")
+        outvoted = lie()
+        await_row(testbed.log, lambda _, row: row.step > outvoted.start + LIE_STEPS, "the lie to last")
+        levels = upper_levels(outvoted.start)
+        assert len(levels) > 0.8 * LIE_STEPS and 35 < min(levels) < max(levels) < 48
+        expect(page.locator(".verdict h2")).to_have_text("Running")
+        picture("safe")
+
+        # Forgetting `down` must not leave the old filter at work without a word.
+        with pytest.raises(AssertionError, match="provision"):
+            testbed.compose("up", "--detach", BYZOBS_FILTER="mean")
+        assert "BYZOBS_FILTER is 'mean'" in testbed.compose("logs", "provision")
+
+        switch("mean")
+        believed = lie()
+        assert (believed.kind, believed.nodes, believed.value) == (outvoted.kind, outvoted.nodes, outvoted.value)
+        expect(page.locator(".alarms")).to_contain_text("outside its safe limits: upper level is 80 cm")
+        picture("overflowing")
+        with RunLog(testbed.log) as log:
+            assert log.info.filter == "mean"
+            assert believed.start < log.summary().safety.first < believed.start + LIE_STEPS
+    switch("")
+    testbed.await_tracking(EVERYONE)
+    with RunLog(testbed.log) as log:
+        assert log.info.filter == "lfre"
+    make_whole(testbed)

@@ -57,8 +57,8 @@ def unpacked(service, stack_folder, into):
 
 
 def test_the_committed_file_is_the_commands_output():
-    done = byzobs("compose", "examples/testbed.toml", cwd=ROOT)
-    cure = "write it again: byzobs compose examples/testbed.toml > docker-compose.yml"
+    done = byzobs("compose", "examples/tanks.toml", cwd=ROOT)
+    cure = "write it again: byzobs compose examples/tanks.toml > docker-compose.yml"
     assert done.stdout == (ROOT / "docker-compose.yml").read_text(), cure
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from byzobs.arrays import Bools, Floats
-from byzobs.report.charts.chart import AMBER, BLUE, INK, MUTED, PALE_BLUE, SKY, VERMILION, Chart, Key
+from byzobs.report.charts.chart import AMBER, BLUE, INK, MUTED, PALE_BLUE, PURPLE, SKY, VERMILION, Chart, Key
 from byzobs.report.charts.labels import SparseLabels
 from byzobs.report.charts.marks import INCIDENT_KEY, mark_incidents
 from byzobs.report.charts.scales import Scale
@@ -31,6 +31,7 @@ _PROMISED_KEY = Key("bound while tracking", PALE_BLUE, "area")
 _UNPROMISED_KEY = Key("bound while not tracking", "#f1e3ec", "area")
 _ERROR_BOUND_KEY = Key("widest bound while tracking", INK, "dashes")
 _TOLERANCE_KEY = Key("tolerance", MUTED, "dots")
+_LIMIT_KEY = Key("safe limit", PURPLE, "line")
 _BEYOND_KEY = Key("off the scale", MUTED, "triangle")
 _MOST_EDGE_MARKS = 14
 _ROOM_FOR_CAPTIONS = 0.09
@@ -54,22 +55,28 @@ def error_scale(runs: Sequence[Run]) -> Scale:
 
 
 def state_scale(runs: Sequence[Run], state: str) -> Scale:
-    """It holds the truth and the regular nodes. Bounds and readings stretch it no further than a lie does."""
+    """It holds the truth, its limits and the regular nodes. Bounds and readings stretch it only as a lie does."""
     ranges, needed, optional = [], [], []
     for info, history in runs:
         if (slot := state_slots(info, history).get(state)) is not None:
             low, high = history.estimates.low[..., slot], history.estimates.high[..., slot]
-            if info.has_truth and not _holds(history.promised):
+            if info.has_truth and state in info.safe:  # a misled node must not flatten the plant and its limits
+                optional += [low, high]
+            elif info.has_truth and not _holds(history.promised):
                 ranges.append((history, low, high))
             else:  # with noisy readings of 1,013 hPa, a first guess of zero would flatten all that follows
                 needed += [history.settled.low[:, slot], history.settled.high[:, slot]]
                 optional += [low, high]
-            needed += [history.truth.low[:, slot], history.truth.high[:, slot]]
+            needed += [history.truth.low[:, slot], history.truth.high[:, slot], _limits(info, state)]
             probes = _probes_of(history, slot)
             optional += [history.promised.low[:, slot], history.promised.high[:, slot]]
             optional += [history.readings.low[:, probes], history.readings.high[:, probes]]
     regular, faulty = _by_role(ranges)
     return Scale.for_states([*regular, *needed], [*faulty, *optional])
+
+
+def _limits(info: RunInfo, state: str) -> Floats:
+    return np.array([limit for limit in info.safe.get(state, ()) if limit is not None])
 
 
 def _probes_of(history: History, slot: int) -> Bools:
@@ -100,9 +107,12 @@ def state_chart(info: RunInfo, history: History, state: str, scale: Scale) -> Ch
     keys += _lane_keys(history, scale, history.estimates.low[..., slot], history.estimates.high[..., slot])
     keys += [_PROMISED_KEY] * _holds(history.promised, slot) + [_UNPROMISED_KEY] * _holds(history.unpromised, slot)
     keys += [_READINGS_KEY] * _holds(history.readings, _probes_of(history, slot))
+    keys += [_LIMIT_KEY] * bool(len(_limits(info, state)))
+    unit = info.units[history.states[slot]] if state in info.safe and info.units else ""
+    title = f"{state} ({unit})" if unit else state
     return Chart(
         name=f"state-{history.states[slot] + 1}",
-        title=state if scale.kind == "linear" else f"{state}, on a log scale beyond ±1",
+        title=title if scale.kind == "linear" else f"{title}, on a log scale beyond ±1",
         height_in=3.0 if len(history.states) == 1 else 2.1,
         draw=partial(_draw_state, info, history, slot, scale),
         keys=keys + shading_keys(history, info.faults),
@@ -168,6 +178,8 @@ def _draw_state(info: RunInfo, history: History, slot: int, scale: Scale, axes: 
         lows, highs = np.fmin.reduce(lows, keepdims=True), np.fmax.reduce(highs, keepdims=True)
     for low, high in zip(lows, highs, strict=True):
         _draw_behind(axes, history, scale, low, high, _READINGS_KEY.colour, 0.6)
+    for limit in scale.positions(_limits(info, info.states[history.states[slot]])):
+        axes.axhline(limit, color=_LIMIT_KEY.colour, linewidth=1.6, zorder=3)
     low, high = scale.positions(history.truth.low[:, slot]), scale.positions(history.truth.high[:, slot])
     # Once thinning has made a band of the truth, both of its edges are drawn.
     thick = (high - low > 0.03 * (scale.high - scale.low)).any()

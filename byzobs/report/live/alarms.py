@@ -10,6 +10,7 @@ from byzobs.faults import LIES, Fault
 from byzobs.health import Reason
 from byzobs.report.live.present import Present
 from byzobs.runlog.batch import Batch
+from byzobs.runlog.records import RunInfo
 from byzobs.scenario.network import natural_order
 from byzobs.wire.messages import Status
 from byzobs.wording import nodes_text
@@ -18,12 +19,14 @@ RECENT_REPORTS = 20  # per node; the rules look no further back
 # Noise takes an error just past its bound now and then, so that alone must last this many reports in a row.
 _LASTING_REPORTS = 5
 _FAR_PAST_BOUND = 3.0  # noise never does this, so one report is enough
+_MOST_STATES = 4  # named in one sentence
 _LATE_STEPS = 2  # in real time, a plant that misses no more steps than this was only late
 
 
 def alarms(present: Present, recent: Batch) -> list[str]:
     """`recent` holds the latest rows of the log. The sentences come in the order of their urgency."""
     found = (
+        _outside_limits(present.info, recent),
         _past_bound(present, recent),
         _past_tolerance(present, recent),
         _plant_down(present, recent),
@@ -35,6 +38,21 @@ def alarms(present: Present, recent: Batch) -> list[str]:
 
 def named(nodes: Iterable[str]) -> str:
     return nodes_text(sorted(nodes, key=natural_order))
+
+
+def _outside_limits(info: RunInfo, recent: Batch) -> str:
+    known = recent.truth[~np.isnan(recent.truth).all(axis=1)]
+    found = []
+    for state, (low, high) in info.safe.items() if len(known) else ():
+        index = info.states.index(state)
+        value, unit = known[-1, index], info.units[index] if info.units else ""
+        amount = f"{value:.4g} {unit}".rstrip()
+        if low is not None and value < low:
+            found.append(f"{state} is {amount}, below {low:g}")
+        elif high is not None and value > high:
+            found.append(f"{state} is {amount}, above {high:g}")
+    more = [f"and {len(found) - _MOST_STATES:,} more"] * (len(found) > _MOST_STATES)
+    return f"The plant is outside its safe limits: {'; '.join(found[:_MOST_STATES] + more)}." if found else ""
 
 
 def _past_bound(present: Present, recent: Batch) -> str:

@@ -12,7 +12,7 @@ from byzobs.report.pages.run_verdict import run_facts, run_verdict
 from byzobs.report.run_view import latest_summary
 from byzobs.runlog.batch import Batch
 from byzobs.runlog.reader import RunLog
-from byzobs.runlog.records import Row
+from byzobs.runlog.records import Row, RunInfo
 from byzobs.runlog.sentences import incident_sentence
 from byzobs.wording import capitalised, counted
 
@@ -34,6 +34,7 @@ class Headline:
     incidents: Sequence[str] = ()
     nodes: Sequence[NodeTag] = ()
     injectable: bool = False
+    lie: tuple[str, float] | None = None  # the node and the size that the buttons start with
 
 
 def read_headline(log: RunLog) -> Headline:
@@ -55,7 +56,14 @@ def read_headline(log: RunLog) -> Headline:
         word, tone = "Stalled", "bad"
         sentence = f"No step has been logged for {silence_s:,.0f} s. At the last one: {sentence}"
     verdict = Verdict(word, tone, sentence, about, _facts(present))
-    return Headline(verdict, raised, _open_incidents(present), _tags(present), info.injectable)
+    return Headline(verdict, raised, _open_incidents(present), _tags(present), info.injectable, _first_lie(info))
+
+
+def _first_lie(info: RunInfo) -> tuple[str, float] | None:
+    """One that would move a plain mean of all the nodes by the whole safe range. Reading low overfills a tank."""
+    widths = [high - low for low, high in info.safe.values() if low is not None and high is not None]
+    sensors = [node for node in info.measuring if all(node != owner.node for owner in info.owners)]
+    return (sensors[0], float(f"{-len(info.nodes) * max(widths):.2g}")) if widths and sensors else None
 
 
 def _recent(log: RunLog, last: Row) -> Batch:
@@ -91,6 +99,8 @@ def _facts(present: Present) -> list[tuple[str, str]]:
         worst_label: number(max((error for error in errors if error is not None), default=None)),
         **dict(others),
     }
+    if safety := present.summary.safety:
+        facts["Steps outside limits"] = f"{safety.steps_outside:,}"
     return list((facts | {"Nodes": f"{len(nodes):,}" + (f", {faulty:,} faulty" if faulty else "")}).items())
 
 

@@ -21,8 +21,9 @@ _LIVE_MEDAGS = 3
 
 def run_page(views: Sequence[RunView]) -> Page:
     runs = _Runs(views)
-    errors, states = runs.errors(), runs.states()
-    first_state = [chart for chart in states.charts if chart.name == states.charts[0].name]
+    errors, limited, states = runs.errors(), runs.states(limited=True), runs.states()
+    drawn = [*limited.charts, *states.charts]
+    first_state = [chart for chart in drawn if chart.name == drawn[0].name]
     network = runs.network(MAX_MEDAGS)
     # Two runs are opened for how they differ, and their network is most often the same.
     plots = (network, errors, states) if len(views) == 1 else (errors, states, network)
@@ -32,7 +33,7 @@ def run_page(views: Sequence[RunView]) -> Page:
         kind="Two runs" if len(views) > 1 else "Run",
         title=" and ".join(dict.fromkeys(view.info.name or view.path.stem for view in views)),
         verdicts=[run_verdict(view.info, view.summary, label) for view, label in runs.labelled],
-        sections=_filled(runs.incidents(), runs.scores(), *plots, runs.timeline(), *runs.tables()),
+        sections=_filled(runs.incidents(), runs.scores(), limited, *plots, runs.timeline(), *runs.tables()),
         origin=" and ".join(view.path.name for view in views),
         overview=[[replace(chart, height_in=1.9) for chart in row] for row in (first_state, errors.charts) if row],
     )
@@ -43,7 +44,7 @@ def live_sections(view: RunView) -> list[Section]:
     if view.history is None:
         return []
     runs = _Runs([view])
-    moving = runs.errors(), runs.timeline(), runs.states()
+    moving = runs.states(limited=True), runs.errors(), runs.timeline(), runs.states()
     return _filled(*moving, runs.incidents(), _Runs([_as_it_is_now(view)]).network(_LIVE_MEDAGS), *runs.tables())
 
 
@@ -105,16 +106,19 @@ class _Runs:
             )
         return Section(title, lead + _thinning([history for _, history in self._runs]), charts)
 
-    def states(self) -> Section:
+    def states(self, limited: bool = False) -> Section:
+        """Those that have safe limits, or the others."""
         charts = []
         for state in dict.fromkeys(state for run in self._runs for state in state_slots(*run)):
+            if any(state in info.safe for info, _ in self._runs) != limited:
+                continue
             scale = state_scale(self._runs, state)
             charts += [
                 self._placed(state_chart(info, history, state, scale), side)
                 for side, info, history in self._logged
                 if state in state_slots(info, history)
             ]
-        lead = "What each node takes the state to be."
+        lead = "What each node takes the state to be" + (", and the limits that it must keep." if limited else ".")
         if any(lane.group == "faulty" for _, history in self._runs for lane in history.lanes):
             lead += " A liar's line is the lie that it tells."
         if any(history.probes for _, history in self._runs):
@@ -125,7 +129,7 @@ class _Runs:
                     f" Shown: {len(history.states)} of {len(info.states):,} states; "
                     "`byzobs report --state NAME` plots others."
                 )
-        return Section("States", lead, charts)
+        return Section("Safe limits" if limited else "States", lead, charts)
 
     def timeline(self) -> Section:
         charts = [self._placed(timeline_chart(info, history), side) for side, info, history in self._logged]

@@ -29,8 +29,20 @@ function showHeadline(html) {
   document.title = `${alarm ? alarm.textContent : "Live"} · byzobs`;
   if (attack) {
     attack.hidden = !document.querySelector("[data-injectable]");
+    offerLie();
     markChosen();
   }
+}
+
+// A plant with safe limits comes with a lie to try. It is filled in once, and never over the user's choice.
+let offered = false;
+function offerLie() {
+  const offer = document.querySelector("[data-lie]")?.dataset;
+  if (!offer || offered) return;
+  offered = true;
+  byId("node").value ||= offer.liar;
+  byId("size").defaultValue = Number(offer.lie);
+  answer("Press Lie, or first click another node above.", false);
 }
 
 function markChosen() {

@@ -15,6 +15,8 @@ _COMMENT = """\
 #
 #   docker compose up         start; the live page is on 127.0.0.1:8050, and the log in {logs}
 {token}#   docker compose down -v    remove everything but the log, the keys too
+#
+# To compare with plain averaging: docker compose down, and then BYZOBS_FILTER=mean docker compose up
 """
 _TOKEN_LINE = "#   docker compose logs live  print the page's address with the token that its buttons need\n"
 _CHECKOUT = Path(__file__).resolve().parents[3]
@@ -86,6 +88,7 @@ def _provision(scenario_file: Path, folder: Path, logs: str, services: list[str]
         **({"build": build} if (_CHECKOUT / "Dockerfile").is_file() else {}),
         "entrypoint": INSIDE,
         "command": ["provision", literal(next(iter(mounts))), f"/{logs}"],
+        "environment": {"BYZOBS_FILTER": "${BYZOBS_FILTER:-}"},
         "user": "0:0",
         "cap_add": ["CHOWN", "DAC_OVERRIDE"],
         "network_mode": "none",

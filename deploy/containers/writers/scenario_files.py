@@ -10,8 +10,8 @@ from byzobs.files.text import read_text
 from byzobs.limits import MAX_SCENARIO_BYTES
 
 _INSIDE = PurePosixPath("/scenario")
-_TABLES = ("plant", "network", "sensor", "fault")
-_KEYS_WITH_NAMES = ("nodes", "measures", "columns", "kind", "driver")
+_TABLES = ("plant", "network", "sensor", "input", "fault")
+_KEYS_WITH_NAMES = ("node", "nodes", "measures", "columns", "kind", "driver")
 
 
 def scenario_mounts(scenario_file: Path) -> dict[PurePosixPath, Path]:
