@@ -34,6 +34,7 @@ from deploy.containers.services import (
     IMAGE_VARIABLE,
     PROCESS_LABEL,
     container_addresses,
+    own_environment,
     require_containable,
     service_names,
 )
@@ -76,7 +77,10 @@ class DockerLauncher:
         addresses["coordinator"] = Address(network.gateway, network.free_gateway_port(), network.gateway)
         *bundles, own = make_bundles(scenario, info, addresses, new_keys(scenario), self.does)
         user = User(os.getuid(), os.getgid()) if os.getuid() else IMAGE_USER
-        setting = Setting(self._client.api, self._image, network.name, {RUN_LABEL: self._run}, user, way_out)
+        environments = {name: own_environment(scenario, name) for name in services}
+        setting = Setting(
+            self._client.api, self._image, network.name, {RUN_LABEL: self._run}, user, way_out, environments
+        )
         for bundle in bundles:
             folder = self._root / services[bundle.name]
             _lay_out(bundle, folder, user)

@@ -55,6 +55,12 @@ def container_addresses(scenario: Scenario, hosts: Mapping[str, str]) -> dict[st
     }
 
 
+def own_environment(scenario: Scenario, process: str) -> dict[str, str]:
+    """Docker loads no library from a tmpfs, so an FMU is unpacked in /state, which must then be a volume."""
+    runs_fmu = process == "plant" and (scenario.plant.simulator or "").lower().endswith(".fmu")
+    return {"TMPDIR": "/state"} if runs_fmu else {}
+
+
 def role_command(process: str, bundle: str) -> list[str]:
     """The arguments of `byzobs` for one process."""
     if process == "coordinator":

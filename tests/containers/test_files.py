@@ -25,8 +25,9 @@ from deploy.containers.writers import stack
 from deploy.containers.writers.compose_file import compose_text
 from deploy.containers.writers.scenario_files import scenario_mounts
 from deploy.containers.writers.yaml_text import as_yaml
+from tests.containers.closed_loop import write_closed_loop
 from tests.containers.support import call, compose_command
-from tests.support import CASES, ROOT, byzobs
+from tests.support import CASES, EXAMPLES, ROOT, byzobs
 
 SEVEN_NODES = CASES / "seven-nodes.toml"
 ODD_IDS = ["<script>", "$X", "a/b", "A B", "a-b", "${HOME}", "1e3", "no", "{{.Node.ID}}", "é: #", "live", "~"]
@@ -256,3 +257,35 @@ def test_the_page_gets_the_control_socket_only_if_the_scenario_is_injectable(tmp
         live = yaml.safe_load(compose_text(load_scenario(scenario), scenario, tmp_path))["services"]["live"]
         assert live["volumes"][1:] == ["control:/control:ro"] * injectable
         assert ("--control" in live["command"]) == injectable
+
+
+def test_a_controller_and_a_simulator_reach_provision_and_only_their_own_bundles(tmp_path):
+    scenario = write_closed_loop(tmp_path)
+    assert {file.name for file in scenario_mounts(scenario).values()} == {"loop.toml", "act.py", "truth.py"}
+    services = written_stack(scenario, tmp_path / "stack")["services"]
+    bundles = {name: unpacked(service, tmp_path / "stack", tmp_path / name) for name, service in services.items()}
+    scripts = {file.parent.name: file.read_text() for file in tmp_path.glob("*/*.py")}
+    assert scripts == {
+        "sensor-pump": (tmp_path / "act.py").read_text(),
+        "plant": (tmp_path / "truth.py").read_text(),
+    }
+    for name in ("plant", "sensor-1"):
+        assert bundles[name].manifest.contacts["pump"].host == "sensor-pump"
+        assert services[name]["networks"] == services["sensor-pump"]["networks"]
+
+
+def test_an_fmu_is_shown_to_provision_and_is_unpacked_where_it_can_be_loaded(tmp_path):
+    scenario = write_closed_loop(tmp_path)
+    scenario.write_text(scenario.read_text().replace('truth.py:advance"', 'truth.fmu"\ndt = 1'))
+    (tmp_path / "truth.fmu").touch()
+    assert tmp_path / "truth.fmu" in scenario_mounts(scenario).values()
+    composed = yaml.safe_load(compose_text(load_scenario(scenario), scenario, tmp_path))
+    for document in (composed, written_stack(scenario, tmp_path / "stack")):
+        plant = document["services"]["plant"]
+        assert plant["environment"]["TMPDIR"] in plant["volumes"]
+
+
+def test_an_owner_is_not_unplugged_because_a_partition_spares_its_input():
+    tanks = load_scenario(EXAMPLES / "tanks.toml")
+    assert is_unplugging(Fault("partition", ("7",), 5, 10), tanks)
+    assert not is_unplugging(Fault("partition", ("controller",), 5, 10), tanks)

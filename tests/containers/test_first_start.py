@@ -10,6 +10,7 @@ import pytest
 import yaml
 
 from byzobs.bundle.format import read_bundle
+from byzobs.bundle.packing import unpack_node
 from byzobs.errors import InputError
 from byzobs.scenario.load import load_scenario
 from deploy.containers import first_start
@@ -31,8 +32,10 @@ class Folders:
         for service in service_names(load_scenario(self.scenario)).values():
             (self.volumes / service).mkdir(parents=True)
 
-    def provision(self):
-        return first_start.prepare_testbed(self.scenario, self.volumes, self.logs, self.project, self.control)
+    def provision(self, switch=""):
+        return first_start.prepare_testbed(
+            self.scenario, self.volumes, self.logs, self.project, self.control, switch
+        )
 
     def contents(self):
         return {file: file.read_bytes() for file in self.volumes.glob("*/*")}
@@ -122,3 +125,21 @@ def test_the_coordinator_can_read_its_key_whatever_chown_does_on_the_shared_fold
     theirs = (folders.logs, folders.volumes / "coordinator/secret.key", folders.control)
     assert {owner_of(path) for path in theirs} == {expected}
     assert owner_of(folders.volumes / "sensor-1/secret.key") == IMAGE_USER
+
+
+def test_the_switch_replaces_the_filter_and_is_refused_while_the_network_runs(folders):
+    def filters():
+        nodes = [unpack_node(read_bundle(folder)) for folder in folders.volumes.glob("sensor-*")]
+        return {node.model.settings.filter for node in nodes}
+
+    for before, after, expected in (("", "mean", "mean"), ("mean", "", "lfre")):
+        folders.provision(before)
+        with folders.running("plant"):
+            assert "its bundles stay" in folders.provision(before)
+            with pytest.raises(InputError, match=r"BYZOBS_FILTER.*docker compose down"):
+                folders.provision(after)
+        assert filters() != {expected}
+        folders.provision(after)
+        assert filters() == {expected}
+    with pytest.raises(InputError, match=r"BYZOBS_FILTER is 'average'.*mean"):
+        folders.provision("average")

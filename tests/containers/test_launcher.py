@@ -8,6 +8,8 @@ import time
 
 import pytest
 
+from byzobs.runlog.reader import RunLog
+from tests.containers.closed_loop import write_closed_loop
 from tests.containers.support import ON_DOCKER, PATIENCE_S, await_row, call, things_labelled, tracking
 from tests.support import BYZOBS, CASES, byzobs, byzobs_json, exported, wait_until
 
@@ -84,6 +86,16 @@ def test_seven_nodes_gives_the_numbers_of_processes(tmp_path):
     assert summary["verdict"] == "tracking"
     assert len({node["pid"] for node in summary["nodes"].values()}) == 7
     assert exported(tmp_path / "docker.db") == exported(tmp_path / "process.db")
+
+
+def test_a_closed_loop_gives_the_numbers_of_processes(tmp_path):
+    scenario = write_closed_loop(tmp_path)
+    summary = run_on("docker", scenario, tmp_path / "docker.db")
+    run_on("process", scenario, tmp_path / "process.db")
+    assert (summary["verdict"], summary["warnings"]) == ("tracking", [])
+    assert exported(tmp_path / "docker.db") == exported(tmp_path / "process.db")
+    with RunLog(tmp_path / "docker.db") as log:
+        assert log.last_row().true_state() == pytest.approx([2], abs=1e-3)
 
 
 def test_kills_and_pauses_strike_containers_and_give_the_numbers_of_processes(tmp_path, events):

@@ -1,4 +1,4 @@
-"""The testbed's scenario, simulated: what its pages promise about kills holds for every sensor."""
+"""examples/testbed.toml, simulated: what it promises about kills holds for every sensor."""
 
 from dataclasses import replace
 

@@ -7,10 +7,13 @@ from types import SimpleNamespace
 
 import pytest
 
+from byzobs import load_scenario
 from byzobs.wire.transport.keys import KeyPair
+from deploy.provision import provision
 from sensor_node import estimates
 from sensor_node.board import find_node
 from sensor_node.doctor import examine
+from tests.containers.closed_loop import write_closed_loop
 from tests.drivers.devices import put, w1_slave
 from tests.fleet.network import first, near, provision_probes
 from tests.processes import Processes
@@ -107,3 +110,8 @@ def test_with_nothing_running_it_reads_the_sensor_itself(tmp_path):
     assert (done.returncode, done.stderr) == (1, "")
     for words in ("process: is not running", "found no probe", "nothing listens on that port"):
         assert words in done.stdout
+
+
+def test_the_link_to_an_owner_is_tried_though_it_is_no_neighbour(tmp_path):
+    provision(load_scenario(write_closed_loop(tmp_path)), tmp_path / "bundles")
+    assert "nothing listens" in problems(tmp_path / "bundles/1")["input owner pump"]

@@ -26,6 +26,7 @@ def write_hostile_scenario(path):
     path.write_text(
         f"name = {json.dumps(HOSTILE_TITLE)}\nf = 1\n"
         f"[plant]\nA = [[1.0]]\nstates = {json.dumps([HOSTILE_STATE])}\n"
+        f"safe = {{ {json.dumps(HOSTILE_STATE)} = [-50, 50] }}\n"
         f"[network]\nedges = {json.dumps(edges)}\n"
         f"[[sensor]]\nnodes = {json.dumps(HOSTILE_NODES[:4])}\nC = [[1.0]]\n"
         f'[[fault]]\nnodes = {json.dumps(HOSTILE_NODES[:1])}\nkind = "constant"\n'

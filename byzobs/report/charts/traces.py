@@ -60,14 +60,14 @@ def state_scale(runs: Sequence[Run], state: str) -> Scale:
     for info, history in runs:
         if (slot := state_slots(info, history).get(state)) is not None:
             low, high = history.estimates.low[..., slot], history.estimates.high[..., slot]
-            if info.has_truth and state in info.safe:  # a misled node must not flatten the plant and its limits
-                optional += [low, high]
-            elif info.has_truth and not _holds(history.promised):
+            needed += [history.truth.low[:, slot], history.truth.high[:, slot], _limits(info, state)]
+            if info.has_truth and state in info.safe:  # no lie may flatten the plant between its limits
+                continue
+            if info.has_truth and not _holds(history.promised):
                 ranges.append((history, low, high))
             else:  # with noisy readings of 1,013 hPa, a first guess of zero would flatten all that follows
                 needed += [history.settled.low[:, slot], history.settled.high[:, slot]]
                 optional += [low, high]
-            needed += [history.truth.low[:, slot], history.truth.high[:, slot], _limits(info, state)]
             probes = _probes_of(history, slot)
             optional += [history.promised.low[:, slot], history.promised.high[:, slot]]
             optional += [history.readings.low[:, probes], history.readings.high[:, probes]]

@@ -118,7 +118,7 @@ class _Runs:
                 for side, info, history in self._logged
                 if state in state_slots(info, history)
             ]
-        lead = "What each node takes the state to be" + (", and the limits that it must keep." if limited else ".")
+        lead = "Each estimate against the limits." if limited else "What each node takes the state to be."
         if any(lane.group == "faulty" for _, history in self._runs for lane in history.lanes):
             lead += " A liar's line is the lie that it tells."
         if any(history.probes for _, history in self._runs):

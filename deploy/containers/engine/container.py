@@ -33,6 +33,7 @@ class Setting:
     labels: Mapping[str, str]
     user: User
     way_out: Mapping[str, str]  # for each process that talks to a broker or a Modbus server, its second network
+    environments: Mapping[str, dict[str, str]]  # by process
 
 
 class Container:
@@ -100,6 +101,7 @@ class Container:
             role_command(self.process, "/bundle"),
             name=name,
             user=f"{setting.user.uid}:{setting.user.gid}",
+            environment=setting.environments[self.process],
             labels={**setting.labels, PROCESS_LABEL: self.process},
             healthcheck={"test": ["NONE"]},  # the coordinator hears from it at every step
             host_config=host,

@@ -6,7 +6,13 @@ from pathlib import Path
 from byzobs.scenario.devices import connecting_nodes
 from byzobs.scenario.model import Scenario
 from deploy.containers.services import PROCESS_LABEL, require_containable, role_command, service_names, slug
-from deploy.containers.writers.confinement import ENVIRONMENT, INSIDE, WITH_A_WAY_OUT, confined
+from deploy.containers.writers.confinement import (
+    ENVIRONMENT,
+    INSIDE,
+    WITH_A_WAY_OUT,
+    confined,
+    with_room_for_an_fmu,
+)
 from deploy.containers.writers.scenario_files import scenario_mounts
 from deploy.containers.writers.yaml_text import MERGE, Block, as_yaml, literal
 
@@ -58,6 +64,8 @@ def compose_text(scenario: Scenario, scenario_file: Path, folder: Path) -> str:
         "live": _live(logs, scenario.run.injectable),
         **{service: _process(name, service, logs, scenario.run.steps is None) for name, service in names.items()},
     }
+    if "plant" in services:
+        services["plant"] = with_room_for_an_fmu(services["plant"], scenario)
     connecting = connecting_nodes(scenario)
     for node in connecting:
         services[names[node]] |= WITH_A_WAY_OUT

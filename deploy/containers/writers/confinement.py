@@ -1,7 +1,8 @@
 """The settings that every service starts from, in a Compose file and in a stack."""
 
 from byzobs.scenario.devices import DOCKER_HOST_NAME
-from deploy.containers.services import DEFAULT_IMAGE, IMAGE_VARIABLE
+from byzobs.scenario.model import Scenario
+from deploy.containers.services import DEFAULT_IMAGE, IMAGE_VARIABLE, own_environment
 from deploy.containers.writers.yaml_text import Block, Shared
 
 INSIDE = ["python3", "-m", "deploy.containers.inside"]
@@ -15,6 +16,12 @@ WITH_A_WAY_OUT: Block = {
     "dns": [],
     "extra_hosts": [f"{DOCKER_HOST_NAME}:host-gateway"],
 }
+
+
+def with_room_for_an_fmu(plant: Block, scenario: Scenario) -> Block:
+    if not (own := own_environment(scenario, "plant")):
+        return plant
+    return plant | {"environment": ENVIRONMENT | own, "volumes": [*plant["volumes"], "/state"]}
 
 
 def confined(**more: object) -> Shared:

@@ -22,7 +22,7 @@ from deploy.containers.services import (
     service_names,
 )
 from deploy.containers.users import IMAGE_USER
-from deploy.containers.writers.confinement import INSIDE, WITH_A_WAY_OUT, confined
+from deploy.containers.writers.confinement import INSIDE, WITH_A_WAY_OUT, confined, with_room_for_an_fmu
 from deploy.containers.writers.yaml_text import MERGE, Block, as_yaml, literal
 
 STACK_FILE = "stack.yml"
@@ -54,6 +54,8 @@ def write_stack(scenario: Scenario, folder: Path) -> None:
         service: {MERGE: shared, **_service(scenario, name, service, list(secrets[name]))}
         for name, service in names.items()
     }
+    if "plant" in services:
+        services["plant"] = with_room_for_an_fmu(services["plant"], scenario)
     connecting = connecting_nodes(scenario)
     for node in connecting:
         services[names[node]] |= WITH_A_WAY_OUT
