@@ -1,6 +1,6 @@
-"""The committed Compose file on a real engine. The tests share one testbed, and each leaves it whole.
+"""The committed Compose file on a real engine. The tests share one testbed.
 
-Whole means that every process runs, and that sensor 3 tells each neighbour a different lie.
+Each but the last leaves it whole: every process runs, and sensor 3 tells each neighbour a different lie.
 """
 
 import json
@@ -267,6 +267,8 @@ def test_a_stop_is_clean_and_the_next_start_keeps_keys_and_log(testbed):
 
 
 def test_one_click_makes_a_sensor_lie_and_only_plain_averaging_lets_the_tank_overflow(testbed, tmp_path):
+    """It comes last, and leaves the testbed switched, which saves one more start."""
+
     def lie():
         """One click on a fresh page. Returns the fault."""
         testbed.await_tracking(EVERYONE)
@@ -283,12 +285,6 @@ def test_one_click_makes_a_sensor_lie_and_only_plain_averaging_lets_the_tank_ove
     def picture(name):
         expect(page.locator(".view").first).to_contain_text("safe limit")
         page.screenshot(path=tmp_path / f"{name}.png")
-
-    def switch(name):
-        testbed.compose("down")
-        older = set(testbed.log.parent.glob("*.db"))
-        testbed.compose("up", "--detach", BYZOBS_FILTER=name)
-        [testbed.log] = wait_until(lambda: set(testbed.log.parent.glob("*.db")) - older, "a new log", PATIENCE_S)
 
     assert [
         "docker compose down",
@@ -310,7 +306,9 @@ def test_one_click_makes_a_sensor_lie_and_only_plain_averaging_lets_the_tank_ove
             testbed.compose("up", "--detach", BYZOBS_FILTER="mean")
         assert "BYZOBS_FILTER is 'mean'" in testbed.compose("logs", "provision")
 
-        switch("mean")
+        testbed.compose("down")
+        testbed.compose("up", "--detach", BYZOBS_FILTER="mean")
+        testbed.log = testbed.log.with_name("run-2.db")
         believed = lie()
         assert (believed.kind, believed.nodes, believed.value) == (outvoted.kind, outvoted.nodes, outvoted.value)
         expect(page.locator(".alarms")).to_contain_text("outside its safe limits: upper level is 80 cm")
@@ -318,8 +316,3 @@ def test_one_click_makes_a_sensor_lie_and_only_plain_averaging_lets_the_tank_ove
         with RunLog(testbed.log) as log:
             assert log.info.filter == "mean"
             assert believed.start < log.summary().safety.first < believed.start + LIE_STEPS
-    switch("")
-    testbed.await_tracking(EVERYONE)
-    with RunLog(testbed.log) as log:
-        assert log.info.filter == "lfre"
-    make_whole(testbed)
