@@ -117,7 +117,7 @@ def test_clicks_on_the_page_raise_an_alarm_and_clear_it(testbed, tmp_path):
         page = browser.new_page(viewport={"width": 1100, "height": 800})
         page.goto(testbed.page_url())
         click("3", "Heal")
-        page.get_by_label("Size of the lie").fill("10")  # the tanks stay safe, even when it gets through
+        page.get_by_label("Size of the lie").fill("-40")  # the tanks stay safe, even when it gets through
         try:
             shows("Running", "", "calm")
             click("5", "Lie")
