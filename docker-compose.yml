@@ -31,6 +31,7 @@ services:
       context: "."
       args:
         BYZOBS_BASE: "${BYZOBS_BASE:-python:3.11-slim}"
+        BYZOBS_EXTRAS: "${BYZOBS_EXTRAS:-}"
         PIP_INDEX_URL: "${PIP_INDEX_URL:-}"
         PIP_EXTRA_INDEX_URL: "${PIP_EXTRA_INDEX_URL:-}"
     entrypoint: [python3, "-m", deploy.containers.inside]

@@ -18,4 +18,5 @@ if [ "$base" = local ]; then
 fi
 
 exec docker build --force-rm --tag "${BYZOBS_IMAGE:-byzobs:local}" --build-arg "BYZOBS_BASE=$base" \
+    --build-arg "BYZOBS_EXTRAS=${BYZOBS_EXTRAS:-}" \
     --build-arg "PIP_INDEX_URL=${PIP_INDEX_URL:-}" --build-arg "PIP_EXTRA_INDEX_URL=${PIP_EXTRA_INDEX_URL:-}" .

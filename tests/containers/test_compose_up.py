@@ -292,7 +292,7 @@ def test_one_click_makes_a_sensor_lie_and_only_plain_averaging_lets_the_tank_ove
         "docker compose logs live",
     ] in tutorial_blocks()
     with chromium() as (browser, expect):
-        page = browser.new_page(viewport={"width": 1100, "height": 1000})
+        page = browser.new_page(viewport={"width": 1100, "height": 1140})
         testbed.compose(*INJECT, "--clear")
         outvoted = lie()
         await_row(testbed.log, lambda _, row: row.step > outvoted.start + LIE_STEPS, "the lie to last")

@@ -29,6 +29,7 @@ _CHECKOUT = Path(__file__).resolve().parents[3]
 # Compose 1 passes an unset variable as an empty one, so the Dockerfile's default base is repeated.
 _BUILD_ARGUMENTS = {
     "BYZOBS_BASE": "${BYZOBS_BASE:-python:3.11-slim}",
+    "BYZOBS_EXTRAS": "${BYZOBS_EXTRAS:-}",
     "PIP_INDEX_URL": "${PIP_INDEX_URL:-}",
     "PIP_EXTRA_INDEX_URL": "${PIP_EXTRA_INDEX_URL:-}",
 }
