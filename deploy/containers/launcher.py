@@ -34,6 +34,7 @@ from deploy.containers.services import (
     IMAGE_VARIABLE,
     PROCESS_LABEL,
     container_addresses,
+    own_environment,
     require_containable,
     service_names,
 )
@@ -76,7 +77,10 @@ class DockerLauncher:
         addresses["coordinator"] = Address(network.gateway, network.free_gateway_port(), network.gateway)
         *bundles, own = make_bundles(scenario, info, addresses, new_keys(scenario), self.does)
         user = User(os.getuid(), os.getgid()) if os.getuid() else IMAGE_USER
-        setting = Setting(self._client.api, self._image, network.name, {RUN_LABEL: self._run}, user, way_out)
+        environments = {name: own_environment(scenario, name) for name in services}
+        setting = Setting(
+            self._client.api, self._image, network.name, {RUN_LABEL: self._run}, user, way_out, environments
+        )
         for bundle in bundles:
             folder = self._root / services[bundle.name]
             _lay_out(bundle, folder, user)
@@ -153,9 +157,12 @@ def is_unplugging(fault: Fault, scenario: Scenario) -> bool:
     """Whether taking its containers off the network acts out this fault. The nodes act out the rest.
 
     Nodes that are cut off together still hear each other, and one that never returns could not be judged.
+    A link fault spares the inputs, so an owner stays on the network.
     """
     last_step, cut_off = scenario.run.steps, set(fault.nodes)
     if fault.kind != "partition" or not cut_off or fault.stop is None:
+        return False
+    if any(owner.node in cut_off for owner in scenario.owners):
         return False
     together = any(cut_off.intersection(scenario.network.in_neighbours(node)) for node in cut_off)
     return not together and (last_step is None or fault.stop <= last_step)

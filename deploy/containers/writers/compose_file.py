@@ -6,7 +6,13 @@ from pathlib import Path
 from byzobs.scenario.devices import connecting_nodes
 from byzobs.scenario.model import Scenario
 from deploy.containers.services import PROCESS_LABEL, require_containable, role_command, service_names, slug
-from deploy.containers.writers.confinement import ENVIRONMENT, INSIDE, WITH_A_WAY_OUT, confined
+from deploy.containers.writers.confinement import (
+    ENVIRONMENT,
+    INSIDE,
+    WITH_A_WAY_OUT,
+    confined,
+    with_room_for_an_fmu,
+)
 from deploy.containers.writers.scenario_files import scenario_mounts
 from deploy.containers.writers.yaml_text import MERGE, Block, as_yaml, literal
 
@@ -15,12 +21,15 @@ _COMMENT = """\
 #
 #   docker compose up         start; the live page is on 127.0.0.1:8050, and the log in {logs}
 {token}#   docker compose down -v    remove everything but the log, the keys too
+#
+# To compare with plain averaging: docker compose down, and then BYZOBS_FILTER=mean docker compose up
 """
 _TOKEN_LINE = "#   docker compose logs live  print the page's address with the token that its buttons need\n"
 _CHECKOUT = Path(__file__).resolve().parents[3]
 # Compose 1 passes an unset variable as an empty one, so the Dockerfile's default base is repeated.
 _BUILD_ARGUMENTS = {
     "BYZOBS_BASE": "${BYZOBS_BASE:-python:3.11-slim}",
+    "BYZOBS_EXTRAS": "${BYZOBS_EXTRAS:-}",
     "PIP_INDEX_URL": "${PIP_INDEX_URL:-}",
     "PIP_EXTRA_INDEX_URL": "${PIP_EXTRA_INDEX_URL:-}",
 }
@@ -56,6 +65,8 @@ def compose_text(scenario: Scenario, scenario_file: Path, folder: Path) -> str:
         "live": _live(logs, scenario.run.injectable),
         **{service: _process(name, service, logs, scenario.run.steps is None) for name, service in names.items()},
     }
+    if "plant" in services:
+        services["plant"] = with_room_for_an_fmu(services["plant"], scenario)
     connecting = connecting_nodes(scenario)
     for node in connecting:
         services[names[node]] |= WITH_A_WAY_OUT
@@ -86,6 +97,7 @@ def _provision(scenario_file: Path, folder: Path, logs: str, services: list[str]
         **({"build": build} if (_CHECKOUT / "Dockerfile").is_file() else {}),
         "entrypoint": INSIDE,
         "command": ["provision", literal(next(iter(mounts))), f"/{logs}"],
+        "environment": {"BYZOBS_FILTER": "${BYZOBS_FILTER:-}"},
         "user": "0:0",
         "cap_add": ["CHOWN", "DAC_OVERRIDE"],
         "network_mode": "none",
