@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from byzobs.scenario.load import load_scenario
     from byzobs.scenario.model import Scenario
     from byzobs_lab.api import simulate
+    from byzobs_lab.fit.api import fit
     from byzobs_lab.observer import Observer
     from coordinator.api import run
     from sensor_node.outputs.client import estimates
@@ -26,6 +27,7 @@ __all__ = [
     "Scenario",
     "check",
     "estimates",
+    "fit",
     "load_scenario",
     "make_scenario",
     "run",
@@ -43,6 +45,7 @@ _MODULES = {
     "Scenario": "byzobs.scenario.model",
     "check": "byzobs.feasibility.check",
     "estimates": "sensor_node.outputs.client",
+    "fit": "byzobs_lab.fit.api",
     "load_scenario": "byzobs.scenario.load",
     "make_scenario": "byzobs.scenario.build",
     "run": "coordinator.api",

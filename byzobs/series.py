@@ -98,6 +98,12 @@ class Series:
         tail = np.broadcast_to(self.row(self.rows - 1), (rows - self.rows, self.width))
         return self.from_blocks(chain(self.blocks(), [tail]), self.width)
 
+    def delayed(self, steps: int) -> Self:
+        """A copy in which each row comes so many steps later. Rows that nothing moves into are missing."""
+        rows, steps = np.full((self.rows, self.width), np.nan), min(max(steps, -self.rows), self.rows)
+        rows[max(steps, 0) : self.rows + min(steps, 0)] = self.array()[max(-steps, 0) : self.rows - max(steps, 0)]
+        return self.from_blocks([rows], self.width)
+
     def columns(self, chosen: Sequence[int], held: bool = False) -> Self:
         """A copy of these columns. If `held`, each missing value is the last one before it."""
 

@@ -19,6 +19,7 @@ from byzobs.runlog.batch import Batch
 from byzobs.runlog.incidents import Incident
 from byzobs.runlog.reader import RunLog
 from byzobs.runlog.records import Row, RunInfo
+from byzobs.runlog.summary import Summary
 from byzobs.terminal import warn
 from byzobs.wire.messages import STATUS_NAMES, Status
 
@@ -42,7 +43,7 @@ def as_text(name: str) -> str:
     return f"'{name}" if formula else name
 
 
-def column_names(info: RunInfo, extras: Extras) -> list[str]:
+def column_names(info: RunInfo | Summary, extras: Extras) -> list[str]:
     """All different. The fixed columns keep their names, and a state that has one of them gives way."""
     timed, health = ["time"] * (info.clock.step_s is not None), [*_HEALTH_COLUMNS] * extras.health
     fixed = {"step", *timed, "suspects"} if extras.value else {*_FIRST_COLUMNS, *timed, *health}
@@ -122,14 +123,18 @@ def _lines(batch: Batch, extras: Extras) -> Iterator[list[object]]:
 
 def _value_lines(batch: Batch, incidents: Sequence[Incident]) -> Iterator[list[object]]:
     clock, steps = batch.info.clock, batch.steps.tolist()
-    near = [each for each in incidents if each.first <= steps[-1] and (each.open or each.last >= steps[0])]
     pairs = np.stack(batch.value(batch.info.f), axis=-1).reshape(len(steps), -1).tolist()
-    for step, numbers in zip(steps, pairs, strict=True):
+    for step, numbers, suspects in zip(steps, pairs, suspects_at(steps, incidents), strict=True):
         when = [] if clock.step_s is None else [clock.iso(step) or clock.elapsed_s(step)]
-        suspects = dict.fromkeys(
-            each.node for each in near if each.first <= step and (each.open or step <= each.last)
-        )
-        yield [step, *when, *_known(numbers), as_text(";".join(suspects))]
+        yield [step, *when, *_known(numbers), as_text(suspects)]
+
+
+def suspects_at(steps: Sequence[int], incidents: Sequence[Incident]) -> Iterator[str]:
+    """For each of these rising steps, the nodes that have an incident then."""
+    near = [each for each in incidents if each.first <= steps[-1] and (each.open or each.last >= steps[0])]
+    for step in steps:
+        during = (each.node for each in near if each.first <= step and (each.open or step <= each.last))
+        yield ";".join(dict.fromkeys(during))
 
 
 def _known(values: Sequence[float]) -> list[object]:

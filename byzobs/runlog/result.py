@@ -4,7 +4,9 @@ import os
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from datetime import timedelta, timezone
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +15,7 @@ from byzobs.arrays import Bools, Floats, Ints, relative_errors
 from byzobs.errors import InputError, suggestion
 from byzobs.health import REASON_TEXTS, SENSOR_STATE_NAMES, SensorState
 from byzobs.runlog.batch import RowArrays
+from byzobs.runlog.export import Extras, column_names, suspects_at
 from byzobs.runlog.recorder import Watchers
 from byzobs.runlog.records import Row
 from byzobs.runlog.summary import DOWN_REASON, Summary
@@ -86,6 +89,25 @@ class Result:
     def regular(self) -> NDArray[np.bool_]:
         """A mask over `nodes`."""
         return np.array([self.summary.nodes[node].role == "regular" for node in self.nodes])
+
+    def to_frame(self) -> Any:
+        """The columns of `byzobs export --value` as a pandas DataFrame, with one row per step."""
+        try:
+            import pandas
+        except ImportError:
+            raise InputError("to_frame needs pandas. Install it: pip install pandas") from None
+        clock = self.summary.clock
+        columns: list[Any] = [self.steps]
+        if clock.step_s is not None and clock.start_time is None:
+            columns.append(self.times)
+        elif clock.step_s is not None:
+            zone = None if clock.utc_offset_s is None else timezone(timedelta(seconds=clock.utc_offset_s))
+            columns.append(pandas.to_datetime(self.times, unit="s", utc=True).round("us").tz_convert(zone))
+        for value, bound in zip(self.value.T, self.value_bounds.T, strict=True):
+            columns += [value, bound]
+        suspects = list(suspects_at(self.steps.tolist(), self.summary.incidents))
+        names = column_names(self.summary, Extras(value=True))
+        return pandas.DataFrame(dict(zip(names, [*columns, suspects], strict=True)))
 
     def estimate(self, node: str | int) -> Floats:
         """One node's estimates, as [step, state]."""

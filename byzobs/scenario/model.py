@@ -30,6 +30,11 @@ class RecordingSource:
     columns: Mapping[str, tuple[str | int, ...]]  # by node
     in_plant: bool  # given as plant.recording
 
+    @property
+    def on_disk(self) -> bool:
+        files = self.table["files"]
+        return all(isinstance(each, str) for each in (files if isinstance(files, list) else [files]))
+
 
 @dataclass(frozen=True, eq=False)
 class Plant:
@@ -44,9 +49,10 @@ class Plant:
     inputs: Series | None = None  # one row: a constant input. Of live inputs, the recorded ones, and else zeros
     recording: Series | None = None  # the sensors' channels side by side, in the order of the sensors
     labels: tuple[str, ...] = ()  # of the states in A's file, by which other labelled files are put in order
-    recording_source: RecordingSource | None = None  # None for a recording that was given as an array
+    recording_source: RecordingSource | None = None  # None for an array under [plant]
     reference: Series | None = None  # measured true states, for scoring only; NaN where there is none
     reference_states: tuple[str, ...] = ()  # the state in each column of `reference`
+    reference_shift: float = 0.0  # already applied to it: in seconds, or in steps where there are no times
     start_time: float | None = None  # of step 0, in seconds since 1970; None where a recording has no dates
     utc_offset_s: int | None = None  # of the first stamp; None for stamps with no zone, which are read as UTC
     step_s: float | None = None  # seconds per step, where rows were placed by their time stamps

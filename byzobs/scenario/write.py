@@ -93,7 +93,7 @@ def write_scenario(
     `render` turns the document into text, for a caller that adds comments.
     """
     plant = scenario.plant
-    linked = link_recording and plant.recording_source is not None
+    linked = link_recording and plant.recording_source is not None and plant.recording_source.on_disk
     document = (
         linked_document(scenario, path.parent) if linked else scenario_document(scenario, with_passwords=True)
     )
@@ -130,7 +130,7 @@ def write_scenario(
 def linked_document(scenario: Scenario, folder: Path) -> dict[str, Any]:
     """`scenario_document` for a file in `folder`, which reads its recording from where this scenario did."""
     document, source = scenario_document(scenario, with_passwords=True), scenario.plant.recording_source
-    if source is None or scenario.plant.recording is None:
+    if source is None or not source.on_disk or scenario.plant.recording is None:
         return document
     given = source.table["files"]
     files = _relative(given, folder) if isinstance(given, str) else [_relative(file, folder) for file in given]

@@ -7,6 +7,7 @@ import numpy as np
 
 from byzobs.data_sheet import DataSheet
 from byzobs.files.habits import holding, resolutions
+from byzobs.limits import MAX_STEPS
 from byzobs.runlog.baselines import recorded_channels
 from byzobs.scenario.model import Scenario
 
@@ -20,7 +21,9 @@ def with_habits(scenario: Scenario, told: Collection[str] = ()) -> Scenario:
     recording = scenario.plant.recording
     if recording is None:
         return scenario
-    readings = recording.first_rows(max(_MOST_VALUES // recording.width, 100))
+    readings = recording.first_rows(
+        min(max(_MOST_VALUES // recording.width, 100), scenario.run.steps or MAX_STEPS)
+    )
     steps, sensors = resolutions(readings), [sensor for sensor in scenario.sensors if sensor.drivers]
     for node, sensor, columns in recorded_channels(scenario):
         sheet = DataSheet.from_array((sensor.sheet or DataSheet.blank(len(columns))).to_array())

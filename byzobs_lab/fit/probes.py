@@ -3,8 +3,10 @@
 import csv
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from byzobs.errors import InputError, listed
+from byzobs.files.recordings import source_name
 from byzobs.files.text import silenced
 from byzobs.limits import MAX_NAME_LENGTH
 from byzobs.scenario.load import load_scenario, parse_scenario, read_document
@@ -25,7 +27,7 @@ def split_columns(text: str) -> list[str]:
     return names
 
 
-def probes_scenario(recording: Path, columns: Sequence[str], f: int, settings: Settings) -> Scenario:
+def probes_scenario(recording: Any, columns: Sequence[str], f: int, settings: Settings) -> Scenario:
     """A random walk that every node measures, with one node per column and a link between every pair.
 
     Numbers are positions from 1, unless the header uses one of them as a name.
@@ -56,7 +58,7 @@ def scenario_with(file: Path, settings: Settings) -> Scenario:
     return parse_scenario(document, file.parent, str(file))
 
 
-def _is_a_name(recording: Path, column: str, settings: Settings) -> bool:
+def _is_a_name(recording: Any, column: str, settings: Settings) -> bool:
     try:
         with silenced():  # the reading that follows gives the warnings
             read_columns(recording, [column], settings.recording)
@@ -66,10 +68,15 @@ def _is_a_name(recording: Path, column: str, settings: Settings) -> bool:
 
 
 def _random_walk(
-    recording: Path, nodes: list[str], columns: Sequence[str | int], f: int, settings: Settings
+    recording: Any, nodes: list[str], columns: Sequence[str | int], f: int, settings: Settings
 ) -> Scenario:
+    given = dict(settings.recording)
+    beside = given.pop("files", None)  # a reference in a file of its own, whose times may have another heading
+    table = describe_recording(recording, columns, given)
+    if beside:
+        table |= {"files": [table["files"], beside], "time": given.get("time")}
     document = {
-        "name": recording.stem,
+        "name": recording.stem if isinstance(recording, Path) else "",
         "f": f,
         "plant": {"A": 1.0, "states": ["value"]},
         "network": {"edges": "complete", "nodes": nodes},
@@ -77,9 +84,9 @@ def _random_walk(
             {"nodes": [node], "C": 1.0, "columns": [column]} | settings.sensor
             for node, column in zip(nodes, columns, strict=True)
         ],
-        "recording": describe_recording(recording, columns, settings.recording),
+        "recording": table,
     }
-    return parse_scenario(document, Path.cwd(), str(recording))
+    return parse_scenario(document, Path.cwd(), str(source_name(recording)))
 
 
 def _node_ids(columns: Sequence[str]) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 from byzobs.arrays import Floats, Ints
 from byzobs.data_sheet import DataSheet
 from byzobs.errors import InputError
+from byzobs.runlog.baselines import recorded_channels
 from byzobs.scenario.model import Scenario, Sensor
 from byzobs.series import Series
 
@@ -98,6 +99,15 @@ def sample_of(scenario: Scenario) -> Sample:
     return sample
 
 
+def believed_rows(scenario: Scenario, rows: int) -> Floats:
+    """The first rows of the recording, with NaN for what lies outside a sensor's range."""
+    assert scenario.plant.recording is not None
+    readings = scenario.plant.recording.first_rows(rows)
+    for _, sensor, columns in recorded_channels(scenario):
+        readings[:, columns] = _believed(sensor, readings[:, columns])
+    return readings
+
+
 def _held(y: Floats, heartbeat_steps: Floats) -> Floats:
     """With each silence filled, up to the heartbeat, as a node fills it."""
     steps = np.arange(y.shape[1])[:, None]
@@ -140,10 +150,15 @@ def _rows(series: Series, steps: Ints) -> Floats:
     return np.reshape(rows, (*steps.shape, series.width))
 
 
-def _explained_by_the_state(sensor: Sensor, y: Floats, u: Floats | None) -> Floats:
+def _believed(sensor: Sensor, y: Floats) -> Floats:
     believed = np.abs(y) < _LARGEST_READING
     if sensor.range is not None:
         believed &= (y >= sensor.range[:, 0]) & (y <= sensor.range[:, 1])
+    return np.where(believed, y, np.nan)
+
+
+def _explained_by_the_state(sensor: Sensor, y: Floats, u: Floats | None) -> Floats:
+    y = _believed(sensor, y)
     if sensor.D is not None and u is not None:
         y = y - u @ sensor.D.T
-    return np.where(believed, y - (0.0 if sensor.offset is None else sensor.offset), np.nan)
+    return y - (0.0 if sensor.offset is None else sensor.offset)

@@ -14,6 +14,7 @@ from byzobs.data_sheet import DataSheet
 from byzobs.scenario.model import Scenario, Sensor
 from byzobs.scenario.write import as_toml, write_scenario
 from byzobs.terminal import plain
+from byzobs_lab.fit.coupled import CoupledFit
 from byzobs_lab.fit.fitting import Fit, SensorFit
 from byzobs_lab.fit.wording import WANDER_TEXT, process_noise_text, sensor_notes
 
@@ -77,6 +78,18 @@ def save_fitted(scenario: Scenario, fit: Fit, source: Path, out: Path) -> list[P
     opening = f"Written by byzobs fit from {plain(source.name)}. The figures fit {fit.rows_used:,} steps."
     render = partial(_as_commented_toml, scenario, fit)
     return write_scenario(fitted(scenario, fit), out, opening, link_recording=True, render=render)
+
+
+def save_coupled(fit: CoupledFit, source: Path, out: Path) -> list[Path]:
+    def render(document: dict[str, Any]) -> str:
+        del document["run"]["steps"]
+        return as_toml(document)
+
+    opening = (
+        f"Written by byzobs fit --coupled from {plain(source.name)}. The model fits {fit.rows:,} steps.\n"
+        "x[k+1] = A x[k] + B u[k] + w, with one state per place. u holds the boundaries, and then the inputs."
+    )
+    return write_scenario(fit.scenario, out, opening, link_recording=True, render=render)
 
 
 def _as_commented_toml(scenario: Scenario, fit: Fit, document: dict[str, Any]) -> str:

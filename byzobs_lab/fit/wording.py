@@ -6,10 +6,16 @@ import numpy as np
 
 from byzobs.errors import listed
 from byzobs.runlog.missing_keys import missing_key_warnings
-from byzobs.scenario.model import Scenario
 from byzobs.wording import counted, nodes_text
 from byzobs_lab.fit.fitting import Doubt, Fit, SensorFit
+from byzobs_lab.fit.job import NoiseFit
+from byzobs_lab.fit.reference import Calibrated
 
+CALIBRATION_TEXT = (
+    "The errors are RMS distances from the reference, and the second is on rows that the line has not seen. "
+    "`accuracy` is three times that, so the bound covers the distance from the reference. Probes that later "
+    "drift together show nothing, so calibrate again when the season changes."
+)
 WANDER_TEXT = (
     "The sensors drift apart and together again, by more than their noise. `accuracy` gives its usual size, "
     "so that the bound covers it and nodes do not take it for a fault."
@@ -73,12 +79,24 @@ def sensor_rows(fit: Fit) -> list[tuple[str, ...]]:
     ]
 
 
-def findings(fit: Fit) -> list[str]:
-    paragraphs = [
-        f"Distrusted: {nodes_text(sensor.nodes)}. {doubt_text(sensor.doubt)}"
-        for sensor in fit.sensors
-        if sensor.doubt
-    ] or ["No sensor was distrusted."]
+def distrust_texts(fit: Fit) -> list[str]:
+    doubted = ((sensor.nodes, sensor.doubt) for sensor in fit.sensors if sensor.doubt)
+    return [f"Distrusted: {nodes_text(nodes)}. {doubt_text(doubt)}" for nodes, doubt in doubted]
+
+
+def line_rows(calibration: Calibrated) -> list[tuple[str, ...]]:
+    """Node, sensitivity, offset, and the error before and after."""
+    return [
+        (node, *(f"{value:.4g}" for value in line)) if line else (node, *"----")
+        for node, line in calibration.lines.items()
+    ]
+
+
+def findings(outcome: NoiseFit) -> list[str]:
+    fit = outcome.found
+    paragraphs = distrust_texts(fit) or ["No sensor was distrusted."]
+    if outcome.calibration:
+        return [*paragraphs, CALIBRATION_TEXT]
     if any(sensor.accuracy.any() for sensor in fit.sensors):
         paragraphs.append(WANDER_TEXT)
     if any(sensor.offset.any() for sensor in fit.sensors):
@@ -86,10 +104,12 @@ def findings(fit: Fit) -> list[str]:
     return paragraphs
 
 
-def fit_warnings(scenario: Scenario, fit: Fit) -> list[str]:
+def fit_warnings(outcome: NoiseFit) -> list[str]:
+    scenario, fit = outcome.given, outcome.found
     warnings = [
         f"{text} Or give it to `fit` with --set." for text in missing_key_warnings(scenario, only_angles=True)
     ]
+    warnings += outcome.calibration.warnings if outcome.calibration else []
     faulty = [sensor for sensor in fit.sensors if sensor.doubt and sensor.doubt.share]
     if len(faulty) > scenario.f:
         warnings.append(

@@ -20,13 +20,14 @@ from byzobs.files.binary.stored import split_variable
 from byzobs.files.odd_readings import warn_of_odd_readings
 from byzobs.files.recordings import open_table, read_recording, source_name
 from byzobs.files.sizes import MAX_RECORDING_FILES
-from byzobs.files.tables.cells import to_number
+from byzobs.files.tables.cells import counts_up, is_number, to_number
 from byzobs.files.tables.long_format import long_format_columns, refuse_long_format
-from byzobs.files.tables.readings import Channel, Column, TableFormat
+from byzobs.files.tables.readings import Channel, Column, ReadingsTable, TableFormat
 from byzobs.files.text import silenced, warn
 from byzobs.files.times.placement import Recording, place_on_steps
 from byzobs.files.times.stamped_file import StampedFile
 from byzobs.files.times.stamps import UNITS, Spelling
+from byzobs.files.times.time_column import find_time_columns
 from byzobs.inputs.owners import LiveInput
 from byzobs.limits import MAX_PERIOD_S
 from byzobs.scenario.model import Plant, RecordingSource
@@ -34,7 +35,7 @@ from byzobs.scenario.tables.table import TomlTable, shown
 from byzobs.series import Series
 
 _TIME_KEYS = ("step", "name", "value", "day_first", "time_unit", "time_format", "time_zone")
-KEYS = ("files", "time", *_TIME_KEYS, "missing", "reference", "delimiter", "header")
+KEYS = ("files", "time", *_TIME_KEYS, "missing", "reference", "reference_shift", "delimiter", "header")
 _MIN_STEP_S = 1e-6
 _MAX_STEP_S = 366 * MAX_PERIOD_S
 
@@ -72,6 +73,8 @@ def with_recording(
     whole, split = recording.readings, len(channels)
     readings = whole.columns(range(split)) if others else whole
     truth = whole.columns(range(split, split + len(reference))) if reference else None
+    shift = table.number("reference_shift", -_MAX_STEP_S, _MAX_STEP_S) or 0.0
+    truth = truth.delayed(round(shift / (recording.step_s or 1.0))) if truth and shift else truth
     places = count(split + len(reference))
     inputs = tuple(
         replace(each, recording=whole.columns(list(islice(places, len(each.recorded_columns))), held=True))
@@ -84,6 +87,7 @@ def with_recording(
         recording=readings,
         recording_source=_origin(table, by_node),
         reference=truth,
+        reference_shift=shift,
         reference_states=tuple(reference),
         start_time=recording.start_time,
         utc_offset_s=recording.utc_offset_s,
@@ -105,16 +109,16 @@ def _recorded_inputs(inputs: Sequence[LiveInput]) -> Series | None:
 
 
 def describe_recording(
-    path: str | os.PathLike[str], columns: Sequence[Column], given: Mapping[str, Any] = MappingProxyType({})
+    path: Any, columns: Sequence[Column], given: Mapping[str, Any] = MappingProxyType({})
 ) -> dict[str, Any]:
     """The [recording] table that reads `columns` from a file, with an absolute path.
 
     It has `time = false` for a file with no times, and `name` and `value` for one with one reading per row.
     The keys that are `given` stay as they are.
     """
-    keys: dict[str, Any] = {"files": os.path.abspath(path), **given}
+    keys: dict[str, Any] = {"files": _absolute(path, Path()), **given}
     first = _sources(TomlTable(keys, KEYS, Path()))[0]
-    with located(first), silenced():  # the reading that follows gives the warnings
+    with located(source_name(first)), silenced():  # the reading that follows gives the warnings
         text = open_table(first, _format(TomlTable(keys, KEYS, Path())))
         keys = ({} if "name" in given else long_format_columns(text, columns) or {}) | keys
         if "time" in given:
@@ -122,14 +126,14 @@ def describe_recording(
         found = StampedFile(
             text, list(dict.fromkeys(columns)), _format(TomlTable(keys, KEYS, Path()))
         ).time_columns
-    if len(found) == 1 and first == Path(keys["files"]):
+    if len(found) == 1 and isinstance(first, Path) and first == Path(keys["files"]):
         names = found[0].names
         keys["time"] = names[0] if len(names) == 1 else names
     return keys if found or "name" in keys else keys | {"time": False}
 
 
 def read_columns(
-    path: str | os.PathLike[str], columns: Sequence[Column], given: Mapping[str, Any] = MappingProxyType({})
+    path: Any, columns: Sequence[Column], given: Mapping[str, Any] = MappingProxyType({})
 ) -> Recording:
     """The named columns of any recording, with one row per step."""
     table = TomlTable(describe_recording(path, columns, given), KEYS, Path())
@@ -180,11 +184,29 @@ def _columns(by_node: Mapping[str, Sequence[Channel]]) -> dict[str, tuple[Column
     return {node: tuple(channel.column for channel in channels) for node, channels in by_node.items()}
 
 
-def _origin(table: TomlTable, by_node: Mapping[str, Sequence[Channel]]) -> RecordingSource | None:
-    specs = _specs(table)
-    if not all(isinstance(spec, str | Path) for spec in specs):
-        return None
-    files = [os.path.abspath(table.base / spec) for spec in specs]
+def columns_of_numbers(source: Any, given: Mapping[str, Any]) -> list[str]:
+    """The names or positions of a table's columns that hold readings, and neither times nor an index."""
+    keys = TomlTable({"files": _absolute(source, Path()), **given}, KEYS, Path())
+    first = _sources(keys)[0]
+    with located(source_name(first)), silenced():
+        table = ReadingsTable(open_table(first, _format(keys)), [], _format(keys))
+        times = [at for found in find_time_columns(table, []) for at in found.indexes]
+        layout, times = table.layout, times + table.indexes(_format(keys).time)
+        return [
+            str(table.name_of(at))
+            for at in range(layout.width)
+            if at not in times
+            and any(map(is_number, layout.column(at)))
+            and not any(counts_up(layout.column(at), start) for start in (0, 1))
+        ]
+
+
+def _absolute(spec: Any, base: Path) -> Any:
+    return os.path.abspath(base / spec) if isinstance(spec, str | os.PathLike) else spec
+
+
+def _origin(table: TomlTable, by_node: Mapping[str, Sequence[Channel]]) -> RecordingSource:
+    files = [_absolute(spec, table.base) for spec in _specs(table)]
     keys = {key: table.get(key) for key in KEYS if key in table} | {"files": files if files[1:] else files[0]}
     return RecordingSource(keys, _columns(by_node), False)
 

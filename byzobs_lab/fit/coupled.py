@@ -1,0 +1,150 @@
+"""`fit --coupled`: from the columns of a log to a scenario with one state per place, and what it is good for."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from byzobs.arrays import Floats, filled_forward
+from byzobs.errors import InputError, listed
+from byzobs.files.text import silenced
+from byzobs.scenario.load import parse_scenario
+from byzobs.scenario.model import Scenario
+from byzobs.scenario.tables.table import shown
+from byzobs_lab.fit.coupling import Coupling, TooFewRows, fit_coupling
+from byzobs_lab.fit.sample import believed_rows
+from byzobs_lab.fit.settings import Settings
+from sensor_node.estimator.thresholds import GATE_DEVIATIONS
+
+MAX_PLACES = 60
+_MOST_ROWS = 200_000
+_NOTABLE_SHARE = 0.02  # of the rows. Fewer that do not fit are stray glitches
+
+
+@dataclass(frozen=True)
+class Place:
+    coupled_to: dict[str, float]  # the share of the difference that it takes on per step, strongest first
+    driven_by: dict[str, float]  # its rise per step and unit of each input
+    step_error: float
+    blind_error: float | None  # None where the other sensors tell nothing of it
+    caught: float | None  # the smallest lasting error of its sensor that would be named
+    loose: bool  # that error is more than the whole range of its readings
+    set_aside: tuple[float, int, int] | None  # the share of its rows that did not fit, and the first and last
+
+
+@dataclass(frozen=True)
+class CoupledFit:
+    scenario: Scenario
+    places: dict[str, Place]
+    Q_scale: float
+    rows: int
+
+
+def fit_coupled(
+    log: Scenario,
+    recording: Mapping[str, Any],
+    columns: Mapping[str, str | int],
+    counts: tuple[int, int],
+    settings: Settings,
+    on_place: Callable[[int], None],
+) -> CoupledFit:
+    """`log` has one node per column: the places, the boundaries and the inputs. `counts` are of the first two."""
+    (count, boundaries), names = counts, list(columns)
+    assert log.plant.recording is not None
+    rows = min(log.run.steps or 0, _MOST_ROWS)
+    places = believed_rows(log, rows)[:, :count]
+    drivers = filled_forward(log.plant.recording.first_rows(rows)[:, count:], np.full(len(names) - count, np.nan))
+    if empty := [name for name, own in zip(names, [*places.T, *drivers.T], strict=True) if np.isnan(own).all()]:
+        raise InputError(f"{log.origin}: the rows to learn from have no value of {listed(empty)}. Leave it out.")
+    try:
+        with np.errstate(all="ignore"):
+            found = fit_coupling(places, drivers, boundaries, log.f, on_place)
+    except TooFewRows as error:
+        raise InputError(
+            f"{log.origin}: too few rows have two readings in a row of {shown(names[error.args[0]])}, beside "
+            "recent ones of the other places. Learn from more rows, leave out a dead or stuck sensor, or take "
+            "longer steps, as in: --set step=600"
+        ) from None
+    document = _document(log, found, columns, settings) | {"recording": {**recording, **settings.recording}}
+    with silenced():  # the first reading of the log has given the warnings
+        scenario = parse_scenario(document, Path.cwd(), log.origin)
+    described = {
+        name: _place(found, number, names, count + boundaries, places[:, number])
+        for number, name in enumerate(names[:count])
+    }
+    return CoupledFit(replace(scenario, name=log.name), described, found.Q_scale, rows)
+
+
+def _document(
+    log: Scenario, found: Coupling, columns: Mapping[str, str | int], settings: Settings
+) -> dict[str, Any]:
+    count, names = len(found.A), list(columns)
+    sensors = [
+        {"nodes": [name], "measures": [name], "columns": [columns[name]], "R": float(f"{R:.4g}")} | settings.sensor
+        for name, R in zip(names, found.R, strict=False)
+    ]
+    plant = {"A": found.A, "Q": _rounded(found.Q), "states": names[:count]}
+    document = {"f": log.f, "network": {"edges": "complete"}, "sensor": sensors, "estimator": {"fusion": True}}
+    if driving := [columns[name] for name in names[count:]]:
+        owner = next(name for n in range(len(names) + 1) if (name := "inputs" + "_" * n) not in names)
+        plant["B"], document["input"] = found.B, [{"node": owner, "columns": driving}]
+    return document | {"plant": plant}
+
+
+def _rounded(Q: Floats) -> Floats:
+    return np.array([[float(f"{value:.5g}") for value in row] for row in Q])
+
+
+def _place(found: Coupling, number: int, names: Sequence[str], levels: int, readings: Floats) -> Place:
+    weights = np.r_[found.A[number], found.B[number]]
+    order = [other for other in np.argsort(-weights).tolist() if other != number and weights[other] > 0]
+    caught, blind = GATE_DEVIATIONS * found.blind_deviations[number], found.blind_errors[number]
+    odd = np.flatnonzero(found.set_aside[:, number])
+    share = len(odd) / len(readings)
+    return Place(
+        coupled_to={names[other]: float(weights[other]) for other in order if other < levels},
+        driven_by={names[other]: float(weights[other]) for other in order if other >= levels},
+        step_error=float(found.step_errors[number]),
+        blind_error=float(blind) if np.isfinite(blind) else None,
+        caught=float(caught) if np.isfinite(caught) else None,
+        loose=not caught < np.ptp(np.nanquantile(readings, [0.01, 0.99])),
+        set_aside=(share, int(odd[0]), int(odd[-1])) if share > _NOTABLE_SHARE else None,
+    )
+
+
+def place_rows(fit: CoupledFit) -> list[tuple[str, ...]]:
+    """Place, what it is coupled to, its two errors, and the error that would be caught."""
+    return [
+        (
+            name,
+            listed([*place.coupled_to, *place.driven_by], 6) or "nothing",
+            *("-" if x is None else f"{x:.2g}" for x in (place.step_error, place.blind_error, place.caught)),
+        )
+        for name, place in fit.places.items()
+    ]
+
+
+def coupled_findings(fit: CoupledFit) -> list[str]:
+    return [
+        "The two errors are RMS values on the last quarter of the rows, from a fit that did not see them: one step "
+        "ahead, and from the other sensors alone. A sensor is named once it leaps by a lasting error as large as "
+        f"the last column. Q is {fit.Q_scale:g} times the covariance of the residuals.",
+        *(
+            f"The equation of {name} left out {odd[0]:.0%} of the rows, between steps {odd[1]:,} and {odd[2]:,}. "
+            "Its sensor or a neighbour's was faulty there, or something acted that the log does not hold."
+            for name, place in fit.places.items()
+            if (odd := place.set_aside)
+        ),
+    ]
+
+
+def coupled_warnings(fit: CoupledFit) -> list[str]:
+    loose = [name for name, place in fit.places.items() if place.loose]
+    if not loose:
+        return []
+    return [
+        f"these places are too loosely coupled for the others to check their sensors: {listed(loose, 12)}. "
+        "Add the boundaries and inputs that move them, or put more sensors there."
+    ]
