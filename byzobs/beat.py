@@ -52,6 +52,10 @@ class Beat:
         )
         return self._step_zero_s + (self.next_step + _GRACE_PERIODS * awaits_tick) * self._period_s
 
+    def lateness_periods(self, step: int, now_s: float) -> float:
+        """In real time: how long ago this step was due."""
+        return (now_s - self._step_zero_s) / self._period_s - step
+
     def has_lingered(self, now_s: float) -> bool:
         """Whether the run is over, and the coordinator's stop is no longer worth waiting for."""
         return self.finished and now_s > self.due_s() + _LINGER_S

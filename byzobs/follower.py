@@ -66,6 +66,9 @@ class Follower:
     def coordinated(self) -> bool:
         return self._beat.state is BeatState.COORDINATED
 
+    def lateness_periods(self, step: int) -> float:
+        return self._beat.lateness_periods(step, monotonic()) if self._period_s else 0.0
+
     def ticks(self) -> Iterator[Tick]:
         """One per step, until the run ends. A step lower than the one before begins a new run.
 

@@ -9,14 +9,12 @@ import numpy as np
 
 from byzobs.arrays import FLOAT
 from byzobs.bundle.format import Bundle
-from byzobs.inputs.ledger import Ledger
-from byzobs.limits import MAX_AGE_STEPS
+from byzobs.inputs.ledger import MOST_ROWS, Ledger
 from byzobs.wire.frames import HEADER_BYTES, TO_INPUT_LISTENERS, Kind, PeerError
 from byzobs.wire.messages import Tick
 from byzobs.wire.peer import Absentees, Peer
 from byzobs.wire.transport.link import Links
 
-MOST_ROWS = MAX_AGE_STEPS + 2
 _ALIGNED_STEPS = 2  # an owner's latest frame is for the next step, this one or the last
 _LISTEN_PERIODS = 0.2  # in real time. With D the plant waits this long too, and its readings must still come
 

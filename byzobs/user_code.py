@@ -30,7 +30,7 @@ def load_function(name: str, key: str) -> Callable[..., Any]:
     file, _, function = name.rpartition(":")
     try:
         found: Callable[..., Any] | None = runpy.run_path(file).get(function)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise InputError(f"{file}: the {key} does not load ({error!r}). Run it with python to see why.") from None
     if not callable(found):
         raise InputError(f"{file}: there is no function '{function}'. Define it, or correct {key}.")

@@ -20,8 +20,7 @@ from byzobs.faults import (
     Fault,
     unhandled_kind,
 )
-from byzobs.input_links import MOST_ROWS
-from byzobs.inputs.ledger import Ledger
+from byzobs.inputs.ledger import MOST_ROWS, Ledger
 from byzobs.numerics.gain import ObserverDesign
 from byzobs.wire.ballots import Ballot, casts_ballots
 from byzobs.wire.messages import Detail, Message
@@ -100,8 +99,12 @@ class Actor:
                 self._restart_controller()
             if self._fresh or not 0 < behind <= _MAX_COAST_STEPS:
                 self._boot(step, self.lfre.remembered_levels)
-            self.node.skip_to(step)
-            self.voter.count()
+            # Each input that it has slept through adds to its doubt.
+            for each in range(self.node.step + 1, step + 1) if self.ledger.width else [step]:
+                self.node.skip_to(each)
+                self.voter.count()
+                if self.ledger.width:
+                    self.voter.allow_for_inputs()
         self._fresh = False
         return True
 

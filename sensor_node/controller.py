@@ -1,6 +1,7 @@
 """An owner's side of a live input: from its estimate, its recording or its device to u[k]."""
 
 import logging
+import traceback
 
 import numpy as np
 
@@ -61,8 +62,10 @@ class Controller:
             if len(values) == len(self._rest) and np.abs(values).max() < MAX_STATE:
                 return values
             trouble = f"returned {str(given)[:80]}, where {len(self._rest)} finite numbers are needed"
-        except (Exception, SystemExit) as error:
-            trouble = f"raised {type(error).__name__}: {str(error)[:200]}"
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:  # a user's function may raise anything
+            trouble = f"raised {traceback.format_exception_only(error)[-1].strip()[:200]}"
         self.failures += 1
         if self.failures == 1:
             logging.getLogger("byzobs").warning(

@@ -12,6 +12,7 @@ from byzobs.inputs.owners import Owner
 from byzobs.limits import MAX_AGE_STEPS, MAX_STATE
 
 HOLD_STEPS = 3
+MOST_ROWS = MAX_AGE_STEPS + 2  # in one announcement
 _KEPT_STEPS = 2 * MAX_AGE_STEPS  # a late message is carried forward with the inputs since
 
 

@@ -102,7 +102,7 @@ def _tell(outcome: NoiseFit, file: Path, out: Path | None, stderr: bool) -> dict
     part = f" of the {rows:,}" if found.rows_used < rows else ""
     opening = f"Fitted {counted(len(found.sensors), 'sensor')} to {found.rows_used:,}{part} steps."
     say([f"{opening} {process_noise_text(found)}"], stderr=stderr)
-    document = _as_json(fitted(scenario, found), found) | {"warnings": warnings}
+    document: dict[str, Any] = _as_json(fitted(scenario, found), found) | {"warnings": warnings}
     if calibration:
         print_table(
             ("Node", "Sensitivity", "Offset", "Error before", "Error after"), line_rows(calibration), stderr=stderr

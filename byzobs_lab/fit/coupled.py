@@ -128,9 +128,9 @@ def place_rows(fit: CoupledFit) -> list[tuple[str, ...]]:
 
 def coupled_findings(fit: CoupledFit) -> list[str]:
     return [
-        "The two errors are RMS values on the last quarter of the rows, from a fit that did not see them: one step "
-        "ahead, and from the other sensors alone. A sensor is named once it leaps by a lasting error as large as "
-        f"the last column. Q is {fit.Q_scale:g} times the covariance of the residuals.",
+        "The two errors are RMS values on the last quarter of the rows, from a fit that has not seen them: "
+        "one step ahead, and from the other sensors alone. The last column is the smallest lasting error "
+        f"for which a sensor is named. Q is {fit.Q_scale:g} times the covariance of the residuals.",
         *(
             f"The equation of {name} left out {odd[0]:.0%} of the rows, between steps {odd[1]:,} and {odd[2]:,}. "
             "Its sensor or a neighbour's was faulty there, or something acted that the log does not hold."

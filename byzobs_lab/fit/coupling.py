@@ -1,6 +1,6 @@
 """A, B, Q and R for places that exchange something, such as rooms and their heat, with one sensor each.
 
-x_i[k+1] − x_i[k] = Σ a_ij (x_j − x_i) + Σ b_ij (boundary_j − x_i) + Σ c_ij input_j, and no coefficient is negative.
+x_i[k+1] − x_i[k] = Σ a_ij (x_j − x_i) + Σ b_ij (boundary_j − x_i) + Σ c_ij input_j, with no coefficient negative.
 """
 
 from collections.abc import Callable
@@ -100,7 +100,7 @@ def _nonnegative(gram: Floats) -> Floats:
     scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
     root = np.linalg.cholesky(gram / scale / scale[:, None] + 1e-11 * np.eye(len(gram))).T
     found: Floats = scipy.optimize.nnls(root[:, :-1], root[:, -1], maxiter=30 * len(gram))[0]
-    return found * scale[-1] / scale[:-1]
+    return np.asarray(found * scale[-1] / scale[:-1])
 
 
 def _sound_rows(terms: Floats, change: Floats) -> Bools:
@@ -122,7 +122,7 @@ def _sound_rows(terms: Floats, change: Floats) -> Bools:
     means, squares = (np.bincount(block, np.where(sound, each, 0.0)) / counts for each in (misses, misses**2))
     floor = np.sqrt(np.median(squares))  # a bias within the noise of one step is too small to matter
     fitting = np.abs(means) <= max(_FAULT_DEVIATIONS * MAD * np.median(np.abs(means)), floor / 2)
-    return sound & (fitting & (squares <= _NOISY_FACTOR * np.median(squares)))[block]
+    return np.asarray(sound & (fitting & (squares <= _NOISY_FACTOR * np.median(squares)))[block])
 
 
 def _within(values: Floats, deviations: float) -> Bools:

@@ -1,5 +1,7 @@
 """Gathers the facts about the estimate that a node has just made, for its message, its bound and its status."""
 
+from itertools import compress
+
 import numpy as np
 
 from byzobs.arrays import Floats
@@ -39,6 +41,7 @@ class Assessor:
         )  # of the newest readings that all the modes rest on
         self._assessed_at, self._vouching_from = step - 1, step + limit.START_STEPS
         self._nothing = np.zeros(len(first.modes))
+        self._guessed: dict[int, Floats] = {}  # by step: how far an unsure input may have moved z
         self._basis: tuple[object, ...] = ()
         self.claimed = first  # what the claims allow, before the watch has its say
         self.parts = self._parts(first, [0] * len(first.modes), self._nothing + 1)
@@ -65,8 +68,7 @@ class Assessor:
             self._read_at = step - 1 - before.oldest
         vouching = route.mean is not None and any(seen.vouchers for seen in neighbours.outlooks)
         self.claimed = self._vouched(step, route.information, z_bar, neighbours) if vouching else route.information
-        if unsure := route.mean is not None and self._model.input_doubt(step) is not None:
-            self.claimed = self._with_unsure_input(step, self.claimed)
+        unsure = bool(self._model.settings.owners) and self._allow_for_inputs(step, route, neighbours)
         held, cover = self._doubted(step, self.claimed, neighbours)
         if held.all_settled and not held.widened and route.mean:  # the start is over
             self._vouching_from = min(self._vouching_from, step - neighbours.deepest)
@@ -129,17 +131,32 @@ class Assessor:
                 modes[number] = mode._replace(age=age, widening=vouched.widening, hops=min(mode.hops, age))
         return information(self._model, tuple(modes))
 
-    def _with_unsure_input(self, step: int, held: Information) -> Information:
-        """A listener's step uses the input, and so does each step by which it carries a lost message forward."""
-        carried = int(np.max((held.ages - held.hops + 1) * held.listened * held.settled, initial=1))
-        columns = self._model.input_doubt(step, min(carried, limit.LEAST_HORIZON_STEPS))
-        if columns is None or not self._growth.noisy:
-            return held
+    def _allow_for_inputs(self, step: int, route: Route, neighbours: Neighbourhood) -> bool:
+        """A listener's step uses the input, and so does each step by which it carries a message forward.
+
+        Returns whether that has widened `claimed`.
+        """
+        held, model, guessed = self.claimed, self._model, self._guessed
+        if (columns := model.input_doubt(step)) is not None:
+            guessed[step] = columns  # a later frame may fill the gap, but the guess has been used by then
+            if len(guessed) > limit.LONG_GONE_STEPS:
+                del guessed[next(iter(guessed))]
+        if route.mean is None or not self._growth.noisy:
+            return False
+        carried = max(compress(neighbours.slots.carried_steps or (), route.used.any(axis=1)), default=0)
+        shifts, power = [], np.eye(len(model.basis.M))
+        for at in range(step, max(step - min(carried, limit.LONG_GONE_STEPS), 0) - 1, -1):
+            if (columns := guessed[at] if at in guessed else model.input_doubt(at)) is not None:
+                shifts.append(power @ columns)
+            power = model.basis.M @ power
+        if not shifts:
+            return False
         deviations = self._growth.deviations(held.ages * held.settled, held.widenings, self.size)
-        ratios = self._growth.per_mode(np.maximum, np.abs(columns).sum(axis=1) / deviations)
+        ratios = self._growth.per_mode(np.maximum, np.abs(np.hstack(shifts)).sum(axis=1) / deviations)
         extra = np.ceil(4 * np.log2(1 + np.minimum(ratios, 1e15) / limit.PUSHED_DEVIATIONS)) * held.listened
         modes = zip(held.modes, extra.astype(int).tolist(), strict=True)
-        return information(self._model, tuple(mode._replace(widening=mode.widening + n) for mode, n in modes))
+        self.claimed = information(model, tuple(mode._replace(widening=mode.widening + n) for mode, n in modes))
+        return True
 
     def _doubted(
         self, step: int, claimed: Information, neighbours: Neighbourhood

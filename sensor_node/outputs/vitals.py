@@ -22,7 +22,7 @@ class Vitals:
         pollers: Sequence[Poller],
         follower: Follower,
         neighbours: Sequence[Peer],
-        input: Callable[[], Floats | None],
+        input: Callable[[], Floats | None] = lambda: None,
     ) -> None:
         self._bundle, self._pollers, self._follower, self._neighbours = bundle, pollers, follower, neighbours
         self.publishing: dict[str, Callable[[], str]] = {}  # each gives its present trouble

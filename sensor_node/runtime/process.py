@@ -33,6 +33,7 @@ from sensor_node.runtime.used_steps import UsedSteps
 
 _ESTIMATE = int(Kind.ESTIMATE)  # an enum member is slow to look up
 _OFFENCES_EVERY_STEPS = 4
+_LATEST_INPUT_PERIODS = 0.8
 _WORKING_DEADLINES = 0.2  # within a window, how often a node says that it is still at work
 
 
@@ -160,7 +161,10 @@ class NodeProcess:
         actor, step = self._actor, self._actor.node.step
         if self._announced[0] == step or actor.controller is None:
             return
-        if (rows := actor.announce()) is None:
+        # The plant may already have gone on without a late input. Unsent, it is missing for everyone alike.
+        actor.controller.decide(actor.voter)
+        late = self.follower.lateness_periods(step) > _LATEST_INPUT_PERIODS
+        if late or (rows := actor.announce()) is None:
             self._announced = step, np.full(len(actor.controller.law.rest), np.nan).tobytes()
         else:
             self._send(self._seal(TO_INPUT_LISTENERS, Kind.INPUT, step, rows.tobytes()))

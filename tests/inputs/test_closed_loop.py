@@ -1,5 +1,7 @@
 """A controller on the estimate keeps the plant safe under attack, where one on a plain mean does not."""
 
+import asyncio
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -95,6 +97,10 @@ def test_the_observer_closes_the_same_loop():
     assert observer.step([20] * 4, input=3).input == [3]
 
 
+def cancelled():
+    raise asyncio.CancelledError
+
+
 def test_the_users_function_is_called_once_per_step():
     calls = []
 
@@ -108,7 +114,7 @@ def test_the_users_function_is_called_once_per_step():
 
 
 @pytest.mark.parametrize(
-    "failing", [lambda: 1 / 0, lambda: np.nan, lambda: [1, 2], lambda: None, lambda: "on", exit]
+    "failing", [lambda: 1 / 0, lambda: np.nan, lambda: [1, 2], lambda: None, lambda: "on", exit, cancelled]
 )
 def test_a_controller_that_fails_gives_the_fallback(failing, caplog):
     def controller(step, *_):

@@ -119,3 +119,11 @@ def test_the_bank_allows_for_an_input_that_only_the_plant_got(monkeypatch):
     settings = {"B": [[2e-4], [2e-4]], "Q": 1e-9, "inputs": inputs, "fusion": True}
     scenario = make_scenario(np.eye(2), "complete", sensors, f=1, **settings)
     assert worst_while_deaf(scenario, list("01234"), monkeypatch, always_tracking=True) < 1.5
+
+
+@pytest.mark.parametrize(("stop", "delay"), [(33, 0), (41, 2), (75, 2)])
+@pytest.mark.parametrize("fusion", [False, True])
+def test_a_node_that_slept_allows_for_the_inputs_meanwhile(stop, delay, fusion):
+    faults = [{"kind": "pause", "nodes": ["e"], "start": 31, "stop": stop}, {"kind": "delay", "steps": delay}]
+    owner = {"K": None, "setpoint": None, "controller": switching}
+    assert excess(simulate(room(faults, owner, nodes=["e"], fusion=fusion, steps=stop + 6))).max() < 1.5

@@ -2,6 +2,7 @@
 
 import json
 import signal
+import time
 from itertools import count
 
 import numpy as np
@@ -18,7 +19,7 @@ from byzobs.wire.frames import TO_INPUT_LISTENERS, Kind
 from byzobs.wire.messages import Tick
 from byzobs.wire.transport.endpoint import Endpoint
 from tests.drivers.broker import Mosquitto
-from tests.inputs.plants import pendulum, room
+from tests.inputs.plants import excess, pendulum, room
 from tests.inputs.test_closed_loop import two_owners
 from tests.support import byzobs, wait_until
 
@@ -87,6 +88,19 @@ def test_the_pendulum_stays_up_for_a_minute_in_real_time():
     ]
     result = run(pendulum(faults, steps=3000, period=0.02))
     assert result.summary.safety.steps_outside == 0 and result.status[-1, result.nodes.index("2")] == "tracking"
+
+
+def stalling(step, *_):
+    if step % 10 == 5:
+        time.sleep(0.25)  # the fault: a solver that takes two and a half periods
+    return 10 * (step % 2)
+
+
+@pytest.mark.slow
+@pytest.mark.alone
+def test_an_owner_whose_controller_stalls_keeps_its_promise():
+    result = run(room(owner={"K": None, "setpoint": None, "controller": stalling}, period=0.1, steps=50))
+    assert np.isnan(result.inputs).any() and np.nanmax(excess(result)) < 1.5
 
 
 HEATED_ROOM = """

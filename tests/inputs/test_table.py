@@ -59,6 +59,12 @@ def test_a_simulator_that_fails_is_named(advance):
         simulate(cart(simulator=advance))
 
 
+def test_a_controllers_file_that_exits_is_named(tmp_path):
+    (tmp_path / "script.py").write_text("raise SystemExit(0)")
+    with pytest.raises(InputError, match=r"script\.py: the controller does not load"):
+        simulate(cart([{"node": "c", "controller": f"{tmp_path}/script.py:act"}]))
+
+
 def test_a_limit_may_be_open_at_one_end():
     assert simulate(cart(safe={"x": [-np.inf, 0.5]})).summary.safety.first == 0
 

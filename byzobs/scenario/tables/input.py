@@ -13,6 +13,7 @@ import scipy.linalg
 from byzobs.arrays import Floats
 from byzobs.errors import InputError, listed, located
 from byzobs.inputs.owners import Law, LiveInput, Numbers, Owner
+from byzobs.limits import MAX_STATE
 from byzobs.numerics.feedback import holding_input, lqr_gain
 from byzobs.scenario.model import Plant
 from byzobs.scenario.network import Network
@@ -138,6 +139,8 @@ def _per_column(table: TomlTable, key: str, count: int, ends: Floats | None) -> 
         return None
     values = table.matrix(key).ravel()
     values = np.repeat(values, count) if len(values) == 1 else table.vector(key, count, _PER_COLUMN)
+    if np.abs(values).max() >= MAX_STATE:
+        raise InputError(f"{key} is larger than {MAX_STATE:g}. Rescale the input.")
     if ends is not None and ((values < ends[:, 0]) | (values > ends[:, 1])).any():
         raise InputError(f"{key} is {shown(values.tolist())}, which is outside range. Change one of them.")
     return tuple(values.tolist())
