@@ -1,6 +1,6 @@
 """`fit --coupled`: from the columns of a log to a scenario with one state per place, and what it is good for."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from sensor_node.estimator.thresholds import GATE_DEVIATIONS
 
 MAX_PLACES = 60
 _MOST_ROWS = 200_000
+_WEAK_SHARE = 0.1  # of a place's strongest coupling. Weaker ones stay in the model, but are not listed
 _NOTABLE_SHARE = 0.02  # of the rows. Fewer that do not fit are stray glitches
 
 
@@ -70,8 +71,9 @@ def fit_coupled(
     document = _document(log, found, columns, settings) | {"recording": {**recording, **settings.recording}}
     with silenced():  # the first reading of the log has given the warnings
         scenario = parse_scenario(document, Path.cwd(), log.origin)
+    spreads = dict(zip(names, np.nanstd(np.hstack([places, drivers]), axis=0).tolist(), strict=True))
     described = {
-        name: _place(found, number, names, count + boundaries, places[:, number])
+        name: _place(found, number, spreads, count + boundaries, places[:, number])
         for number, name in enumerate(names[:count])
     }
     return CoupledFit(replace(scenario, name=log.name), described, found.Q_scale, rows)
@@ -97,15 +99,22 @@ def _rounded(Q: Floats) -> Floats:
     return np.array([[float(f"{value:.5g}") for value in row] for row in Q])
 
 
-def _place(found: Coupling, number: int, names: Sequence[str], levels: int, readings: Floats) -> Place:
-    weights = np.r_[found.A[number], found.B[number]]
+def _notable(weights: dict[str, float], spreads: Mapping[str, float] | None = None) -> dict[str, float]:
+    effects = {name: weight * (spreads[name] if spreads else 1.0) for name, weight in weights.items()}
+    return {
+        name: weights[name] for name, effect in effects.items() if effect >= _WEAK_SHARE * max(effects.values())
+    }
+
+
+def _place(found: Coupling, number: int, spreads: Mapping[str, float], levels: int, readings: Floats) -> Place:
+    names, weights = list(spreads), np.r_[found.A[number], found.B[number]]
     order = [other for other in np.argsort(-weights).tolist() if other != number and weights[other] > 0]
     caught, blind = GATE_DEVIATIONS * found.blind_deviations[number], found.blind_errors[number]
     odd = np.flatnonzero(found.set_aside[:, number])
     share = len(odd) / len(readings)
     return Place(
-        coupled_to={names[other]: float(weights[other]) for other in order if other < levels},
-        driven_by={names[other]: float(weights[other]) for other in order if other >= levels},
+        coupled_to=_notable({names[other]: float(weights[other]) for other in order if other < levels}),
+        driven_by=_notable({names[other]: float(weights[other]) for other in order if other >= levels}, spreads),
         step_error=float(found.step_errors[number]),
         blind_error=float(blind) if np.isfinite(blind) else None,
         caught=float(caught) if np.isfinite(caught) else None,

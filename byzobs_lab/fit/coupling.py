@@ -20,7 +20,7 @@ _BLOCKS = 24  # the rows are judged in this many stretches
 _KEPT_SHARE = 0.6  # of them, from which the first model comes
 _FAULT_DEVIATIONS = 6.0
 _NOISY_FACTOR = 25.0  # on the usual variance of a stretch
-_SIGNIFICANT_DEVIATIONS = 3.0
+_RETURN_SHARE = 0.2  # of a coupling, that acts the other way at least: a small room warms a large one a little
 _UNSEEN_SHARE = 0.25
 _LEAST_STUCK_STEPS, _STUCK_FACTOR = 30, 5
 _SETTLING_STEPS = 50
@@ -45,24 +45,29 @@ def fit_coupling(
     """Arrays have one row per step. `drivers` holds the boundaries first, and has no gaps after its start."""
     places = _without_stuck(places, f)
     count, split = places.shape[1], int((1 - _UNSEEN_SHARE) * len(places))
-    held = _held(places)
-    whole, early = np.zeros((2, count, count + drivers.shape[1]))
-    residuals, unseen = np.full((2, len(places) - 1, count), np.nan)
-    set_aside = np.zeros(places.shape, dtype=bool)
+    held, levels = np.hstack([_held(places), drivers])[:-1], count + boundaries
+    changes = np.diff(places, axis=0)
+
+    def terms_of(place: int) -> Floats:
+        return held - places[:-1, place, None] * (np.arange(held.shape[1]) < levels)
+
+    sound, set_aside = np.zeros(changes.shape, dtype=bool), np.zeros(places.shape, dtype=bool)
+    grams = np.zeros((2, count, held.shape[1] + 1, held.shape[1] + 1))  # of the early rows, and of the late ones
     for place in range(count):
-        terms = np.hstack([held, drivers])[:-1]
-        terms[:, : count + boundaries] -= places[:-1, place, None]
-        change = np.diff(places[:, place])
-        rows = np.flatnonzero(np.isfinite(change) & np.isfinite(terms).all(axis=1))
-        sound = rows[_sound_rows(terms[rows], change[rows])] if len(rows) >= 2 * _BLOCKS else rows[:0]
-        if not (sound < split).any() or not (sound >= split).any():
+        table = np.column_stack([terms_of(place), changes[:, place]])
+        rows = np.flatnonzero(np.isfinite(table).all(axis=1))
+        used = rows[_sound_rows(table[rows])] if len(rows) >= 2 * _BLOCKS else rows[:0]
+        if not (used < split).any() or not (used >= split).any():
             raise TooFewRows(place)
-        set_aside[np.setdiff1d(rows, sound), place] = True
-        for model, used in ((whole, sound), (early, sound[sound < split])):
-            model[place] = _coefficients(terms[used], change[used], count + boundaries)
-        residuals[sound, place] = change[sound] - terms[sound] @ whole[place]
-        unseen[sound[sound >= split], place] = (change - terms @ early[place])[sound[sound >= split]]
+        sound[used, place], set_aside[np.setdiff1d(rows, used), place] = True, True
+        grams[:, place] = [part.T @ part for part in (table[used[used < split]], table[used[used >= split]])]
         on_place(place + 1)
+    early, whole = _coefficients(grams[0], levels), _coefficients(grams.sum(axis=0), levels)
+    residuals, unseen = (
+        np.where(sound, changes - np.column_stack([terms_of(n) @ row for n, row in enumerate(model)]), np.nan)
+        for model in (whole, early)
+    )
+    unseen = unseen[split:]
     R, Q = _noise(residuals, resolutions(places))
     step_errors = np.sqrt(np.nanmean(unseen**2, axis=0))
     A, B = _matrices(early, count, boundaries)
@@ -103,9 +108,10 @@ def _nonnegative(gram: Floats) -> Floats:
     return np.asarray(found * scale[-1] / scale[:-1])
 
 
-def _sound_rows(terms: Floats, change: Floats) -> Bools:
+def _sound_rows(table: Floats) -> Bools:
     """A bad sensor spoils the equations of its own place and its neighbours, in single rows or in stretches."""
-    table, block = np.column_stack([terms, change]), np.arange(len(change)) * _BLOCKS // len(change)
+    change = table[:, -1]
+    block = np.arange(len(change)) * _BLOCKS // len(change)
     sound = _within(change, 3 * _FAULT_DEVIATIONS)
     grams = np.array([part.T @ part for part in (table[sound & (block == each)] for each in range(_BLOCKS))])
     counts, kept = np.maximum(np.bincount(block[sound], minlength=_BLOCKS), 1), int(_KEPT_SHARE * _BLOCKS)
@@ -132,22 +138,19 @@ def _within(values: Floats, deviations: float) -> Bools:
     return np.asarray(sizes <= deviations * usual)
 
 
-def _coefficients(terms: Floats, change: Floats, levels: int) -> Floats:
-    """Those that chance alone explains are zero. The first `levels` terms are differences of level."""
-    table = np.column_stack([terms, change])
-    gram, active = table.T @ table, np.arange(terms.shape[1])
-    found = np.zeros(terms.shape[1])
-    while len(active):
-        found[:] = 0.0
-        found[active] = _nonnegative(gram[np.ix_([*active, -1], [*active, -1])])
-        active = np.flatnonzero(found)
-        variances = np.var(change - terms @ found) * np.linalg.pinv(gram[np.ix_(active, active)]).diagonal()
-        weakness = np.sqrt(np.abs(variances)) / found[active]
-        if not len(active) or weakness.max() < 1 / _SIGNIFICANT_DEVIATIONS:
-            break
-        found[active[weakness.argmax()]] = 0.0
-        active = np.flatnonzero(found)
-    return found / max(1.0, found[:levels].sum())  # no place overshoots within one step
+def _coefficients(grams: Floats, levels: int) -> Floats:
+    """One row per place. The first `levels` terms are differences of level."""
+    count = len(grams)
+    # Exchange goes both ways. A fit often sees only one, and then no other sensor would say anything of a place.
+    least = np.zeros((count, grams.shape[1] - 1))
+    least[:, :count] = _RETURN_SHARE * np.array([_nonnegative(gram)[:count] for gram in grams]).T
+    found = least.copy()
+    for place, gram in enumerate(grams):
+        less_known = np.eye(len(gram))
+        less_known[:-1, -1] = -least[place]
+        found[place] += _nonnegative(less_known.T @ gram @ less_known)
+    # No place overshoots within one step.
+    return np.asarray(found / np.maximum(1.0, found[:, :levels].sum(axis=1, keepdims=True)))
 
 
 def _matrices(coefficients: Floats, count: int, boundaries: int) -> tuple[Floats, Floats]:

@@ -68,8 +68,8 @@ class Probe:
         if self.in_good_standing and event in (Event.EXCUSED, Event.UNWITNESSED):
             self.fault = None
 
-    def judge(self, step: int, comparison: Comparison, refuted: bool, first: int) -> None:
-        """A new fault is dated from the step `first`."""
+    def judge(self, step: int, comparison: Comparison, refuted: bool, first: int, overdue: bool = False) -> None:
+        """A new fault is dated from the step `first`. An `overdue` dispute is reported, though undecided."""
         if comparison.wrong:
             self.fault = self.fault or Fault(first)
             self.note(Event.DIFFERS)
@@ -83,7 +83,7 @@ class Probe:
         fault.add(step, comparison)
         if refuted:
             self.note(Event.REFUTED)
-        if self.standing is not Standing.DISPUTED:
+        if self.standing is not Standing.DISPUTED or overdue:
             fault.proved = True
             if self._findings:
                 channel = fault.channel + 1 if len(comparison.reading) > 1 else None

@@ -119,6 +119,7 @@ CANDIDATES_APART_DEVIATIONS = 8.0
 # Fusion: naming a sensor, and starting again
 DECISIVE_LOG_ODDS = 10.0  # for a real change against a bad probe, or the other way round
 LEFT_OUT_READINGS = 8  # in a row, before a sensor is named
+UNDECIDED_READINGS = 48  # likewise, where the others cannot tell it from a real change. The bound covers both
 FUSED_CLEAR_READINGS = 32  # the bank finds smaller errors than a single node does, so it needs more readings
 UNUSUAL_WANDER_FACTOR = 8.0  # real sensors all wander. An error counts only if it is this much above the median's
 WANDER_MEMORY_STEPS = 512

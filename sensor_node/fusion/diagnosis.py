@@ -110,7 +110,8 @@ class Diagnosis:
         refuted = rival.refuted and rival.left_out_readings >= limit.LEFT_OUT_READINGS
         was_overruled = probe.standing is Standing.OVERRULED
         readings, residuals, deviations = evidence * self._model.deviations[span]
-        probe.judge(step, Comparison(readings, residuals, deviations, large or lasting), refuted, step)
+        overdue = rival.left_out_readings >= limit.UNDECIDED_READINGS
+        probe.judge(step, Comparison(readings, residuals, deviations, large or lasting), refuted, step, overdue)
         if probe.standing is Standing.OVERRULED:
             rival.log_odds = -np.inf
         elif was_overruled:

@@ -65,7 +65,13 @@ def test_watch_prints_a_json_line_per_step(network):
     assert lines[0].pop("filtered") == pytest.approx([21.5])
     assert isinstance(lines[0].pop("reason"), str)
     fixed = {"version": 1, "node": "4", "states": ['°C "air"'], "missing_readings": 0}
-    assert lines[0] == fixed | {"bound": None, "filtered_bound": None, "sensor": "none", "margin": 0}
+    assert lines[0] == fixed | {
+        "bound": None,
+        "filtered_bound": None,
+        "sensor": "none",
+        "margin": 0,
+        "input": None,
+    }
 
 
 def test_watch_ends_quietly_when_its_reader_does(network):
