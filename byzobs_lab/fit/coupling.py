@@ -48,23 +48,30 @@ def fit_coupling(
     held, levels = np.hstack([_held(places), drivers])[:-1], count + boundaries
     changes = np.diff(places, axis=0)
 
-    def terms_of(place: int) -> Floats:
-        return held - places[:-1, place, None] * (np.arange(held.shape[1]) < levels)
+    def table_of(place: int) -> Floats:
+        """The terms of its equation, and in the last column its change."""
+        terms = held - places[:-1, place, None] * (np.arange(held.shape[1]) < levels)
+        return np.column_stack([terms, changes[:, place]])
 
     sound, set_aside = np.zeros(changes.shape, dtype=bool), np.zeros(places.shape, dtype=bool)
+    for place in range(count):
+        table = table_of(place)
+        if len(rows := np.flatnonzero(np.isfinite(table).all(axis=1))) >= 2 * _BLOCKS:
+            sound[rows, place] = _sound_rows(table[rows])
+            set_aside[rows, place] = ~sound[rows, place]
+        on_place(place + 1)
+    # A neighbour's equation can hide a bad sensor by dropping their coupling, so none may use the worst rows.
+    sound[set_aside[:-1, np.argsort(-set_aside.sum(axis=0))[:f]].any(axis=1)] = False
     grams = np.zeros((2, count, held.shape[1] + 1, held.shape[1] + 1))  # of the early rows, and of the late ones
     for place in range(count):
-        table = np.column_stack([terms_of(place), changes[:, place]])
-        rows = np.flatnonzero(np.isfinite(table).all(axis=1))
-        used = rows[_sound_rows(table[rows])] if len(rows) >= 2 * _BLOCKS else rows[:0]
-        if not (used < split).any() or not (used >= split).any():
-            raise TooFewRows(place)
-        sound[used, place], set_aside[np.setdiff1d(rows, used), place] = True, True
-        grams[:, place] = [part.T @ part for part in (table[used[used < split]], table[used[used >= split]])]
-        on_place(place + 1)
+        table = table_of(place)
+        parts = table[:split][sound[:split, place]], table[split:][sound[split:, place]]
+        if not min(map(len, parts)):
+            raise TooFewRows(int(np.isfinite(changes).sum(axis=0).argmin()))
+        grams[:, place] = [part.T @ part for part in parts]
     early, whole = _coefficients(grams[0], levels), _coefficients(grams.sum(axis=0), levels)
     residuals, unseen = (
-        np.where(sound, changes - np.column_stack([terms_of(n) @ row for n, row in enumerate(model)]), np.nan)
+        np.where(sound, np.column_stack([table_of(n) @ np.r_[-row, 1] for n, row in enumerate(model)]), np.nan)
         for model in (whole, early)
     )
     unseen = unseen[split:]
