@@ -1,5 +1,6 @@
 """Workbooks, v7.3 MAT-files, struct fields, Octave text and Matrix Market."""
 
+import re
 import sys
 import zipfile
 
@@ -55,7 +56,7 @@ def test_a_formula_gives_its_saved_value_and_never_passes_for_an_empty_cell(tmp_
         read_recording(path, ["a"])
     with zipfile.ZipFile(path) as fresh, zipfile.ZipFile(tmp_path / "saved.xlsx", "w") as saved:
         for name in fresh.namelist():
-            saved.writestr(name, fresh.read(name).replace(b"</f><v />", b"</f><v>2</v>"))
+            saved.writestr(name, re.sub(b"</f><v( ?/|></v)>", b"</f><v>2</v>", fresh.read(name)))
     assert read_recording(tmp_path / "saved.xlsx", ["a"]).array().tolist() == [[1], [2]]
 
 

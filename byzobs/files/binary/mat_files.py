@@ -30,6 +30,7 @@ from byzobs.files.sizes import MAX_PACKED_CELLS, MAX_VARIABLES
 from byzobs.files.text import shown
 
 _HEADER_BYTES = 128
+_HDF5, _HDF5_START = b"\x89HDF\r\n\x1a\n", 512
 _MATRIX, _COMPRESSED = 14, 15
 _STRUCT_CLASS = 2
 _FIELD_NAME = "field"
@@ -47,7 +48,8 @@ class _Variable(NamedTuple):
 
 def read_mat(file: BinaryIO, name: str | None, check_shape: ShapeCheck) -> NDArray[Any]:
     header = file.read(_HEADER_BYTES)
-    if header.startswith((b"MATLAB 7.3", b"\x89HDF")):
+    file.seek(_HDF5_START)  # some programs write HDF5 under a header that says 7.0
+    if header.startswith((b"MATLAB 7.3", _HDF5)) or file.read(len(_HDF5)) == _HDF5:
         return read_hdf5_mat(file, name, check_shape)
     if 0 in header[:4] and not header.startswith(b"\x1f\x8b"):
         return _read_version_4(file, name, check_shape)

@@ -1,9 +1,10 @@
 """One sheet of an .xlsx workbook, through openpyxl. Formulas are never run: their saved values are read."""
 
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from datetime import timedelta
+from datetime import datetime, time, timedelta
 from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -15,6 +16,9 @@ from byzobs.files.sizes import MAX_SHEET_BYTES, MAX_WORKBOOK_PART_BYTES
 from byzobs.files.text import nearest, open_regular, shown, warn
 
 _SHEET_ROWS = 1 << 20  # all that a spreadsheet program can hold
+_BOOK = "xl/workbook.xml"
+# Libraries such as XlsxWriter compute nothing. They save 0 for each formula, and set this flag.
+_NOT_COMPUTED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
 
 
 def sheet_rows(path: Path, name: str | None, max_bytes: int) -> Iterator[list[str]]:
@@ -22,7 +26,11 @@ def sheet_rows(path: Path, name: str | None, max_bytes: int) -> Iterator[list[st
     with open_regular(path, max_bytes) as file, warnings.catch_warnings(action="ignore"):
         try:
             _check_parts(file, min(8 * max_bytes, MAX_SHEET_BYTES))
-            yield from _rows(file, path, name)
+            with zipfile.ZipFile(file) as archive:
+                book = archive.read(_BOOK) if _BOOK in archive.namelist() else b""
+            if b"purl.oclc.org/ooxml/spreadsheetml" in book:
+                raise InputError("is a Strict Open XML workbook, which is not read. Save it as Excel Workbook.")
+            yield from _rows(file, path, name, computed=not _NOT_COMPUTED.search(book))
         except InputError:
             raise
         except Exception as error:  # on a damaged file, the library raises nearly any type
@@ -43,13 +51,14 @@ def _check_parts(file: BinaryIO, max_sheet_bytes: int) -> None:
                 )
 
 
-def _rows(file: BinaryIO, path: Path, name: str | None) -> Iterator[list[str]]:
+def _rows(file: BinaryIO, path: Path, name: str | None, *, computed: bool) -> Iterator[list[str]]:
     sheet = _choose(openpyxl.load_workbook(file, read_only=True, keep_links=False), path, name)
     saved, saved_row = None, 0
+    first_zero, only_zeros = "", True
     for number, row in enumerate(_all_rows(sheet), 1):
         if number > _SHEET_ROWS:
             raise ValueError("a row lies below the end of the sheet")
-        values = [cell.value for cell in row]
+        values = [_value(cell) for cell in row]
         if formulas := [at for at, cell in enumerate(row) if cell.data_type == "f"]:
             # One reading of a workbook gives either formulas or their values, and no formula passes for empty.
             if saved is None:
@@ -58,9 +67,30 @@ def _rows(file: BinaryIO, path: Path, name: str | None) -> Iterator[list[str]]:
             results, saved_row = next(islice(saved, number - saved_row - 1, None)), number
             for at in formulas:
                 values[at] = _saved_value(results[at], f"row {number}, column {at + 1}")
+                if values[at] in (0, time()):
+                    first_zero = first_zero or f"cell {row[at].coordinate} (row {number}, column {at + 1})"
+                else:
+                    only_zeros = False
         while values and values[-1] is None:
             values.pop()
         yield [_as_text(value) for value in values]
+    if first_zero and not computed:
+        doubt = (
+            f"{first_zero}: the formula's saved value is 0, but no spreadsheet program has computed it. "
+            "Open the workbook, recalculate it, and save it again."
+        )
+        if only_zeros:
+            raise InputError(doubt)
+        warn(path, doubt)
+
+
+def _value(cell: Any) -> object:
+    """In the format h:mm:ss, openpyxl gives a duration past 24 hours as a date near 1900."""
+    if isinstance(cell.value, datetime) and cell.value.year < 1905 and not re.search("[dyDY]", cell.number_format):
+        # Spreadsheets count a 29 February 1900, so the days before it start one later.
+        span: timedelta = cell.value - cell.parent.parent.epoch
+        return span - timedelta(days=cell.value < datetime(1900, 3, 1))
+    return cell.value
 
 
 def _all_rows(sheet: Any) -> Iterator[Any]:
@@ -93,7 +123,7 @@ def _kinds_of_cell(sheet: Any) -> set[type]:
 def _saved_value(cell: Any, place: str) -> object:
     if cell.value is None and cell.data_type == "n":
         raise InputError(f"{place}: the formula has no saved value. Open the workbook, and save it again.")
-    return cell.value
+    return _value(cell)
 
 
 def _as_text(value: object) -> str:

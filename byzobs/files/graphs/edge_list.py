@@ -37,6 +37,7 @@ def read_edge_list(table: TextTable, columns: Columns, min_delivery: float | Non
     if min_delivery is None and plain:
         network = read_numbered_links(table, columns.first_line, columns.width)
     network = network or _read_any_links(table, columns, min_delivery)
+    _check_for_counts(table, columns, network)
     _warn_of_doubtful_rows(table, columns, network)
     return network
 
@@ -156,6 +157,24 @@ class _Weights:
                 f"line {self._zero_line}: a weight of 0 is read as no link, here and below. "
                 "To keep such links, remove the column of weights."
             )
+
+
+def _check_for_counts(table: TextTable, columns: Columns, network: NetworkFile) -> None:
+    """Many collections of graphs start a file with its numbers of nodes and links: `7 12`, or `7 7 12`."""
+    cells = next((row.cells[:3] for row in table.head if row.line == columns.first_line), [])
+    counts = [int(cell) for cell in cells if is_whole(cell) and len(cell) < 10]
+    links = len(network.senders) - 1
+    if columns.headed or links < 3 or len(counts) < 2 or not {links, links / 2} & {*counts}:
+        return
+    used = np.zeros(len(network.names), bool)
+    used[network.senders[1:]] = used[network.receivers[1:]] = True
+    nodes, stated = int(used.sum()), counts[0] if {links, links / 2} & {*counts[1:]} else counts[1]
+    doubt = f"line {columns.first_line} seems to count the nodes and the links"
+    cure = "If so, remove it. If it is a link, head the columns 'from' and 'to'."
+    if nodes == stated >= 5 and links > nodes + 1 and not used.all():  # too much to be chance
+        raise InputError(f"{doubt}. {cure}")
+    if nodes == stated or (nodes < stated <= 2 * nodes and not used.all()):
+        table.warn(f"{doubt}, but is read as a link. {cure}")
 
 
 def _may_be_nodes(table: TextTable, columns: Columns, network: NetworkFile) -> bool:

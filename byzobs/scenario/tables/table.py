@@ -2,6 +2,8 @@
 
 import math
 import numbers
+import os
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -17,6 +19,7 @@ from byzobs.terminal import is_printable
 from byzobs.user_code import register_function
 
 RESERVED_NAMES = ("plant", "coordinator")
+_NUMBERS = re.compile(r"[-+−.\s]*\d[-+−\d.,;\seE]*")
 _ROUNDING = 0.005  # the relative error of a number that is written with three digits
 
 
@@ -123,6 +126,8 @@ class TomlTable:
     def matrix(self, key: str) -> Floats:
         """A finite matrix, given inline or by file. A flat list is one row."""
         value = self.get(key)
+        if isinstance(value, str) and _NUMBERS.fullmatch(value) and not os.path.exists(self.base / value):
+            raise InputError(f"{key} is {shown(value)}. Give a number, or a list of numbers, without quotes.")
         if isinstance(value, str | Path):
             with located(key):
                 labelled = read_labelled_matrix(str(value), self.base)
@@ -206,7 +211,8 @@ def _inline_matrix(key: str, value: object) -> Floats:
         where = "" if odd is None else f": row 1 has {lengths[0]} entries and row {odd + 1} has {lengths[odd]}"
         raise InputError(f"{key} is not a matrix{where}. Give rows of equal length.") from None
     if array.dtype.kind not in "iuf" or array.ndim > 2 or array.size == 0:
-        raise InputError(f"{key} is {shown(value)}. Give rows of real numbers, as in [[1, 0], [0, 1]].")
+        quotes = " without quotes" if array.dtype.kind == "U" else ""
+        raise InputError(f"{key} is {shown(value)}. Give rows of real numbers{quotes}, as in [[1, 0], [0, 1]].")
     matrix = np.array(array, dtype=float, ndmin=2)
     if matrix.shape[1] > MAX_STATES and key != "input":
         raise InputError(f"{key} has {matrix.shape[1]:,} columns; the limit is {MAX_STATES:,}. Reduce the model.")
