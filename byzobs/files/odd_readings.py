@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from byzobs.errors import listed
+from byzobs.files.cures import key_cure
 from byzobs.files.tables.readings import Channel
 from byzobs.files.text import shown, warn
 from byzobs.series import Series
@@ -45,12 +46,13 @@ def _warn_of_sentinels(name: object, readings: Series, channels: Sequence[Channe
             believed = marked[:, at] & (lows[at] <= column) & (column <= highs[at])
             for value in np.unique(column[believed])[:20].tolist():
                 if not len(others) or np.abs(others - value).min() > abs(value) / 2:
+                    mark = int(value) if value.is_integer() and abs(value) < _HUGE else value
+                    cure = f"give the sensor a range, or write missing = [{value:.10g}] under [recording]"
                     warn(
                         name,
                         f"{shown(str(channels[at].column))} reads {value:.10g} at step "
                         f"{first_step + int((column == value).argmax()):,}, which is used as a reading. If it "
-                        f"stands for none, give the sensor a range, or write missing = [{value:.10g}] "
-                        "under [recording].",
+                        f"stands for none, {key_cure(cure, missing=mark)}.",
                     )
                     return
         first_step += len(block)

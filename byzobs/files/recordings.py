@@ -16,7 +16,7 @@ from byzobs.files.sources import array_text, data_frame_text, is_data_frame, ope
 from byzobs.files.tables.cells import folded, is_whole, is_word
 from byzobs.files.tables.columns import find_inputs, may_be_one_column
 from byzobs.files.tables.long_format import refuse_long_format, table_to_write
-from byzobs.files.tables.readings import Column, ReadingsTable, TableFormat, too_many_rows
+from byzobs.files.tables.readings import INFINITE, Column, ReadingsTable, TableFormat, too_many_rows
 from byzobs.files.tables.rows import Block
 from byzobs.files.tables.table import TextTable
 from byzobs.files.text import shown, warn
@@ -143,6 +143,11 @@ def _from_array(array: NDArray[Any], columns: Sequence[Column], form: TableForma
     used = [_array_position(entry, array.shape[1]) for entry in columns]
     _warn_if_transposed(name, len(array), array.shape[1], used)
     marks = [entry for entry in form.missing if not isinstance(entry, str)]
+    for at in dict.fromkeys(used):
+        if (infinite := np.isinf(array[:, at])).any():
+            warn(name, f"row {infinite.argmax() + 1}, column {at + 1} {INFINITE}")
+            break
+    marks += [np.inf, -np.inf]
     blocks = _array_blocks(array, used, missing=True)
     return Series.from_blocks((np.where(np.isin(block, marks), np.nan, block) for block in blocks), len(used))
 

@@ -58,7 +58,8 @@ def warn(path: object, message: str) -> None:
 
 def note(path: object, message: str) -> None:
     """Say what was found, where that is no cause for doubt."""
-    logging.getLogger("byzobs").info("%s: %s", path, message)
+    if not _SILENT.get():
+        logging.getLogger("byzobs").info("%s: %s", path, message)
 
 
 @contextmanager

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from byzobs.errors import InputError, listed
+from byzobs.files.cures import keys_as_options
 from byzobs.files.text import silenced
 from byzobs.limits import MAX_NAME_LENGTH
 from byzobs.scenario.load import load_scenario, parse_scenario, read_document
 from byzobs.scenario.model import Scenario
-from byzobs.scenario.tables.recording import describe_recording, read_columns
+from byzobs.scenario.tables.recording import describe_recording, names_rows, read_columns
 from byzobs.scenario.tables.table import node_name
 from byzobs_lab.fit.sample import MAX_SIZE
 from byzobs_lab.fit.settings import Settings
@@ -30,15 +31,16 @@ def probes_scenario(recording: Path, columns: Sequence[str], f: int, settings: S
 
     Numbers are positions from 1, unless the header uses one of them as a name.
     """
-    if not 2 * f + 1 <= len(columns) < MAX_SIZE:
-        lower = "Name more columns, or lower --f" if len(columns) <= 2 * f else f"The limit is {MAX_SIZE - 1}"
-        raise InputError(
-            f"--columns names {len(columns)}, and outvoting {f} bad probes takes {2 * f + 1}. {lower}."
-        )
-    nodes = _node_ids(columns)
-    if all(column.isdecimal() and not _is_a_name(recording, column, settings) for column in columns):
-        return _random_walk(recording, nodes, [int(column) for column in columns], f, settings)
-    return _random_walk(recording, nodes, columns, f, settings)
+    with keys_as_options():
+        if not 2 * f + 1 <= len(columns) < MAX_SIZE:
+            lower = "Name more columns, or lower --f" if len(columns) <= 2 * f else f"The limit is {MAX_SIZE - 1}"
+            raise InputError(
+                f"--columns names {len(columns)}, and outvoting {f} bad probes takes {2 * f + 1}. {lower}."
+            )
+        nodes = _node_ids(columns)
+        if all(column.isdecimal() and not _is_a_name(recording, column, settings) for column in columns):
+            return _random_walk(recording, nodes, [int(column) for column in columns], f, settings)
+        return _random_walk(recording, nodes, columns, f, settings)
 
 
 def scenario_with(file: Path, settings: Settings) -> Scenario:
@@ -60,8 +62,8 @@ def _is_a_name(recording: Path, column: str, settings: Settings) -> bool:
     try:
         with silenced():  # the reading that follows gives the warnings
             read_columns(recording, [column], settings.recording)
-    except InputError:
-        return False
+    except InputError:  # the error may be about something else, and ids must not then pass for positions
+        return names_rows(recording, [column], settings.recording)
     return True
 
 

@@ -32,5 +32,9 @@ def read_settings(given: Sequence[str]) -> Settings:
             value = {"true": True, "false": False}.get(text.lower(), text)
         table = settings.recording if name in recording.KEYS else settings.sensor
         earlier = table.get(name)
+        if name == "missing" and earlier is not None:  # each message asks to add one more mark
+            value = [
+                mark for marks in (earlier, value) for mark in (marks if isinstance(marks, list) else [marks])
+            ]
         table[name] = (earlier if isinstance(earlier, dict) else {}) | {inner: value} if inner else value
     return settings

@@ -12,12 +12,12 @@ from typing import Any
 import msgspec
 from paho.mqtt.client import MQTTMessage
 
+from byzobs.files.tables.cells import SWITCH_WORDS
 from sensor_node.drivers.broker import MAX_PAYLOAD_BYTES, BrokerConnection, Login
 from sensor_node.drivers.driver import Driver, DriverSpec, Missing, parse_number
 
 _WAIT_S = 2.5  # for the first connection, and in lock-step for a message; a step there allows 2.7 s
 _MAX_QUEUED = 1000
-_SWITCH_WORDS = {"on": 1.0, "true": 1.0, "open": 1.0, "off": 0.0, "false": 0.0, "closed": 0.0}
 
 
 class MqttSpec(DriverSpec, frozen=True, kw_only=True):
@@ -57,7 +57,7 @@ def parse_payload(payload: bytes, paths: Sequence[str], switch: bool = False) ->
 
 
 def _number(text: str, switch: bool) -> float:
-    return _SWITCH_WORDS[text.lower()] if switch and text.lower() in _SWITCH_WORDS else parse_number(text)
+    return SWITCH_WORDS[text.lower()] if switch and text.lower() in SWITCH_WORDS else parse_number(text)
 
 
 def _number_at(value: Any, path: str, switch: bool) -> float:

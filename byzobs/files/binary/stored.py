@@ -60,11 +60,10 @@ def read_stored(path: Path, name: str | None, check_shape: ShapeCheck) -> NDArra
 
 
 def as_floats(array: NDArray[Any], first_row: int = 0, *, missing: bool = False) -> Floats:
-    """A two-dimensional array as finite float64. NaN passes if `missing` is set."""
+    """A two-dimensional array as float64, which must be finite unless readings may be `missing`."""
     with np.errstate(all="ignore"):
         values = np.array(array, dtype=np.float64, order="C")
-    bad = np.isinf(values) if missing else ~np.isfinite(values)
-    if bad.any():
+    if not missing and (bad := ~np.isfinite(values)).any():
         row, column = np.argwhere(bad)[0]
         raise InputError(
             f"row {first_row + row + 1}, column {column + 1}: {values[row, column]} is not finite. "

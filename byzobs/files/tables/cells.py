@@ -14,8 +14,10 @@ from byzobs.files.text import shown, warn
 
 MISSING = frozenset(
     {"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "nil", "undefined"}
+    | {"nan(ind)", "-nan(ind)", "1.#qnan", "-1.#ind"}  # as C programs write NaN on Windows
     | {"unavailable", "unknown", "offline"}  # Home Assistant's and MQTT's words for a sensor that does not answer
 )
+SWITCH_WORDS = {"on": 1.0, "true": 1.0, "open": 1.0, "off": 0.0, "false": 0.0, "closed": 0.0}
 _AS_NAN = {spelling: "nan" for word in MISSING for spelling in (word, word.upper(), word.title())}
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?|inf|infinity)")
 _TIME = re.compile(
@@ -86,6 +88,11 @@ def to_number(cell: str) -> float | None:
     return float(text.replace(",", ".").replace("d", "e")) if _NUMBER.fullmatch(text) else None
 
 
+def switch_as_number(cell: str) -> str:
+    value = SWITCH_WORDS.get(cell.strip().lower())
+    return cell if value is None else f"{value:g}"
+
+
 def cure_for(cell: str) -> str:
     if re.search(r"\d[ij]\)?$", cell.strip()):
         return "Complex values are not supported. Use a real form of the model."
@@ -97,21 +104,21 @@ def cure_for(cell: str) -> str:
 class Numbers:
     """Converts the cells of one file, and holds the file to one decimal mark."""
 
-    def __init__(self, path: Path, delimiter: str, further_cure: str = "") -> None:
+    def __init__(self, path: Path, delimiter: str, further_cure: Callable[[str], str] = lambda _: "") -> None:
         self._further_cure = further_cure
         self._path = path
         self._delimiter = delimiter
         self._first: dict[str, tuple[str, str]] = {}  # by mark: its first place and cell
         self._surely_decimal = False
 
-    def convert(self, cells: list[str], place: Callable[[int], str]) -> Floats:
-        """Finite values, with NaN for a missing one. `place` names where cell i is in the file."""
+    def convert(self, cells: list[str], place: Callable[[int], str], *, finite: bool = True) -> Floats:
+        """The values, with NaN for a missing one. `place` names where cell i is in the file."""
         joined = "\0".join(cells)
         plain = joined.replace(",", ".").split("\0") if "," in joined else cells
         values = None if "_" in joined else _convert_plain(plain)  # float() would take 1_000
         if values is None:
             values = _convert_each(cells, place, self._further_cure)
-        if np.isinf(values).any():
+        if finite and np.isinf(values).any():
             at = int(np.isinf(values).argmax())
             raise InputError(f"{place(at)}: {shown(cells[at])} is not finite. Give a finite number.")
         for mark in ".,":
@@ -154,11 +161,12 @@ def _convert_plain(cells: list[str]) -> Floats | None:
     return None
 
 
-def _convert_each(cells: list[str], place: Callable[[int], str], further_cure: str) -> Floats:
+def _convert_each(cells: list[str], place: Callable[[int], str], further_cure: Callable[[str], str]) -> Floats:
     values = np.empty(len(cells))
     for at, cell in enumerate(cells):
         value = to_number(cell)
         if value is None:
-            raise InputError(f"{place(at)}: {shown(cell.strip())} is not a number. {cure_for(cell)}{further_cure}")
+            cure = cure_for(cell) + further_cure(cell.strip())
+            raise InputError(f"{place(at)}: {shown(cell.strip())} is not a number. {cure}")
         values[at] = value
     return values

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from byzobs.errors import InputError
+from byzobs.files.cures import key_cure
 from byzobs.files.tables import dialect
 from byzobs.files.tables.cells import (
     as_name,
@@ -39,7 +40,8 @@ def readings_layout(table: TextTable, wanted: Sequence[str | int]) -> Layout:
     if table.header_line == 0:
         return Layout([], table.head[0].line, table.width, table.head)
     if table.header_line and table.head[0].line != table.header_line:
-        raise InputError(f"line {table.header_line} is blank or a comment. Set header to the line of the names.")
+        cure = key_cure("Set header to the line of the names", example=True, header=table.head[0].line)
+        raise InputError(f"line {table.header_line} is blank or a comment. {cure}.")
     names = [entry for entry in wanted if isinstance(entry, str)]
     header = table.head[0] if table.header_line else _row_with_names(table, names)
     layout = find_layout(table, header.line if header else None)

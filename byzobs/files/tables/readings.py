@@ -12,7 +12,8 @@ import numpy as np
 
 from byzobs.arrays import Bools, Floats
 from byzobs.errors import InputError
-from byzobs.files.tables.cells import MISSING, Numbers, folded, is_number, is_time, is_word
+from byzobs.files.cures import either, key_cure
+from byzobs.files.tables.cells import MISSING, Numbers, folded, is_number, is_time, is_word, switch_as_number
 from byzobs.files.tables.columns import find_column, find_columns, readings_layout
 from byzobs.files.tables.dialect import SPACES
 from byzobs.files.tables.layout import Layout, is_row_of_units, rows_under_header, warn_of_split_numbers
@@ -22,7 +23,9 @@ from byzobs.files.text import shown
 from byzobs.limits import MAX_ROWS
 from byzobs.terminal import progress
 
+INFINITE = "is not finite. It is read as a missing reading, as is any other such value."
 _KEPT_ROWS = 30
+_PATTERN = "give a pattern such as 'part*.csv'"
 _PROGRESS_BYTES = 30 * 2**20
 _STATISTIC = re.compile(
     r"(?:grand |sub)?(?:totals?|sum|summe|somme|gesamt|mean|average|avg|mittelwert|moyenne|median|min|minimum|max"
@@ -30,7 +33,6 @@ _STATISTIC = re.compile(
 )
 # Letters without digits, or one of the labels that have digits.
 _LABEL = re.compile(r"^(?:[^\d\n]*[^\W\d][^\d\n]*|\d\d%|[^\W\d]+ ?\(.*\))$", re.MULTILINE)
-_HOW_TO_MARK = ' If it stands for no reading, list it under [recording], as in missing = ["ERR"].'
 
 Column = str | int
 
@@ -52,7 +54,13 @@ class TableFormat:
     missing: tuple[float | str, ...] = ()
     time: tuple[Column, ...] = ()
     name: tuple[Column, ...] = ()  # `name` and `value` are for one reading per row
-    value: tuple[Column, ...] = ()
+    value: tuple[Column, ...] = ()  # a row's reading is in the first of these that is filled
+    switches: tuple[Column, ...] = ()  # columns, or names on the rows, in which on and off are 1 and 0
+
+
+def _how_to_mark(cell: str) -> str:
+    cure = key_cure('list it under [recording], as in missing = ["ERR"]', missing=cell[:100])
+    return f" If it stands for no reading, {cure}."
 
 
 def too_many_rows() -> InputError:
@@ -70,7 +78,8 @@ class ReadingsTable:
         under_header = rows_under_header(text, self.layout)
         self.headings = self.layout.headers[:1] + under_header
         self._text_row = next((row for row in under_header if not is_row_of_units(row)), None)
-        self.numbers = Numbers(text.path, text.delimiter, "" if layout else _HOW_TO_MARK)
+        self.numbers = Numbers(text.path, text.delimiter, (lambda _: "") if layout else _how_to_mark)
+        self._switches = set() if form.name else {self.find(entry) for entry in form.switches}
         self._gaps_allowed = layout is None
         self._missing_numbers = [entry for entry in form.missing if not isinstance(entry, str)]
         self._missing_words = {entry.strip(): "" for entry in form.missing if isinstance(entry, str)}
@@ -101,13 +110,20 @@ class ReadingsTable:
             self.warn(message)
         self._warned.add(topic)
 
-    def values(self, block: Block, column: int) -> Floats:
-        cells = block.column(column)
+    def values(self, block: Block, column: int, cells: list[str] | None = None) -> Floats:
+        """The numbers in a column, or in `cells` that stand in for it."""
+        cells = cells or block.column(column)
+        if column in self._switches:
+            cells = list(map(switch_as_number, cells))
         if self._missing_words:
             cells = list(map(self._missing_words.get, map(str.strip, cells), cells))
-        values = self.numbers.convert(cells, block.place(column))
+        values = self.numbers.convert(cells, block.place(column), finite=not self._gaps_allowed)
         if self._missing_numbers:
             values[np.isin(values, self._missing_numbers)] = np.nan
+        if (infinite := np.isinf(values)).any():
+            at = int(infinite.argmax())
+            self.warn_once("infinite", f"{block.place(column)(at)}: {shown(cells[at].strip())} {INFINITE}")
+            values[infinite] = np.nan
         return values
 
     def blocks(self, used: Collection[int], *, stamped: bool = False) -> Iterator[Block]:
@@ -162,6 +178,8 @@ class ReadingsTable:
         """Whether a short row lacks more than a last column of occasional notes."""
         if max(used, default=0) >= cells:
             return True
+        if self.layout.name(0) == "entity_id":  # Home Assistant leaves off the attributes that an entity lacks
+            return False
         rows = [row.cells[cells:] for row in self.layout.body[:_KEPT_ROWS]]
         return any(is_number(cell) for row in rows for cell in row) or 2 * sum(map(any, rows)) > len(rows)
 
@@ -209,7 +227,7 @@ class ReadingsTable:
         if cells != header and not any(is_number(cell) or is_time(cell) for cell in set(cells) - set(header)):
             raise InputError(
                 f"line {block.lines[at]} is a second header, with other columns. "
-                "Save each part as a file, and list the files under [recording]."
+                f"Save each part as a file, and {either('list the files under [recording]', _PATTERN)}."
             )
         return cells == header
 

@@ -9,7 +9,8 @@ from datetime import UTC, datetime, timedelta, timezone
 import numpy as np
 
 from byzobs.arrays import Floats
-from byzobs.errors import InputError, located
+from byzobs.errors import InputError, listed, located
+from byzobs.files.cures import key_cure
 from byzobs.files.sizes import MAX_GRID_CELLS, MAX_GRID_STEPS
 from byzobs.files.tables.readings import Channel
 from byzobs.files.text import nearest, note, shown, warn
@@ -18,6 +19,7 @@ from byzobs.files.times.spacing import usual_spacing
 from byzobs.files.times.stamped_file import StampedFile
 from byzobs.files.times.stamps import DAY_S, Spelling
 from byzobs.files.times.time_column import with_day_order
+from byzobs.files.times.zones import zone_cure
 from byzobs.series import Series, using_temporary_folder
 
 _BINS = 1000
@@ -52,7 +54,8 @@ def place_on_steps(
     first = min(files, key=lambda file: file.earliest)
     spacing_s = _spacing(files)
     if step_s is None and spacing_s is None:
-        raise InputError(f"{first.path}: all the rows have one time. Name another column, or set time = false.")
+        cure = key_cure("set time = false", time=False)
+        raise InputError(f"{first.path}: all the rows have one time. Name another column, or {cure}.")
     timeline = _Timeline(files, step_s or spacing_s or 1.0, spacing_s)
     distinct = list(dict.fromkeys(channels))
     timeline.check(len(distinct))
@@ -84,11 +87,15 @@ def _load(files: Sequence[StampedFile], spelling: Spelling, channels: Sequence[C
     for index, column in enumerate(columns):
         if not any(index in file.found for file in files):
             where = files[0].path if len(files) == 1 else f"{files[0].path} and the other files"
-            cure = nearest(str(column), dict.fromkeys(name for file in files for name in file.names))
+            names = dict.fromkeys(name for file in files for name in file.names)
+            cure = nearest(str(column), names)
+            if files[0].noun != "column" and cure.endswith("?"):  # no header shows these names
+                cure += f" The rows are named {listed(map(shown, names))}."
             raise InputError(f"{where}: there is no {files[0].noun} {shown(str(column))}. {cure}")
     loaded = [file for file in useful if file.rows]
     if not loaded:
-        raise InputError(f"{files[0].path}: no row has a time. Name the right column under [recording].")
+        cure = key_cure("Name the right column under [recording]", example=True, time="timestamp")
+        raise InputError(f"{files[0].path}: no row has a time. {cure}.")
     for file in files:
         if file not in loaded:
             warn(file.path, "the file has no readings that a sensor uses, and is left out.")
@@ -107,7 +114,9 @@ def _require_one_clock(files: Sequence[StampedFile]) -> None:
         if kind(file) != kind(files[0]):
             cure = "Give every file dates."
             if file.stamps.dated and files[0].stamps.dated:
-                cure = 'Name the missing zone under [recording], as in time_zone = "Europe/Berlin".'
+                cure = (
+                    zone_cure('Name the missing zone under [recording], as in time_zone = "Europe/Berlin"') + "."
+                )
             raise InputError(f"{file.path} has {kind(file)}, but {files[0].path} has {kind(files[0])}. {cure}")
 
 
@@ -187,7 +196,8 @@ class _Timeline:
             f"from {self._shown(self.earliest.time)} to {self._shown(self.latest.time)} ({self.latest.place}) "
             f"there are {self.steps:,} steps of {self.step_s:g} s"
         )
-        cure = "Check those two stamps, and step and time_unit under [recording]."
+        keys = key_cure("step and time_unit under [recording]", example=True, step=60, time_unit="ms")
+        cure = f"Check those two stamps, and {keys}."
         most = min(MAX_GRID_STEPS, MAX_GRID_CELLS // channels)
         if self.steps > most:
             raise InputError(f"{self.earliest.place}: {span}, and the limit is {most:,}. {cure}")

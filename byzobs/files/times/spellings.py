@@ -21,7 +21,10 @@ _MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES, 1) for name
 _CLOCK = (
     r"(?P<hour>\d{1,4}):(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:[.,]\d{1,9})?))? ?(?:(?P<half>[ap])\.? ?m\.?)?"
 )
-_ZONE = r" ?(?P<utc>z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<zone_hours>\d\d?)(?::?(?P<zone_minutes>\d\d))?)?(?: utc)?"
+_ZONE = (
+    r" ?\(?(?P<utc>z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<zone_hours>\d\d?)(?::?(?P<zone_minutes>\d\d))?)?"
+    r"(?: ?\(?(?<![a-z])(?P<zone_name>[a-z]{2,5}))?\)?"
+)
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? )?"
 _MONTH = r"(?P<month>[^\W\d]{3,10})\.?"
 _DATES = (
@@ -48,11 +51,11 @@ def date_parts(cell: str) -> Parts | None:
     return next((match.groupdict() for pattern in _MOMENTS if (match := pattern.fullmatch(text))), None)
 
 
-def parse_date(cell: str, day_first: bool) -> datetime:
-    """A date, perhaps with a time and a zone. Raises ValueError for anything else."""
+def parse_date(cell: str, day_first: bool) -> tuple[datetime, str]:
+    """A date, perhaps with a time, and any zone's name such as CEST. Raises ValueError for anything else."""
     parts = date_parts(cell)
     if parts is None:
-        return datetime.fromisoformat(cell.strip())
+        return datetime.fromisoformat(cell.strip()), ""
     day, month = parts.get("day") or "", parts.get("month") or ""
     if not day:
         day, month = parts["first"] or "", parts["other"] or ""
@@ -65,7 +68,7 @@ def parse_date(cell: str, day_first: bool) -> datetime:
     if seconds > 86_400:
         raise ValueError("past the end of the day")
     try:
-        return midnight + timedelta(seconds=seconds)
+        return midnight + timedelta(seconds=seconds), (parts.get("zone_name") or "").upper()
     except OverflowError:
         raise ValueError("past the last year") from None
 
@@ -78,6 +81,10 @@ def parse_clock(cell: str) -> float:
     if match := _DURATION.fullmatch(text):
         return 86_400 * int(match["days"] or 0) + _seconds_of_day(match.groupdict())
     raise ValueError("not a time of day")
+
+
+def lacks_hours(cell: str) -> bool:
+    return _MINUTES_AND_SECONDS.fullmatch(_plain(cell)) is not None
 
 
 def is_date(cell: str) -> bool:

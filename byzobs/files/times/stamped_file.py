@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from byzobs.arrays import Floats, Ints
 from byzobs.errors import InputError, listed
-from byzobs.files.tables.cells import as_name, folded
+from byzobs.files.cures import as_toml, is_bare_log, key_cure
+from byzobs.files.tables.cells import as_name, folded, is_number, is_word, switch_as_number
+from byzobs.files.tables.long_format import label_columns, names_a_series
 from byzobs.files.tables.readings import Column, ReadingsTable, TableFormat
 from byzobs.files.tables.rows import Block
 from byzobs.files.tables.table import TextTable
@@ -20,6 +24,7 @@ from byzobs.series import Series
 
 _SAMPLE_CELLS = 1 << 16
 _MAX_NAMES = 5000
+_MAX_SPANS = 12
 _BATCH_BLOCKS = 8
 
 
@@ -39,11 +44,17 @@ class StampedFile:
         if form.name:
             self.table = ReadingsTable(text, [*form.name, *form.value, *form.time], form)
             indexes = self.table.indexes([*form.name, *form.value])
-            self._name_columns, self._columns = indexes[:-1], {-1: indexes[-1]}
+            self._name_columns, self._value_columns = indexes[: len(form.name)], indexes[len(form.name) :]
+            self._columns = {-1: indexes[-1]}
+            self._switches = [at for at, name in enumerate(wanted) if name in form.switches]
+            self._labels = [at for at in label_columns(self.table.layout) if at not in indexes]
+            # By name and other column: the first and the last time of each cell.
+            self._spans: dict[tuple[int, int], dict[str, tuple[float, float]]] = {}
             self._by_spelling = {folded(str(name)): at for at, name in enumerate(wanted)}
             self._by_spelling |= {str(name): at for at, name in enumerate(wanted)}
         else:
             own = [self._without_file_name(entry) for entry in wanted]
+            form = replace(form, switches=tuple(map(self._without_file_name, form.switches)))
             self.table = ReadingsTable(text, [*own, *form.time], form)
             self._name_columns = []
             self._columns = {n: at for n, entry in enumerate(own) if (at := self.table.find(entry)) is not None}
@@ -79,8 +90,10 @@ class StampedFile:
             return self.time_columns[0]
         names = [name for column in self.time_columns for name in column.names]
         problem = f"the columns {listed(map(shown, map(str, names)))} all hold" if names else "no column holds"
-        example = f'"{names[0]}"' if names and isinstance(names[0], str) else names[0] if names else '"time"'
-        raise InputError(f"{problem} times. Name the one to use under [recording], as in: time = {example}")
+        example = names[0] if names else "time"
+        cure = f"Name the one to use under [recording], as in: time = {as_toml(example)}"
+        first = self.time_columns[0].names if names else [example]
+        raise InputError(f"{problem} times. {key_cure(cure, example=True, time=first if first[1:] else example)}")
 
     def load(self, spelling: Spelling, after: Self | None) -> None:
         """Read the rows. They share a temporary file with those of `after`."""
@@ -141,7 +154,11 @@ class StampedFile:
                 if not block.lines:
                     continue
             times = self.stamps.convert(column.cells(block), block.place(column.indexes[0]))
-            values = [self.table.values(block, at) for at in self._columns.values()]
+            if self._name_columns:
+                self._check_series(block, indexes[0], times)
+                values = [self._row_values(block, indexes[0])]
+            else:
+                values = [self.table.values(block, at) for at in self._columns.values()]
             stamped = ~np.isnan(times)
             if (lost := ~stamped & ~np.isnan(values).all(axis=0)).any():
                 line = block.lines[int(lost.argmax())]
@@ -152,6 +169,64 @@ class StampedFile:
                 self.latest = max(self.latest, Stamp(times[high], f"{self.path}: line {block.lines[high]}"))
                 yield np.column_stack([times, *indexes, *values])[stamped]
         self.table.numbers.finish()
+
+    def _row_values(self, block: Block, indexes: Ints) -> Floats:
+        *earlier, last = self._value_columns
+        cells = block.column(last)
+        for at in reversed(earlier):
+            cells = [own if own.strip() else later for own, later in zip(block.column(at), cells, strict=True)]
+        for row in np.flatnonzero(np.isin(indexes, self._switches)).tolist():
+            cells[row] = switch_as_number(cells[row])
+        try:
+            return self.table.values(block, last, cells)
+        except InputError:
+            if not earlier:
+                self._offer_other_values(block, indexes, cells)
+            raise
+
+    def _offer_other_values(self, block: Block, indexes: Ints, cells: list[str]) -> None:
+        """A thermostat's state is a word such as "heat", and its reading is in another column."""
+        value, layout = self._value_columns[0], self.table.layout
+        taken = [*self._name_columns, *self.time_column().indexes]
+        numeric = {index for index, cell in zip(indexes.tolist(), cells, strict=True) if is_number(cell)}
+        for row, cell in enumerate(cells):
+            if indexes[row] in numeric or not is_word(cell):
+                continue
+            own = enumerate(block.row(row, layout.width))
+            if others := [self.table.name_of(at) for at, other in own if at not in taken and is_number(other)]:
+                both = [others[0], self.table.name_of(value)]
+                cure = key_cure(f"write value = {as_toml(both)} under [recording]", value=both)
+                raise InputError(
+                    f"{block.place(value)(row)}: {shown(cell)} is not a number, but this row has one in "
+                    f"{listed(map(shown, map(str, others)))}. To read {shown(str(both[0]))} where it is "
+                    f"filled, {cure}."
+                ) from None
+
+    def _check_series(self, block: Block, indexes: Ints, times: Floats) -> None:
+        """One name must not stand for two series that run side by side, such as a room's two fields."""
+        for at in self._labels:
+            rows = list(zip(zip(indexes.tolist(), block.column(at), strict=True), times.tolist(), strict=True))
+            firsts = dict(reversed(rows))
+            for (index, cell), last in dict(rows).items():
+                spans = self._spans.setdefault((index, at), {})
+                if cell.strip() and (cell in spans or len(spans) < _MAX_SPANS):
+                    ends = (firsts[index, cell], last, *spans.get(cell, ()))
+                    spans[cell] = min(ends), max(ends)
+        for (index, at), spans in self._spans.items():
+            # A column such as a status changes within one series, so there it takes the same start to tell.
+            series = names_a_series(self.table.layout, at)
+            pairs = combinations(spans.values(), 2)
+            if any(max(a[0], b[0]) < min(a[1], b[1]) and (series or a[0] == b[0]) for a, b in pairs):
+                name, columns = self._wanted[index], [*map(self.table.name_of, [*self._name_columns, at])]
+                cure = key_cure(f"Under [recording], write name = {as_toml(columns)}", name=columns)
+                message = (
+                    f"the rows named {shown(str(name))} are several series, which differ in "
+                    f"{shown(str(columns[-1]))}. {cure} and name one of these as the column: "
+                    f"{listed(shown(f'{name} {cell.strip()}') for cell in spans)}."
+                )
+                if is_bare_log():  # nobody chose these names
+                    raise InputError(message)
+                self.table.warn_once("series", message)
 
     def _name_indexes(self, block: Block) -> Ints:
         columns = [block.column(at) for at in self._name_columns]

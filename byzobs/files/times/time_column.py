@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from byzobs.errors import InputError, located
-from byzobs.files.tables.cells import Numbers, folded, is_time, to_number
+from byzobs.files.cures import key_cure
+from byzobs.files.tables.cells import Numbers, is_time, to_number
 from byzobs.files.tables.readings import ReadingsTable
 from byzobs.files.tables.rows import Block
 from byzobs.files.text import shown, warn
 from byzobs.files.times.spellings import date_parts, is_clock, is_date
-from byzobs.files.times.stamps import Spelling, StampReader, epoch_unit
+from byzobs.files.times.stamps import Spelling, StampReader, epoch_unit, heading_words
 
 _SAMPLE_CELLS = 50
 _TIME_HEADING = re.compile(
     r"(?:.*[ _.-])?(?:(?:unix|up|run|date)?time|(?:time)?stamp|epoch|elapsed|zeit|zeitstempel|temps|tiempo)"
-    r"(?:[ _(\[/].*|ms|millis|sec)?|(?:t|ts|date|datum|unix)(?:[ _]?[(\[/].*|[ _](?:s|sec|ms|us|ns|min|h))?"
+    r"(?:[ _(\[/].*)?|(?:t|ts|date|datum|unix)(?:[ _]?[(\[/].*|[ _](?:[mun]?s|[mun]?sec|min|h))?"
     r"|ms|millis|micros|secs?|(?:milli|micro)?seconds|minutes|hours"
 )
 _NOT_SECONDS = re.compile(r".*[(\[/] ?(?:°|deg|[ckf]\b).*")  # "T (°C)" is a temperature
@@ -44,7 +45,7 @@ class TimeColumn:
         return _with_digits(row[0] if len(row) == 1 else _joined(*row) for row in rows)
 
     def reader(self, spelling: Spelling, numbers: Numbers, warn: Callable[[str], None]) -> StampReader:
-        heading = " ".join(row.cells[self.indexes[0]] for row in self.table.headings)
+        heading = " ".join(row.cells[at] for row in self.table.headings for at in self.indexes)
         return StampReader(self.sample(), heading, spelling, numbers, warn)
 
 
@@ -82,10 +83,10 @@ def _is_whole_day(cell: str) -> bool:
 
 
 def _holds_times(cells: list[str], heading: str) -> bool:
-    words = folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading[:100]))
+    words = heading_words(heading[:100])
     named = bool(_TIME_HEADING.fullmatch(words) and not _NOT_SECONDS.fullmatch(words))
     if 2 * sum(map(is_time, cells)) >= len(cells):
-        return named or is_date(cells[0]) or is_clock(cells[0])
+        return named or any(is_date(cell) or is_clock(cell) for cell in cells[:3])  # the first may be damaged
     counts = [count for cell in cells if (count := to_number(cell)) is not None]
     if 2 * len(counts) < len(cells):
         return named
@@ -113,13 +114,13 @@ def with_day_order(spelling: Spelling, columns: Iterable[TimeColumn], *, may_gue
         return replace(spelling, day_first=len(firsts) >= len(others))
     path, cell = doubtful
     if re.match(r"\s*\d+\.", cell) and len(firsts) >= len(others):
-        warn(
-            path, f"{shown(cell)} is read as day.month.year. Write day_first = true under [recording] to confirm."
-        )
+        cure = key_cure("Write day_first = true under [recording]", day_first=True)
+        warn(path, f"{shown(cell)} is read as day.month.year. {cure} to confirm.")
         return replace(spelling, day_first=True)
     raise InputError(
-        f"{path}: {shown(cell)} is ambiguous: does the day or the month come first? Under [recording], "
-        "write day_first = true for day/month/year, or day_first = false for month/day/year."
+        f"{path}: {shown(cell)} is ambiguous: does the day or the month come first? "
+        f"{key_cure('Under [recording], write day_first = true', day_first=True)} for day/month/year, "
+        f"or {key_cure('day_first = false', day_first=False)} for month/day/year."
     )
 
 

@@ -15,14 +15,16 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from byzobs.errors import InputError, located, suggestion
+from byzobs.errors import InputError, listed, located, suggestion
 from byzobs.files.binary.stored import split_variable
+from byzobs.files.cures import as_toml, either, key_cure
 from byzobs.files.odd_readings import warn_of_odd_readings
 from byzobs.files.recordings import open_table, read_recording, source_name
 from byzobs.files.sizes import MAX_RECORDING_FILES
-from byzobs.files.tables.cells import to_number
-from byzobs.files.tables.long_format import long_format_columns, refuse_long_format
+from byzobs.files.tables.cells import is_time, to_number
+from byzobs.files.tables.long_format import LongFormat, long_format_columns, refuse_long_format
 from byzobs.files.tables.readings import Channel, Column, TableFormat
+from byzobs.files.tables.table import TextTable
 from byzobs.files.text import silenced, warn
 from byzobs.files.times.placement import Recording, place_on_steps
 from byzobs.files.times.stamped_file import StampedFile
@@ -35,6 +37,7 @@ from byzobs.series import Series
 
 _TIME_KEYS = ("step", "name", "value", "day_first", "time_unit", "time_format", "time_zone")
 KEYS = ("files", "time", *_TIME_KEYS, "missing", "reference", "delimiter", "header")
+_FILES_TO_LOOK_AT = 20
 _MIN_STEP_S = 1e-6
 _MAX_STEP_S = 366 * MAX_PERIOD_S
 
@@ -68,7 +71,7 @@ def with_recording(
             f"unit of time is {step_s / plant.dt:g} s. Otherwise make them equal.",
         )
     others = [*reference.values(), *(column for each in inputs for column in each.recorded_columns)]
-    recording = _read(table, [*channels, *map(Channel, others)], step_s or plant.dt)
+    recording = _read(table, [*channels, *map(Channel, others)], step_s or plant.dt, others[len(reference) :])
     whole, split = recording.readings, len(channels)
     readings = whole.columns(range(split)) if others else whole
     truth = whole.columns(range(split, split + len(reference))) if reference else None
@@ -113,19 +116,47 @@ def describe_recording(
     The keys that are `given` stay as they are.
     """
     keys: dict[str, Any] = {"files": os.path.abspath(path), **given}
-    first = _sources(TomlTable(keys, KEYS, Path()))[0]
-    with located(first), silenced():  # the reading that follows gives the warnings
-        text = open_table(first, _format(TomlTable(keys, KEYS, Path())))
-        keys = ({} if "name" in given else long_format_columns(text, columns) or {}) | keys
-        if "time" in given:
-            return keys
-        found = StampedFile(
-            text, list(dict.fromkeys(columns)), _format(TomlTable(keys, KEYS, Path()))
-        ).time_columns
+    first, text, long = _first_look(keys, columns)
+    if long:
+        keys = long.keys | keys
+        if long.values[1:] and "value" not in given:
+            cure = key_cure(f"write value = {as_toml(long.values[-2])}", example=True, value=long.values[-2])
+            doubt = f"the readings may be in any of {listed(map(shown, long.values))}."
+            if all(str(column).isdecimal() for column in columns):  # that these are names is a guess already
+                raise InputError(f"{first}: {doubt} To choose one, {cure}")
+            warn(first, f"{doubt} The last is read. To choose another, {cure}")
+    if "time" in given:
+        return keys
+    with located(first), silenced():
+        file = StampedFile(text, list(dict.fromkeys(columns)), _format(TomlTable(keys, KEYS, Path())))
+    found, layout = file.time_columns, file.table.layout
+    if not found and (odd := [at for at, cell in enumerate(layout.body[0].cells) if is_time(cell)]):
+        name = file.table.name_of(odd[0])
+        cure = key_cure(f"write time = {as_toml(name)} under [recording]", time=name)
+        warn(first, f"{shown(name)} is not read as the times, so each row is one step. To use it, {cure}")
     if len(found) == 1 and first == Path(keys["files"]):
         names = found[0].names
         keys["time"] = names[0] if len(names) == 1 else names
     return keys if found or "name" in keys else keys | {"time": False}
+
+
+def names_rows(path: str | os.PathLike[str], columns: Sequence[Column], given: Mapping[str, Any]) -> bool:
+    """Whether the file is known to have one reading per row, under names such as these."""
+    long = _first_look({"files": os.path.abspath(path), **given}, columns)[2]
+    return "name" in given or bool(long and long.seen)
+
+
+def _first_look(keys: dict[str, Any], columns: Sequence[Column]) -> tuple[Any, TextTable, LongFormat | None]:
+    table = TomlTable(keys | {"name": None, "value": None}, KEYS, Path())
+    looks = []
+    # With a file per sensor, the first may be of a sensor that is not wanted.
+    for source in _sources(table)[: _FILES_TO_LOOK_AT if all(str(c).isdecimal() for c in columns) else 1]:
+        with located(source), silenced():  # the reading that follows gives the warnings
+            text = open_table(source, _format(table))
+            looks.append(
+                (source, text, None if {"name", "value"} <= {*keys} else long_format_columns(text, columns))
+            )
+    return next((look for look in looks if look[2]), looks[0])
 
 
 def read_columns(
@@ -136,9 +167,12 @@ def read_columns(
     return _read(table, [Channel(column) for column in columns], None)
 
 
-def _read(table: TomlTable, channels: list[Channel], step_s: float | None) -> Recording:
-    sources, form = _sources(table), _format(table)
+def _read(
+    table: TomlTable, channels: list[Channel], step_s: float | None, inputs: Sequence[Column] = ()
+) -> Recording:
     columns = [channel.column for channel in channels]
+    switches = tuple(column for column in inputs if columns.count(column) == inputs.count(column))
+    sources, form = _sources(table), replace(_format(table), switches=switches)
     files = []
     if table.get("time") is not False:
         files = [_open(source, list(dict.fromkeys(columns)), form) for source in sources]
@@ -155,8 +189,9 @@ def _read(table: TomlTable, channels: list[Channel], step_s: float | None) -> Re
         if files:
             warn(
                 source_name(sources[0]),
-                "no column of times was found, so each row is one step. Under [recording], name the column "
-                "with time, or write time = false to confirm that there is none.",
+                "no column of times was found, so each row is one step. "
+                f"{key_cure('Under [recording], name the column with time', example=True, time='timestamp')}, "
+                f"or {key_cure('write time = false', time=False)} to confirm that there is none.",
             )
     warn_of_odd_readings(source_name(sources[0]), recording.readings, channels)
     return recording
@@ -227,9 +262,8 @@ def _matching(spec: str, base: Path) -> list[Path]:
 
 def _format(table: TomlTable) -> TableFormat:
     if ("name" in table) != ("value" in table):
-        raise InputError(
-            'one reading per row needs both name and value, as in name = "entity_id", value = "state".'
-        )
+        cure = key_cure('as in name = "entity_id", value = "state"', example=True, name="entity_id", value="state")
+        raise InputError(f"one reading per row needs both name and value{either(',', ':')} {cure}.")
     delimiter = table.text("delimiter")
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter.isalnum() or delimiter in '"\r\n\0'):
@@ -243,7 +277,7 @@ def _format(table: TomlTable) -> TableFormat:
         missing=tuple(_marks(missing)),
         time=() if table.get("time") is False else _named_columns(table, "time", 2),
         name=_named_columns(table, "name", 10),
-        value=_named_columns(table, "value", 1),
+        value=_named_columns(table, "value", 10),
     )
 
 
