@@ -204,8 +204,14 @@ class StampedFile:
 
     def _check_series(self, block: Block, indexes: Ints, times: Floats) -> None:
         """One name must not stand for two series that run side by side, such as a room's two fields."""
+        changes = np.flatnonzero(np.diff(indexes))
+        run_ends = np.unique(np.r_[0, changes, changes + 1, len(indexes) - 1])
         for at in self._labels:
-            rows = list(zip(zip(indexes.tolist(), block.column(at), strict=True), times.tolist(), strict=True))
+            cells = block.column(at)
+            # Most tags stay the same for a whole block, and then few rows need a look.
+            taken = run_ends if cells.count(cells[0]) == len(cells) else slice(None)
+            keys = zip(indexes[taken].tolist(), cells, strict=False)
+            rows = list(zip(keys, times[taken].tolist(), strict=True))
             firsts = dict(reversed(rows))
             for (index, cell), last in dict(rows).items():
                 spans = self._spans.setdefault((index, at), {})
