@@ -1,15 +1,14 @@
 """`fit --coupled`: from the columns of a log to a scenario with one state per place, and what it is good for."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from byzobs.arrays import Floats, filled_forward
+from byzobs.arrays import Floats
 from byzobs.errors import InputError, listed
-from byzobs.files.text import silenced
 from byzobs.scenario.load import parse_scenario
 from byzobs.scenario.model import Scenario
 from byzobs.scenario.tables.table import shown
@@ -43,20 +42,36 @@ class CoupledFit:
     rows: int
 
 
+def uncoupled(log: Scenario, drivers: Sequence[str], settings: Settings) -> Scenario:
+    """Each probe of `log` becomes a place, and `drivers` are the input's columns. The model is yet to be found."""
+    source = log.plant.recording_source
+    assert source is not None
+    names = list(source.columns)
+    sensors = [
+        {"nodes": [name], "measures": [name], "columns": list(source.columns[name])} | settings.sensor
+        for name in names
+    ]
+    plant = {"A": np.eye(len(names)), "states": names}
+    document = {"name": log.name, "f": log.f, "plant": plant, "sensor": sensors, "network": {"edges": "complete"}}
+    document |= {"recording": {**source.table, **settings.recording}, "estimator": {"fusion": True}}
+    if drivers:
+        owner = next(name for n in count() if (name := "inputs" + "_" * n) not in names)
+        by_position = isinstance(source.columns[names[0]][0], int)
+        columns = [int(each) if by_position and each.isdecimal() else each for each in drivers]
+        plant["B"], document["input"] = np.zeros((len(names), len(drivers))), [{"node": owner, "columns": columns}]
+    return parse_scenario(document, Path.cwd(), log.origin)
+
+
 def fit_coupled(
-    log: Scenario,
-    recording: Mapping[str, Any],
-    columns: Mapping[str, str | int],
-    counts: tuple[int, int],
-    settings: Settings,
-    on_place: Callable[[int], None],
+    log: Scenario, boundaries: int, told: Collection[str], on_place: Callable[[int], None]
 ) -> CoupledFit:
-    """`log` has one node per column: the places, the boundaries and the inputs. `counts` are of the first two."""
-    (count, boundaries), names = counts, list(columns)
-    assert log.plant.recording is not None
-    rows = min(log.run.steps or 0, _MOST_ROWS)
-    places = believed_rows(log, rows)[:, :count]
-    drivers = filled_forward(log.plant.recording.first_rows(rows)[:, count:], np.full(len(names) - count, np.nan))
+    """`log` is `uncoupled`. The first columns of its input are the `boundaries`."""
+    rows, names, size = min(log.run.steps or 0, _MOST_ROWS), list(log.plant.states), len(log.plant.A)
+    places = believed_rows(log, rows)
+    drivers = np.zeros((len(places), 0))
+    if log.inputs and log.inputs[0].recording:
+        names += map(str, log.inputs[0].recorded_columns)
+        drivers = log.inputs[0].recording.first_rows(rows)
     if empty := [name for name, own in zip(names, [*places.T, *drivers.T], strict=True) if np.isnan(own).all()]:
         raise InputError(f"{log.origin}: the rows to learn from have no value of {listed(empty)}. Leave it out.")
     try:
@@ -68,35 +83,18 @@ def fit_coupled(
             "recent ones of the other places. Learn from more rows, leave out a dead or stuck sensor, or take "
             "longer steps, as in: --set step=600"
         ) from None
-    document = _document(log, found, columns, settings) | {"recording": {**recording, **settings.recording}}
-    with silenced():  # the first reading of the log has given the warnings
-        scenario = parse_scenario(document, Path.cwd(), log.origin)
+    Q = np.array([[float(f"{value:.5g}") for value in row] for row in found.Q])
+    plant = replace(log.plant, A=found.A, B=found.B if log.inputs else None, Q=Q)
+    sensors = tuple(
+        sensor if "R" in told else replace(sensor, R=np.array([[float(f"{R:.4g}")]]))
+        for sensor, R in zip(log.sensors, found.R, strict=True)
+    )
     spreads = dict(zip(names, np.nanstd(np.hstack([places, drivers]), axis=0).tolist(), strict=True))
     described = {
-        name: _place(found, number, spreads, count + boundaries, places[:, number])
-        for number, name in enumerate(names[:count])
+        name: _place(found, number, spreads, size + boundaries, places[:, number])
+        for number, name in enumerate(names[:size])
     }
-    return CoupledFit(replace(scenario, name=log.name), described, found.Q_scale, rows)
-
-
-def _document(
-    log: Scenario, found: Coupling, columns: Mapping[str, str | int], settings: Settings
-) -> dict[str, Any]:
-    count, names = len(found.A), list(columns)
-    sensors = [
-        {"nodes": [name], "measures": [name], "columns": [columns[name]], "R": float(f"{R:.4g}")} | settings.sensor
-        for name, R in zip(names, found.R, strict=False)
-    ]
-    plant = {"A": found.A, "Q": _rounded(found.Q), "states": names[:count]}
-    document = {"f": log.f, "network": {"edges": "complete"}, "sensor": sensors, "estimator": {"fusion": True}}
-    if driving := [columns[name] for name in names[count:]]:
-        owner = next(name for n in range(len(names) + 1) if (name := "inputs" + "_" * n) not in names)
-        plant["B"], document["input"] = found.B, [{"node": owner, "columns": driving}]
-    return document | {"plant": plant}
-
-
-def _rounded(Q: Floats) -> Floats:
-    return np.array([[float(f"{value:.5g}") for value in row] for row in Q])
+    return CoupledFit(replace(log, plant=plant, sensors=sensors), described, found.Q_scale, rows)
 
 
 def _notable(weights: dict[str, float], spreads: Mapping[str, float] | None = None) -> dict[str, float]:

@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from byzobs.errors import InputError, listed, located
+from byzobs.files.cures import keys_as_options
+from byzobs.files.text import silenced
 from byzobs.scenario.model import Scenario
-from byzobs_lab.fit.coupled import MAX_PLACES, CoupledFit, fit_coupled
+from byzobs_lab.fit.coupled import MAX_PLACES, CoupledFit, fit_coupled, uncoupled
 from byzobs_lab.fit.fitting import Fit, fit_noise
 from byzobs_lab.fit.habits import with_habits
 from byzobs_lab.fit.probes import probes_scenario, scenario_with
@@ -114,14 +116,14 @@ def _coupled(request: Request, on_place: Callable[[int], None]) -> CoupledFit:
         raise InputError(
             f"--columns names {len(places)} places. With f = {f}, give from {max(2 * f + 1, 2)} to {MAX_PLACES}."
         )
-    # Read as if all were probes of one quantity. The reference's states do not exist yet.
+    # First as if they were probes of one quantity, which settles the names and how the log is read.
     plain = Settings({key: value for key, value in recording.items() if key != "reference"}, sensor)
-    log = probes_scenario(request.source, [*places, *request.boundaries, *request.inputs], f, plain)
-    source = log.plant.recording_source
-    assert source is not None
-    columns = {each.nodes[0]: source.columns[each.nodes[0]][0] for each in log.sensors}
-    counts = len(places), len(request.boundaries)
-    return fit_coupled(_until(log, request.until), source.table, columns, counts, request.settings, on_place)
+    with silenced():
+        log = probes_scenario(request.source, places, f, plain)
+    with keys_as_options():
+        scenario = uncoupled(log, [*request.boundaries, *request.inputs], request.settings)
+    found = fit_coupled(_until(scenario, request.until), len(request.boundaries), sensor, on_place)
+    return replace(found, scenario=replace(found.scenario, run=scenario.run))
 
 
 def _until(scenario: Scenario, until: object) -> Scenario:
