@@ -63,6 +63,23 @@ def note(path: object, message: str) -> None:
 
 
 @contextmanager
+def each_said_once() -> Iterator[None]:
+    """For a file that is read twice, each time for other columns."""
+    logger, said = logging.getLogger("byzobs"), set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        new = record.getMessage() not in said
+        said.add(record.getMessage())
+        return new
+
+    logger.addFilter(is_new)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_new)
+
+
+@contextmanager
 def silenced() -> Iterator[None]:
     """Give no warnings about files, for a first look at one that is read again."""
     token = _SILENT.set(True)

@@ -1,6 +1,6 @@
 """`fit --coupled`: from the columns of a log to a scenario with one state per place, and what it is good for."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path

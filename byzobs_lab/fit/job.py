@@ -10,7 +10,7 @@ from typing import Any
 
 from byzobs.errors import InputError, listed, located
 from byzobs.files.cures import keys_as_options
-from byzobs.files.text import silenced
+from byzobs.files.text import each_said_once
 from byzobs.scenario.model import Scenario
 from byzobs_lab.fit.coupled import MAX_PLACES, CoupledFit, fit_coupled, uncoupled
 from byzobs_lab.fit.fitting import Fit, fit_noise
@@ -118,9 +118,8 @@ def _coupled(request: Request, on_place: Callable[[int], None]) -> CoupledFit:
         )
     # First as if they were probes of one quantity, which settles the names and how the log is read.
     plain = Settings({key: value for key, value in recording.items() if key != "reference"}, sensor)
-    with silenced():
+    with each_said_once(), keys_as_options():
         log = probes_scenario(request.source, places, f, plain)
-    with keys_as_options():
         scenario = uncoupled(log, [*request.boundaries, *request.inputs], request.settings)
     found = fit_coupled(_until(scenario, request.until), len(request.boundaries), sensor, on_place)
     return replace(found, scenario=replace(found.scenario, run=scenario.run))

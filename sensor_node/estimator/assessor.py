@@ -143,7 +143,7 @@ class Assessor:
                 del guessed[next(iter(guessed))]
         if route.mean is None or not self._growth.noisy:
             return False
-        carried = max(compress(neighbours.slots.carried_steps or (), route.used.any(axis=1)), default=0)
+        carried = max(compress(neighbours.slots.carried_steps or (), np.ravel(route.used.any(axis=1))), default=0)
         shifts, power = [], np.eye(len(model.basis.M))
         for at in range(step, max(step - min(carried, limit.LONG_GONE_STEPS), 0) - 1, -1):
             if (columns := guessed[at] if at in guessed else model.input_doubt(at)) is not None:
