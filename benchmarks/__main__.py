@@ -25,6 +25,7 @@ ALL = [
     "search",
     "fit",
     "probes",
+    "coupled",
     "time_stamps",
 ]
 

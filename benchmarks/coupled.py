@@ -57,9 +57,7 @@ def main() -> None:
             result.value_bounds[TOO_HIGH, state],
         )
         named = [(each.node, each.first, each.last) for each in result.summary.incidents if each.kind != "dead"]
-        print(
-            f"Mote {MOTE} is {(errors**2).mean() ** 0.5:.2f} RMS off, within a bound of {np.nanmedian(bounds):.1f}."
-        )
+        print(f"Mote {MOTE} is {(errors**2).mean() ** 0.5:.2f} RMS off. Its bound: {np.nanmedian(bounds):.1f}.")
         print(f"Steps outside that bound: {(errors.abs() > bounds).sum()}. Named: {named}.")
 
 

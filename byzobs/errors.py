@@ -15,11 +15,11 @@ class RunError(RuntimeError):
 
 @contextmanager
 def located(place: object) -> Iterator[None]:
-    """Put `place` in front of any InputError raised inside."""
+    """Put `place` in front of any InputError raised inside, unless it stands there already."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        raise InputError(f"{place}: {str(error).removeprefix(f'{place}: ')}") from None
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -35,8 +35,12 @@ def fit(
 
     table: the path of a log, a DataFrame, or an array with one row per step. An array's columns count from 1.
     columns: the probes, or with `coupled` the places. By default, every column of numbers with no other role.
+    f: how many sensors may be bad.
     reference: the column of a trusted instrument to calibrate against, or "file:column".
     until: learn only from the rows before this step or time.
+    coupled: each column is another place, and the model of how they are coupled is found too.
+    boundaries: columns that the places move towards, such as the outside air.
+    inputs: columns that make places rise, such as heaters.
     keys: any key of [recording] or [[sensor]], such as wraps=360.
 
     Returns a Scenario that replays the whole log.

@@ -11,7 +11,10 @@ from tests.test_docs import follow
 @pytest.mark.slow
 def test_from_a_log(tmp_path):
     shutil.copytree(EXAMPLES, tmp_path / "examples")
-    fitted, simulated, _ = follow("docs/from-a-log.md", tmp_path, ("sh",))
+    fitted, simulated, _, station, flat = follow("docs/from-a-log.md", tmp_path, ("sh",))
+    assert (
+        "the network's value" in station and flat.count("Incident:") == flat.count("Incident: probe kitchen") == 1
+    )
     assert "Distrusted: node window" in fitted
     assert "between steps 200 and 259" in fitted
     assert "Unjudged" in simulated

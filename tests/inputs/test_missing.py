@@ -121,9 +121,12 @@ def test_the_bank_allows_for_an_input_that_only_the_plant_got(monkeypatch):
     assert worst_while_deaf(scenario, list("01234"), monkeypatch, always_tracking=True) < 1.5
 
 
-@pytest.mark.parametrize(("stop", "delay"), [(33, 0), (41, 2), (75, 2)])
+@pytest.mark.parametrize(("stop", "links"), [(36, "loss"), (38, "partition"), (75, "delay")])
 @pytest.mark.parametrize("fusion", [False, True])
-def test_a_node_that_slept_allows_for_the_inputs_meanwhile(stop, delay, fusion):
-    faults = [{"kind": "pause", "nodes": ["e"], "start": 31, "stop": stop}, {"kind": "delay", "steps": delay}]
+def test_a_node_that_slept_allows_for_the_inputs_meanwhile(stop, links, fusion):
+    faults = [
+        {"kind": "pause", "nodes": ["e"], "start": 34, "stop": stop},
+        {"kind": links, "nodes": ["e"], "start": 32, "stop": stop + 2},
+    ]
     owner = {"K": None, "setpoint": None, "controller": switching}
     assert excess(simulate(room(faults, owner, nodes=["e"], fusion=fusion, steps=stop + 6))).max() < 1.5
