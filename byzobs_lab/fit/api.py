@@ -71,7 +71,7 @@ def fit(
     if isinstance(outcome, CoupledFit):
         warn(coupled_warnings(outcome))
         return outcome.scenario
-    warn([*distrust_texts(outcome.found), *fit_warnings(outcome)])
+    warn([*distrust_texts(outcome.found), *fit_warnings(outcome.given, outcome.found, outcome.calibration)])
     return fitted(outcome.given, outcome.found)
 
 

@@ -97,7 +97,7 @@ def _tell(outcome: NoiseFit, file: Path, out: Path | None, stderr: bool) -> dict
     scenario, found, calibration = outcome.given, outcome.found, outcome.calibration
     for beside in save_fitted(scenario, found, file, out) if out else ():
         say([f"Wrote {beside}, which the new scenario needs beside it."], stderr=True)
-    warn(warnings := fit_warnings(outcome))
+    warn(warnings := fit_warnings(scenario, found, calibration))
     rows = scenario.plant.recording.rows if scenario.plant.recording else 0
     part = f" of the {rows:,}" if found.rows_used < rows else ""
     opening = f"Fitted {counted(len(found.sensors), 'sensor')} to {found.rows_used:,}{part} steps."
@@ -115,7 +115,7 @@ def _tell(outcome: NoiseFit, file: Path, out: Path | None, stderr: bool) -> dict
         heading = ("Node", "Readings", "R", "Deviation", "Offset", "Sensitivity", "Accuracy", "Trusted")
         print_table(heading, sensor_rows(found), stderr=stderr)
     click.echo(err=stderr)
-    say(findings(outcome), stderr=stderr)
+    say(findings(found, calibration), stderr=stderr)
     return document
 
 

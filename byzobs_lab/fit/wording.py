@@ -6,9 +6,9 @@ import numpy as np
 
 from byzobs.errors import listed
 from byzobs.runlog.missing_keys import missing_key_warnings
+from byzobs.scenario.model import Scenario
 from byzobs.wording import counted, nodes_text
 from byzobs_lab.fit.fitting import Doubt, Fit, SensorFit
-from byzobs_lab.fit.job import NoiseFit
 from byzobs_lab.fit.reference import Calibrated
 
 CALIBRATION_TEXT = (
@@ -92,10 +92,9 @@ def line_rows(calibration: Calibrated) -> list[tuple[str, ...]]:
     ]
 
 
-def findings(outcome: NoiseFit) -> list[str]:
-    fit = outcome.found
+def findings(fit: Fit, calibration: Calibrated | None) -> list[str]:
     paragraphs = distrust_texts(fit) or ["No sensor was distrusted."]
-    if outcome.calibration:
+    if calibration:
         return [*paragraphs, CALIBRATION_TEXT]
     if any(sensor.accuracy.any() for sensor in fit.sensors):
         paragraphs.append(WANDER_TEXT)
@@ -104,12 +103,11 @@ def findings(outcome: NoiseFit) -> list[str]:
     return paragraphs
 
 
-def fit_warnings(outcome: NoiseFit) -> list[str]:
-    scenario, fit = outcome.given, outcome.found
+def fit_warnings(scenario: Scenario, fit: Fit, calibration: Calibrated | None = None) -> list[str]:
     warnings = [
         f"{text} Or give it to `fit` with --set." for text in missing_key_warnings(scenario, only_angles=True)
     ]
-    warnings += outcome.calibration.warnings if outcome.calibration else []
+    warnings += calibration.warnings if calibration else []
     faulty = [sensor for sensor in fit.sensors if sensor.doubt and sensor.doubt.share]
     if len(faulty) > scenario.f:
         warnings.append(

@@ -24,6 +24,7 @@ class _Rival:
     shift: Floats  # its z, less the best filter's
     log_odds: float = 0.0  # in its favour
     left_out_readings: int = 0  # in a row
+    leapt: bool | None = None  # whether the first reading that was judged was already far off
 
     @property
     def refuted(self) -> bool:
@@ -110,7 +111,9 @@ class Diagnosis:
         refuted = rival.refuted and rival.left_out_readings >= limit.LEFT_OUT_READINGS
         was_overruled = probe.standing is Standing.OVERRULED
         readings, residuals, deviations = evidence * self._model.deviations[span]
-        overdue = rival.left_out_readings >= limit.UNDECIDED_READINGS
+        # A load builds up, so only an error that came in one leap is named without a verdict.
+        rival.leapt = large if rival.leapt is None else rival.leapt
+        overdue = rival.leapt and rival.left_out_readings >= limit.UNDECIDED_READINGS
         probe.judge(step, Comparison(readings, residuals, deviations, large or lasting), refuted, step, overdue)
         if probe.standing is Standing.OVERRULED:
             rival.log_odds = -np.inf
