@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import socket
 import stat
@@ -62,7 +63,8 @@ def test_an_injected_session_is_logged_and_replays_bit_for_bit(tmp_path):
         cleared = command("inject", operator.bundle, "--node", 1, "--clear", "--json")
         assert [fault["kind"] for fault in json.loads(cleared.stdout)["faults"]] == ["bias"]
         done = command("inject", operator.bundle, "--node", 2, "--kind", "constant", "--value", 50, "--steps", 5)
-        assert "starts at step" in done.stdout
+        # Within one window, the next lie would start at the same step, and would take this one's place.
+        operator.wait_for_step(int(re.search(r"starts at step (\d+)", done.stdout)[1]))
         operator.control.inject(None, "partition", steps=2)
         operator.control.inject("2", "stealth", steps=30)
         told["kill"] = operator.control.inject("3", "kill")
