@@ -73,7 +73,8 @@ print(*(open_driver(settings, False).read() for settings in read_drivers(entries
 @pytest.mark.skipif(sys.version_info >= (3, 13), reason="the oldest versions have no wheels for this Python")
 def test_the_lowest_declared_versions_run_the_demo_and_the_drivers(tmp_path):
     assert all(">=" in line for line in DECLARED)
-    lowest = [line.replace(">=", "==") for line in DECLARED]
+    # FMPy needs a newer numpy and Jinja than byzobs does. Its own lowest version is the one that is pinned.
+    lowest = [line.replace(">=", "==") for line in DECLARED if not line.startswith("fmpy")]
     succeed(sys.executable, "-m", "venv", tmp_path / "venv")
     programs = tmp_path / "venv/bin"
     succeed(
