@@ -119,6 +119,10 @@ CANDIDATES_APART_DEVIATIONS = 8.0
 
 # Fusion: naming a sensor, and starting again
 DECISIVE_LOG_ODDS = 10.0  # for a real change against a bad probe, or the other way round
+LEAP_DEVIATIONS = 8.0  # in one step. The life in a real house stayed below this
+FURTHER_LEAP_SHARE = 1 / 3  # of the leap. The sun on a real probe moved it by half as much again in the next step
+RETURN_DEVIATIONS = 3.0  # a leap from this far off to where the other sensors expect a probe is no fault
+LONE_FACTOR = 1.5  # on the deviation of a channel's residual, in the filter that leaves it out
 LEFT_OUT_READINGS = 8  # in a row, before a sensor is named
 UNDECIDED_READINGS = 48  # likewise, where the others cannot tell it from a real change. The bound covers both
 FUSED_CLEAR_READINGS = 32  # the bank finds smaller errors than a single node does, so it needs more readings

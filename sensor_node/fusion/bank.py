@@ -37,6 +37,7 @@ class Bank:
         self.candidates: Bools = self._barred == 0
         self.best = int(self.candidates.argmax())
         self._unit = self._find_unit()
+        self.withheld = np.zeros(self.uses.shape[1], dtype=bool)  # the caller names the channels that have leapt
         self.least_misfit = 0.0
         self.gross = False  # no filter comes near to fitting
         self.lagging = False  # every filter has just had a bias or a sudden error
@@ -54,6 +55,22 @@ class Bank:
         if self._sheet:
             deviations = deviations + self._tolerances() / limit.GATE_DEVIATIONS
         return readings - self.model.H.dot(self.states[self.best]), deviations
+
+    def leaps(self, readings: Floats) -> Floats | None:
+        """For each lone channel: its residual if every candidate that uses it finds that wild, and else 0."""
+        covariances = self.covariances
+        if self.model.exact or (lone := covariances.lone_channels) is None:
+            return None
+        residuals, judges = readings - self.states.dot(self.model.H.T), self.uses & self.candidates[:, None]
+        limits = limit.LEAP_DEVIATIONS * self._unit * covariances.residual_deviations
+        wild = abs(residuals) > (limits + self._tolerances() if self._sheet else limits)
+        if not any_of(leapt := lone & (wild | ~judges).all(axis=0) & judges.any(axis=0)):
+            return None
+        channels, deviations = np.arange(len(lone)), covariances.residual_deviations
+        leaps, after = residuals[judges.argmax(axis=0), channels], residuals[deviations.argmax(axis=0), channels]
+        # A probe that has drifted away unnoticed may leap back to where the others have expected it all along.
+        returns = (after - leaps) ** 2 - after**2 > (limit.RETURN_DEVIATIONS * deviations.max(axis=0)) ** 2
+        return np.where(leapt & ~returns, leaps, 0.0)
 
     def advance(self, readings: Floats, counted: Bools, lfre: Floats) -> None:
         """From ẑ[step] to ẑ[step + 1].
@@ -128,6 +145,8 @@ class Bank:
         eligible = self.candidates
         if (count := self.covariances.unknown_counts) is not None:
             eligible = eligible & (count == count[eligible].min())
+        if any_of(self.withheld) and any_of(informed := eligible & self.uses[:, self.withheld].all(axis=1)):
+            eligible = informed  # they still know what those channels read before
         self.best = int(np.where(eligible, scores, np.inf).argmin())
 
     def _find_unit(self) -> float:

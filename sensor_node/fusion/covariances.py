@@ -14,7 +14,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from byzobs.arrays import Bools, Floats, Ints
+from byzobs.arrays import Bools, Floats, Ints, any_of
 from byzobs.bundle.specs import SharedModel
 from byzobs.fusion.model import FilterModel
 from sensor_node.estimator import thresholds as limit
@@ -58,6 +58,12 @@ class Covariances:
     def least_residual_deviations(self) -> Floats:
         least: Floats = self.residual_deviations.min(axis=0)
         return least
+
+    @cached_property
+    def lone_channels(self) -> Bools | None:
+        """Those that a filter without them can only guess at. None if there is none."""
+        lone = self.residual_deviations.max(axis=0) > limit.LONE_FACTOR * self.least_residual_deviations
+        return lone if any_of(lone) else None
 
     @cached_property
     def variances(self) -> Floats:

@@ -44,8 +44,12 @@ class Feeder:
         while self.bank.step <= complete_until:
             self._take(table[self.bank.step - step - 1], self._lfre[self.bank.step - step - 1], guard)
         self.unjudged = table[self.bank.step - step - 1 :]
-        if any_of(passed_over := self.screened | self.set_aside):
+        if any_of(passed_over := self.passed_over()):
             self.unjudged = np.where(passed_over, np.nan, self.unjudged)
+
+    def passed_over(self) -> Bools:
+        """The channels that count as missing."""
+        return self.screened | self.set_aside | self.diagnosis.withheld
 
     def per_sensor(self, values: Floats) -> Floats:
         """The largest of each sensor's channels, with 0 for NaN."""
@@ -110,7 +114,7 @@ class Feeder:
     def _take(self, readings: Floats, lfre: Floats, guard: Guard) -> None:
         bank, diagnosis = self.bank, self.diagnosis
         residuals, deviations = bank.surprise(readings)
-        sizes = np.where(diagnosis.overruled, 0.0, np.abs(residuals) / deviations)
+        sizes = np.where(diagnosis.overruled | diagnosis.withheld, 0.0, np.abs(residuals) / deviations)
         surprising = sizes > limit.GATE_DEVIATIONS
         if np.count_nonzero(surprising) > self._f or not bank.sound or any_of(self.screened):
             self._screen(readings, surprising, lfre, guard)
@@ -122,8 +126,10 @@ class Feeder:
                 moved = np.fmin(np.abs(residuals), most) * (sizes > 0) * ~self.screened
                 bank.follow(np.nan_to_num(moved), everywhere=True)
                 deviations = bank.surprise(readings)[1]
-        counted, used = self.alive, readings
-        if any_of(passed_over := self.screened | self.set_aside):
+        if self._shared.settings.healing and (leaps := bank.leaps(readings)) is not None:
+            diagnosis.withhold(leaps, self._f)
+        counted, used, bank.withheld = self.alive, readings, diagnosis.withheld
+        if any_of(passed_over := self.passed_over()):
             counted, used = counted & ~passed_over, np.where(passed_over, np.nan, readings)
         bank.advance(used, counted, lfre)
         diagnosis.judge(bank, (readings, residuals, deviations), used, self.screened, self.alive)

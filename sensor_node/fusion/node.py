@@ -25,6 +25,8 @@ from sensor_node.fusion.relay import Relay
 from sensor_node.fusion.separation import Separation, separation
 from sensor_node.fusion.spares import spares_for
 
+_ONLY_SETTLING = Facts(settling=True)
+
 
 class FusedNode:
     """An `Estimator`. Each step: relay the readings, step the bank at its lag, catch up, and ask the guard."""
@@ -156,7 +158,11 @@ class FusedNode:
         if not any(facts):
             facts = Facts(disagreement=refused or (apart and (spare < 0 or bank.model.exact)))
         self.status, reason = verdict(facts)
-        self.falling_back = any(facts) and (not any_of(alone) or (lacking and not self._ever_served))
+        # While both are settling, all the sensors together are a far better guess than one node's own.
+        starting = facts == _ONLY_SETTLING and lfre.condition.reason == Reason.SETTLING and bank.sound
+        self.falling_back = (
+            any(facts) and not starting and (not any_of(alone) or (lacking and not self._ever_served))
+        )
         if self.falling_back:
             self.status, reason = lfre.status, Reason(lfre.condition.reason)
             if (shaken or (refused and bank.sound)) and lfre.status == Status.TRACKING:
@@ -165,7 +171,7 @@ class FusedNode:
                 self.step, lfre.estimate(), lfre.error.bound, None
             )
         elif any(facts):
-            z, bound, _, blind = self._mixed(~alone)
+            z, bound, _, blind = self._mixed(borrowed if starting else ~alone)
             self._estimate, self._bound = self._handover.towards(
                 self.step, basis.T @ z, bound, blind | facts.settling
             )
@@ -223,8 +229,8 @@ class FusedNode:
         for aside in (
             (overruled, overruled & feeder.set_aside, overruled & False) if any_of(overruled) else [overruled]
         ):
-            feeder.set_aside, spare = aside, self._spares.count(feeder.alive & ~(feeder.screened | aside), vital)
-            if spare >= 0:
+            feeder.set_aside = aside
+            if (spare := self._spares.count(feeder.alive & ~feeder.passed_over(), vital)) >= 0:
                 break
         return spare
 

@@ -1,0 +1,78 @@
+"""Rooms with one sensor each, so loosely coupled that the others know a room only to about a degree."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from byzobs import make_scenario, simulate
+from sensor_node.estimator import thresholds
+from sensor_node.estimator.status import Facts
+from tests.estimator.plants_that_misbehave import wrong_while_tracking
+
+ROOMS, STEPS, START = 4, 330, 220
+A = 0.985 * np.eye(ROOMS) + 0.01 / ROOMS
+AFTER = np.arange(STEPS) - START
+
+
+def house(error=0.0, heat=0.0):
+    """`error` is added to the first room's readings, and `heat` to that room itself, at each step."""
+    rng, states = np.random.default_rng(2), [np.full(ROOMS, 20.0)]
+    for added in np.broadcast_to(heat, STEPS)[1:]:
+        states.append(A @ states[-1] + 0.1 * rng.normal(size=ROOMS) + added * np.eye(ROOMS)[0])
+    states = np.array(states)
+    readings = states + 0.02 * rng.normal(size=states.shape)
+    readings[:, 0] += error
+    sensors = {node: {"measures": [node + 1], "R": 4e-4, "columns": [node + 1]} for node in range(ROOMS)}
+    result = simulate(make_scenario(A, "complete", sensors, f=1, Q=0.01, fusion=True, recording=readings))
+    assert (result.status[START:STEPS] == "tracking").mean() > 0.9
+    named = [(each.node, each.first) for each in result.summary.incidents]
+    return np.abs(result.value[:STEPS, 0] - states[:, 0]), named, wrong_while_tracking(result, states).sum(0).max()
+
+
+@cache
+def leaps_up_and_back():
+    return house(error=2.0 * ((AFTER >= 0) & (AFTER < 70)))
+
+
+def test_a_sensor_that_leaps_is_named_and_kept_out_of_the_value(monkeypatch):
+    errors, named, wrong = leaps_up_and_back()
+    assert named == [("0", START)] and not wrong
+    assert errors[START : START + 70].mean() < 0.6
+    monkeypatch.setattr(thresholds, "LEAP_DEVIATIONS", np.inf)
+    assert house(error=2.0 * (AFTER >= 0))[0][START : START + 70].mean() > 1.2
+
+
+def test_it_is_used_again_as_soon_as_it_leaps_back():
+    assert leaps_up_and_back()[0][START + 75 :].max() < 0.35
+
+
+def test_the_bound_covers_a_room_that_really_leaps():
+    errors, _, wrong = house(heat=3.0 * (AFTER == 0))
+    assert errors[START + 10] > 2 and wrong <= 2
+
+
+def test_a_sound_probe_that_the_sun_reaches_is_not_named(monkeypatch):
+    sun = np.where((AFTER >= 0) & (AFTER < 8), 1.2 * 0.7 ** AFTER.clip(0), 0.0)
+    assert house(heat=sun)[1] == []
+    monkeypatch.setattr(thresholds, "FURTHER_LEAP_SHARE", np.inf)
+    assert house(heat=sun)[1] == [("0", START)]
+
+
+def test_a_liar_gains_nothing_by_drifting_first_so_that_its_last_trusted_reading_is_wrong():
+    drift = np.clip((AFTER + 60) / 40, 0, 1.5)
+    assert not house(error=drift + 3.0 * (AFTER >= 0))[2]
+
+
+def test_a_probe_that_leaps_back_from_a_drift_is_believed(monkeypatch):
+    drift = np.clip((AFTER + 40) / 12, 0, 3) * (AFTER < 0)
+    assert house(error=drift)[0][START + 20 :].mean() < 0.3
+    monkeypatch.setattr(thresholds, "RETURN_DEVIATIONS", np.inf)
+    assert house(error=drift)[0][START + 20 :].mean() > 1
+
+
+@pytest.mark.parametrize("guarded", [True, False])
+def test_while_it_settles_the_value_comes_from_all_the_sensors(guarded, monkeypatch):
+    if not guarded:
+        monkeypatch.setattr("sensor_node.fusion.node._ONLY_SETTLING", Facts(stale=True, settling=True))
+    assert (house()[0][3:60].max() < 0.5) == guarded
