@@ -1,9 +1,11 @@
 """What `fit --coupled` costs on a large log, and what it does on the real motes of the Intel lab.
 
-The motes' log is not part of the project, and is looked for in a folder `shared` beside the checkout.
+The motes' log is not part of the project, and is looked for in a folder `shared` beside the checkout. To judge
+a real house, give the path of `energydata_complete.csv`, from the UCI data set "Appliances energy prediction".
 """
 
 import logging
+import sys
 import tempfile
 from pathlib import Path
 from time import process_time
@@ -16,6 +18,7 @@ from byzobs import fit, simulate
 from byzobs.terminal import print_table
 
 PLACES, MOTE, TOO_HIGH = 30, "33", slice(5000, 6000)
+ROOMS, HOUSE_ROWS, FAULTY_DAYS = ["T1", "T2", "T3", "T4", "T7", "T8", "T9"], 2016, (1500, 1750)
 
 
 def ring(rows: int, path: Path) -> None:
@@ -33,8 +36,24 @@ def ring(rows: int, path: Path) -> None:
     np.savetxt(path, log, "%.2f", ",", header=heading, comments="")
 
 
+def house(path: str) -> None:
+    """It learns from ten days. Then one sensor at a time is 3 °C too high for a day."""
+    sound = pandas.read_csv(path)[[*ROOMS, "T_out"]][:HOUSE_ROWS].round(2)
+    for first in FAULTY_DAYS:
+        for state, room in enumerate(ROOMS):
+            log, day = sound.copy(), slice(first, first + 144)
+            log.iloc[day, state] += 3
+            result = simulate(fit(log, ROOMS, coupled=True, boundaries=["T_out"], until=1440))
+            errors, bounds = result.value[day, state] - sound[room][day], result.value_bounds[day, state]
+            print(
+                f"{room} from row {first}: {(errors**2).mean() ** 0.5:.2f} RMS, bound {np.nanmedian(bounds):.1f}, "
+                f"{(errors.abs() > bounds).sum()} steps outside, and named:",
+                *(each.node for each in result.summary.incidents),
+                flush=True,
+            )
+
+
 def main() -> None:
-    logging.getLogger("byzobs").setLevel(logging.ERROR)
     seconds = {}
     with tempfile.TemporaryDirectory() as folder:
         for rows in (2_000, 20_000, 200_000):
@@ -62,4 +81,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    logging.getLogger("byzobs").setLevel(logging.ERROR)
+    house(sys.argv[1]) if sys.argv[1:] else main()

@@ -29,7 +29,7 @@ class Place:
     driven_by: dict[str, float]  # its rise per step and unit of each input
     step_error: float
     blind_error: float | None  # None where the other sensors tell nothing of it
-    caught: float | None  # the smallest lasting error of its sensor that would be named
+    caught: float | None  # the smallest slow error of its sensor that would be left out of the value
     loose: bool  # that error is more than the whole range of its readings
     set_aside: tuple[float, int, int] | None  # the share of its rows that did not fit, and the first and last
 
@@ -136,8 +136,9 @@ def place_rows(fit: CoupledFit) -> list[tuple[str, ...]]:
 def coupled_findings(fit: CoupledFit) -> list[str]:
     return [
         "The two errors are RMS values on the last quarter of the rows, from a fit that has not seen them: "
-        "one step ahead, and from the other sensors alone. The last column is the smallest lasting error "
-        f"for which a sensor is named. Q is {fit.Q_scale:g} times the covariance of the residuals.",
+        "one step ahead, and from the other sensors alone. The last column is the smallest error that is "
+        f"caught if it builds up slowly. One that comes in a leap is caught much sooner. Q is {fit.Q_scale:g} "
+        "times the covariance of the residuals.",
         *(
             f"The equation of {name} left out {odd[0]:.0%} of the rows, between steps {odd[1]:,} and {odd[2]:,}. "
             "Its sensor or a neighbour's was faulty there, or something acted that the log does not hold."

@@ -1,11 +1,12 @@
 """Rooms with one sensor each, so loosely coupled that the others know a room only to about a degree."""
 
-from functools import cache
+from itertools import islice
 
 import numpy as np
 import pytest
 
 from byzobs import make_scenario, simulate
+from byzobs_lab.simulation import Simulation
 from sensor_node.estimator import thresholds
 from sensor_node.estimator.status import Facts
 from tests.estimator.plants_that_misbehave import wrong_while_tracking
@@ -30,21 +31,25 @@ def house(error=0.0, heat=0.0):
     return np.abs(result.value[:STEPS, 0] - states[:, 0]), named, wrong_while_tracking(result, states).sum(0).max()
 
 
-@cache
-def leaps_up_and_back():
-    return house(error=2.0 * ((AFTER >= 0) & (AFTER < 70)))
-
-
 def test_a_sensor_that_leaps_is_named_and_kept_out_of_the_value(monkeypatch):
-    errors, named, wrong = leaps_up_and_back()
+    errors, named, wrong = house(error=-1.0 * (AFTER >= 0))
     assert named == [("0", START)] and not wrong
-    assert errors[START : START + 70].mean() < 0.6
+    assert errors[START : START + 70].mean() < 0.35
     monkeypatch.setattr(thresholds, "LEAP_DEVIATIONS", np.inf)
-    assert house(error=2.0 * (AFTER >= 0))[0][START : START + 70].mean() > 1.2
+    errors, named, _ = house(error=-1.0 * (AFTER >= 0))
+    assert errors[START : START + 70].mean() > 0.7 and not named
 
 
 def test_it_is_used_again_as_soon_as_it_leaps_back():
-    assert leaps_up_and_back()[0][START + 75 :].max() < 0.35
+    assert house(error=2.0 * ((AFTER >= 0) & (AFTER < 70)))[0][START + 75 : START + 100].mean() < 0.15
+
+
+def test_no_more_than_f_sensors_are_withheld_at_once():
+    faults = [{"nodes": [n], "kind": "offset", "value": 3, "start": START + 10 * n} for n in (0, 1)]
+    sensors = {node: {"measures": [node + 1], "R": 4e-4} for node in range(ROOMS)}
+    simulation = Simulation(make_scenario(A, "complete", sensors, f=1, Q=0.01, fusion=True, faults=faults))
+    diagnosis = simulation.actors[2].node.feeder.diagnosis
+    assert max(diagnosis.withheld.sum() for _ in islice(simulation.rows(), START + 20)) == 1
 
 
 def test_the_bound_covers_a_room_that_really_leaps():
@@ -65,10 +70,10 @@ def test_a_liar_gains_nothing_by_drifting_first_so_that_its_last_trusted_reading
 
 
 def test_a_probe_that_leaps_back_from_a_drift_is_believed(monkeypatch):
-    drift = np.clip((AFTER + 40) / 12, 0, 3) * (AFTER < 0)
-    assert house(error=drift)[0][START + 20 :].mean() < 0.3
+    drift = -3 * np.clip(1 + AFTER / 40, 0, 1) * (AFTER < 0)
+    assert house(error=drift)[0][START + 55 :].mean() < 0.2
     monkeypatch.setattr(thresholds, "RETURN_DEVIATIONS", np.inf)
-    assert house(error=drift)[0][START + 20 :].mean() > 1
+    assert house(error=drift)[0][START + 55 :].mean() > 0.5
 
 
 @pytest.mark.parametrize("guarded", [True, False])
