@@ -23,6 +23,12 @@ def scripts(page, language):
     return [text for found, _, text in BLOCK.findall((ROOT / page).read_text()) if found == language]
 
 
+def block_with(page, words):
+    """The lines of the one `console` block that holds these words."""
+    [block] = [text for text in scripts(page, "console") if words in text]
+    return block.splitlines()
+
+
 def follow(page, folder, languages):
     """Save each titled block as that file, and run the others in order. Returns what each printed."""
     printed = []

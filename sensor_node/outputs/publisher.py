@@ -8,7 +8,7 @@ from time import monotonic
 import msgspec
 
 from byzobs.bundle.format import MANIFEST_FILE, Bundle, damaged
-from byzobs.bundle.packing import unpack_node
+from byzobs.bundle.specs import SharedModel
 from sensor_node.drivers.broker import BrokerConnection, Login
 from sensor_node.estimator.voter import Voter
 from sensor_node.outputs.home_assistant import discovery_messages, display_decimals
@@ -25,16 +25,15 @@ class PublishSpec(Login, frozen=True, kw_only=True):
     units: tuple[str, ...] = ()
 
 
-def open_publishers(bundle: Bundle, states: Sequence[str], vitals: Vitals) -> list["Publisher"]:
-    manifest = bundle.manifest
+def open_publishers(bundle: Bundle, model: SharedModel, vitals: Vitals) -> list["Publisher"]:
+    manifest, states = bundle.manifest, model.settings.states
     try:
         specs = msgspec.convert(manifest.publish, list[PublishSpec])
         if any(len(spec.units) not in (0, len(states)) for spec in specs):
             raise ValueError("its units do not fit the states")
     except ValueError as error:
         raise damaged(bundle.folder / MANIFEST_FILE, error) from None
-    decimals = display_decimals(unpack_node(bundle).model)
-    return [Publisher(spec, bundle, states, decimals, vitals) for spec in specs]
+    return [Publisher(spec, bundle, states, display_decimals(model), vitals) for spec in specs]
 
 
 class Publisher:

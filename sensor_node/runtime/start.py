@@ -58,7 +58,7 @@ def serve_node(
         if bundle.manifest.publish:
             from sensor_node.outputs.publisher import open_publishers
 
-            for publisher in open_publishers(bundle, process.spec.model.settings.states, vitals):
+            for publisher in open_publishers(bundle, process.spec.model, vitals):
                 process.after_step.append(stack.enter_context(closing(publisher)).publish)
         endpoint.links.on_upkeep.append(feed.answer_callers)
         if metrics:

@@ -1,8 +1,16 @@
-"""A local receiver of alerts, and a small site whose probes are files."""
+"""A local receiver of alerts, and a small site whose probes are files, as `serve` runs it."""
 
 import json
+import os
+import signal
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import psutil
+
+from sensor_node.outputs.client import ask_health
+from tests.processes import is_gone
+from tests.support import wait_until
 
 SECRET = "s3cr3t-t0ken"
 NODES = ["a", "b", "c", "d", "e"]
@@ -41,6 +49,40 @@ class Inbox(ThreadingHTTPServer):
         self.answering.set()
         self.shutdown()
         self.server_close()
+
+
+class Served:
+    def __init__(self, processes, folder, state="state"):
+        self.bundles, self.log = folder / state / "bundles", folder / state / "history.db"
+        systemd = {"STATE_DIRECTORY": str(folder / "wrong"), "WATCHDOG_USEC": "1"}
+        self.process = processes.start("serve", "site.toml", "--state", state, env=os.environ | systemd)
+
+    def children(self):
+        """By the name of the bundle, or of the log."""
+        found = [(child.cmdline(), child) for child in psutil.Process(self.process.pid).children()]
+        return {os.path.basename(line[5]): child for line, child in found if "-P" in line}
+
+    def said(self, words):
+        return self.process.errors.read_text().count(words)
+
+    def tracks(self, *nodes):
+        healths = (ask_health(self.bundles / node / "state", 10) for node in nodes)
+        return all(health and health.latest and health.latest.status == "tracking" for health in healths)
+
+    def hang_up(self, outcome):
+        before = self.said(outcome)
+        self.process.send_signal(signal.SIGHUP)
+        wait_until(lambda: self.said(outcome) > before, outcome)
+
+    def files(self):
+        return {path: path.read_bytes() for path in self.bundles.glob("*/*") if path.is_file()}
+
+    def end(self, number):
+        children = self.children().values()
+        self.process.send_signal(number)
+        code = self.process.wait(60)
+        wait_until(lambda: all(map(is_gone, children)), "its processes to end", 10 * (number == signal.SIGKILL))
+        return code
 
 
 def write_site(folder, nodes=NODES, run="period = 0.1", more="", R=0.0025):

@@ -2,59 +2,22 @@
 
 import csv
 import io
-import os
 import signal
 import socket
 import time
 from datetime import datetime
 
-import psutil
 import pytest
 
 from byzobs.bundle.format import read_manifest
-from sensor_node.outputs.client import ask_health
 from tests.processes import is_gone, logged_step, wait_for_step
-from tests.site.support import NODES, SECRET, Inbox, write_site
+from tests.site.support import NODES, SECRET, Inbox, Served, write_site
 from tests.support import byzobs, wait_until
 
 ALERT = '[[alert]]\nto_file = "url.txt"\n'
 # It loads in `serve`, and is refused only by the node that must run it.
 PICKY_ATTACK = "import sys\nassert 'node' not in sys.argv\ndef attack(*_): pass\n"
 PICKY_FAULT = '[[fault]]\nnodes = ["e"]\nkind = "custom"\nattack = "picky.py:attack"\nstart = 1000000\n'
-
-
-class Served:
-    def __init__(self, processes, folder):
-        self.bundles, self.log = folder / "state" / "bundles", folder / "state" / "history.db"
-        systemd = {"STATE_DIRECTORY": str(folder / "wrong"), "WATCHDOG_USEC": "1"}
-        self.process = processes.start("serve", "site.toml", "--state", "state", env=os.environ | systemd)
-
-    def children(self):
-        """By the name of the bundle, or of the log."""
-        found = [(child.cmdline(), child) for child in psutil.Process(self.process.pid).children()]
-        return {os.path.basename(line[5]): child for line, child in found if "-P" in line}
-
-    def said(self, words):
-        return self.process.errors.read_text().count(words)
-
-    def tracks(self, *nodes):
-        healths = (ask_health(self.bundles / node / "state", 10) for node in nodes)
-        return all(health and health.latest and health.latest.status == "tracking" for health in healths)
-
-    def hang_up(self, outcome):
-        before = self.said(outcome)
-        self.process.send_signal(signal.SIGHUP)
-        wait_until(lambda: self.said(outcome) > before, outcome)
-
-    def files(self):
-        return {path: path.read_bytes() for path in self.bundles.glob("*/*") if path.is_file()}
-
-    def end(self, number):
-        children = self.children().values()
-        self.process.send_signal(number)
-        code = self.process.wait(60)
-        wait_until(lambda: all(map(is_gone, children)), "its processes to end", 10 * (number == signal.SIGKILL))
-        return code
 
 
 @pytest.mark.slow
