@@ -57,20 +57,20 @@ class Bank:
         return readings - self.model.H.dot(self.states[self.best]), deviations
 
     def leaps(self, readings: Floats) -> Floats | None:
-        """For each lone channel: its residual if every candidate that uses it finds that wild, and else 0."""
-        covariances = self.covariances
-        if self.model.exact or (lone := covariances.lone_channels) is None:
+        """For each lone channel: by how much it has leapt for every candidate that uses it, or 0."""
+        if self.model.exact or (lone := self.covariances.lone_channels) is None:
             return None
         residuals, judges = readings - self.states.dot(self.model.H.T), self.uses & self.candidates[:, None]
-        limits = limit.LEAP_DEVIATIONS * self._unit * covariances.residual_deviations
-        wild = abs(residuals) > (limits + self._tolerances() if self._sheet else limits)
-        if not any_of(leapt := lone & (wild | ~judges).all(axis=0) & judges.any(axis=0)):
+        deviations = self._unit * self.covariances.residual_deviations
+        far = abs(residuals) > limit.LEAP_DEVIATIONS * deviations + (self._tolerances() if self._sheet else 0.0)
+        if not any_of(leapt := lone & (far | ~judges).all(axis=0) & judges.any(axis=0)):
             return None
-        channels, deviations = np.arange(len(lone)), covariances.residual_deviations
-        leaps, after = residuals[judges.argmax(axis=0), channels], residuals[deviations.argmax(axis=0), channels]
-        # A probe that has drifted away unnoticed may leap back to where the others have expected it all along.
-        returns = (after - leaps) ** 2 - after**2 > (limit.RETURN_DEVIATIONS * deviations.max(axis=0)) ** 2
-        return np.where(leapt & ~returns, leaps, 0.0)
+        channels, blind = np.arange(len(lone)), deviations.argmax(axis=0)
+        leaps, unit = residuals[judges.argmax(axis=0), channels], deviations[blind, channels]
+        # How far it is from what the other sensors expect. After a drift it may have leapt back to there.
+        after, before = residuals[blind, channels] / unit, (residuals[blind, channels] - leaps) / unit
+        unclear = (abs(after) < limit.PLAIN_LEAP_DEVIATIONS) & (before**2 - after**2 < limit.RETURN_DEVIATIONS**2)
+        return np.where(leapt & unclear, leaps, 0.0)
 
     def advance(self, readings: Floats, counted: Bools, lfre: Floats) -> None:
         """From ẑ[step] to ẑ[step + 1].
@@ -136,17 +136,20 @@ class Bank:
     def _choose(self, residuals: Floats, counted: Bools) -> None:
         self._misfits = self.fit.misfits(counted) + self._barred
         misfits = np.maximum.reduce(self._misfits)
-        least = int(misfits.argmin())
+        # A filter that uses a withheld channel fits only because it is spared those readings.
+        spared = self.uses[:, self.withheld].any(axis=1) if any_of(self.withheld) else None
+        earned = self._misfits if spared is None else np.where(spared, np.inf, self._misfits)
+        least = int((misfits if spared is None else np.where(spared, np.inf, misfits)).argmin())
         self._least_misfits, self.least_misfit = self._misfits[:, least, None], float(misfits[least])
-        self.gross = self.least_misfit > 1 and bool(self._misfits[-2:].max(axis=0).min() > self.fit.GROSS)
-        self.lagging = self.least_misfit > 1 and bool(self._misfits[:2].max(axis=0).min() > 1)
+        self.gross = self.least_misfit > 1 and bool(earned[-2:].max(axis=0).min() > self.fit.GROSS)
+        self.lagging = self.least_misfit > 1 and bool(earned[:2].max(axis=0).min() > 1)
         self.candidates = self._within(1.0, limit.AS_GOOD_FACTOR)
         scores = misfits if self.model.exact else self._scores.add(residuals)
         eligible = self.candidates
         if (count := self.covariances.unknown_counts) is not None:
             eligible = eligible & (count == count[eligible].min())
-        if any_of(self.withheld) and any_of(informed := eligible & self.uses[:, self.withheld].all(axis=1)):
-            eligible = informed  # they still know what those channels read before
+        if spared is not None and any_of(eligible & spared):
+            eligible = eligible & spared  # they still know what those channels read before
         self.best = int(np.where(eligible, scores, np.inf).argmin())
 
     def _find_unit(self) -> float:

@@ -47,6 +47,7 @@ class Diagnosis:
         self._rivals: dict[int, _Rival] = {}
         self.followed = np.zeros(len(fusion.C), dtype=bool)  # the channels of the sensors that have a rival
         self.overruled, self.withheld = self.followed.copy(), self.followed.copy()
+        self._eligible_from = np.zeros(len(fusion.C))  # spikes that were all withheld would never be named
         # Each channel's recent mean residual in deviations, and the mean square of that.
         self._biases, self._wanders, self._steps = np.zeros(len(fusion.C)), np.zeros(len(fusion.C)), 0
 
@@ -56,13 +57,14 @@ class Diagnosis:
 
     def withhold(self, leaps: Floats, f: int) -> None:
         """Before the bank takes the readings. If that would make more than f sensors, the model is wrong."""
-        sensors = set(self._sensor[(leaps != 0) & ~self.followed].tolist())
-        if len(sensors | set(self._sensor[self.withheld].tolist())) <= f:
-            for sensor in sensors:
-                rival = self._rival(sensor)
-                rival.leapt, rival.leap = True, leaps[self._spans[sensor]].clip(-1e100, 1e100)
-                rival.shift = rival.follow @ rival.leap
-            self._mark_channels()
+        sensors = set(self._sensor[(leaps != 0) & ~self.followed & (self._steps >= self._eligible_from)].tolist())
+        if len(sensors | set(self._sensor[self.withheld].tolist())) > f:
+            return
+        for sensor in sensors:
+            rival = self._rival(sensor)
+            rival.leapt, rival.leap = True, leaps[self._spans[sensor]]
+            rival.shift = rival.follow @ rival.leap
+        self._mark_channels()
 
     def judge(
         self, bank: Bank, found: tuple[Floats, Floats, Floats], taken: Floats, screened: Bools, alive: Bools
@@ -87,9 +89,10 @@ class Diagnosis:
             probe, span = self.probes[sensor], self._spans[sensor]
             rival = self._rival(sensor)
             moved = rival.share_of_leap(found[1][span] - self._model.H[span] @ rival.shift)
-            building_up = probe.fault is not None and probe.fault.readings < limit.SUSPECT_READINGS
-            if moved < -0.5 or (building_up and moved > limit.FURTHER_LEAP_SHARE):  # it is back, or it is a load
-                rival.leap, rival.leapt = None, False
+            early = probe.fault is not None and probe.fault.readings < limit.SUSPECT_READINGS
+            if abs(moved + 1) < limit.UNDONE_LEAP_SHARE or (early and moved > limit.FURTHER_LEAP_SHARE):
+                rival.leap, rival.leapt = None, False  # it is back, or it builds up as under a load
+                self._eligible_from[span] = self._steps + limit.SAME_FAULT_STEPS
             if not rival.refuted:
                 self._weigh(rival, span, bank, evidence, used & (self._sensor != sensor))
             if rival.log_odds > limit.DECISIVE_LOG_ODDS and probe.standing is not Standing.OVERRULED:
@@ -145,7 +148,7 @@ class Diagnosis:
         large = bool((np.abs(evidence[1]) > (limit.GATE_DEVIATIONS + usual) * evidence[2]).any())
         lasting = accused and probe.standing is Standing.TRUSTED and np.abs(self._biases[span]).max() > usual
         if rival.leap is not None:
-            large = large or rival.share_of_leap(evidence[1]) > 0.5 or probe.standing is Standing.TRUSTED
+            large = large or abs(rival.share_of_leap(evidence[1])) > 0.5 or probe.standing is Standing.TRUSTED
             rival.left_out_readings *= large
         refuted = rival.refuted and rival.left_out_readings >= limit.LEFT_OUT_READINGS
         was_overruled = probe.standing is Standing.OVERRULED

@@ -44,12 +44,8 @@ class Feeder:
         while self.bank.step <= complete_until:
             self._take(table[self.bank.step - step - 1], self._lfre[self.bank.step - step - 1], guard)
         self.unjudged = table[self.bank.step - step - 1 :]
-        if any_of(passed_over := self.passed_over()):
+        if any_of(passed_over := self._passed_over()):
             self.unjudged = np.where(passed_over, np.nan, self.unjudged)
-
-    def passed_over(self) -> Bools:
-        """The channels that count as missing."""
-        return self.screened | self.set_aside | self.diagnosis.withheld
 
     def per_sensor(self, values: Floats) -> Floats:
         """The largest of each sensor's channels, with 0 for NaN."""
@@ -83,6 +79,10 @@ class Feeder:
             self._start(bank.step, z, narrowed=False)
             self._restarts += 1
             self._troubled_steps, self._restart_steps = 0, min(2 * self._restart_steps, last_wait)
+
+    def _passed_over(self) -> Bools:
+        """The channels that count as missing."""
+        return self.screened | self.set_aside | self.diagnosis.withheld
 
     def _start(self, step: int, z: Floats, narrowed: bool) -> None:
         trusted = None if self._shared.settings.healing else self.own
@@ -129,7 +129,7 @@ class Feeder:
         if self._shared.settings.healing and (leaps := bank.leaps(readings)) is not None:
             diagnosis.withhold(leaps, self._f)
         counted, used, bank.withheld = self.alive, readings, diagnosis.withheld
-        if any_of(passed_over := self.passed_over()):
+        if any_of(passed_over := self._passed_over()):
             counted, used = counted & ~passed_over, np.where(passed_over, np.nan, readings)
         bank.advance(used, counted, lfre)
         diagnosis.judge(bank, (readings, residuals, deviations), used, self.screened, self.alive)

@@ -229,8 +229,8 @@ class FusedNode:
         for aside in (
             (overruled, overruled & feeder.set_aside, overruled & False) if any_of(overruled) else [overruled]
         ):
-            feeder.set_aside = aside
-            if (spare := self._spares.count(feeder.alive & ~feeder.passed_over(), vital)) >= 0:
+            feeder.set_aside, spare = aside, self._spares.count(feeder.alive & ~(feeder.screened | aside), vital)
+            if spare >= 0:
                 break
         return spare
 

@@ -16,11 +16,11 @@ A = 0.985 * np.eye(ROOMS) + 0.01 / ROOMS
 AFTER = np.arange(STEPS) - START
 
 
-def house(error=0.0, heat=0.0):
-    """`error` is added to the first room's readings, and `heat` to that room itself, at each step."""
+def house(error=0.0, heat=0.0, heated=0):
+    """`error` is added to the first room's readings, and `heat` to the `heated` room itself, at each step."""
     rng, states = np.random.default_rng(2), [np.full(ROOMS, 20.0)]
     for added in np.broadcast_to(heat, STEPS)[1:]:
-        states.append(A @ states[-1] + 0.1 * rng.normal(size=ROOMS) + added * np.eye(ROOMS)[0])
+        states.append(A @ states[-1] + 0.1 * rng.normal(size=ROOMS) + added * np.eye(ROOMS)[heated])
     states = np.array(states)
     readings = states + 0.02 * rng.normal(size=states.shape)
     readings[:, 0] += error
@@ -67,6 +67,22 @@ def test_a_sound_probe_that_the_sun_reaches_is_not_named(monkeypatch):
 def test_a_liar_gains_nothing_by_drifting_first_so_that_its_last_trusted_reading_is_wrong():
     drift = np.clip((AFTER + 60) / 40, 0, 1.5)
     assert not house(error=drift + 3.0 * (AFTER >= 0))[2]
+
+
+@pytest.mark.parametrize("heat", [4.0 * (AFTER == 0), 0.5 * (abs(AFTER + 4) < 4)], ids=["leap", "load"])
+@pytest.mark.parametrize("later", [0.0, -3.0])
+def test_nor_by_being_withheld_while_another_room_really_changes(heat, later):
+    lie = np.where(AFTER < 6, 2.0, later + 3 * np.clip((AFTER - 8) / 20, 0, 1) * (not later)) * (AFTER >= -24)
+    assert house(error=lie, heat=heat, heated=1)[2] <= 8
+
+
+def test_a_sensor_that_keeps_spiking_is_named_and_one_spike_names_nobody():
+    assert [node for node, _ in house(error=5.0 * (AFTER % 9 == 0) * (AFTER >= 0))[1]] == ["0"]
+    assert house(error=5.0 * (AFTER == 0))[1] == []
+
+
+def test_one_spike_that_the_other_rooms_refute_is_reported():
+    assert house(error=1000.0 * (AFTER == 0))[1] == [("0", START)]
 
 
 def test_a_probe_that_leaps_back_from_a_drift_is_believed(monkeypatch):
