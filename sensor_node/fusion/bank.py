@@ -135,11 +135,11 @@ class Bank:
 
     def _choose(self, residuals: Floats, counted: Bools) -> None:
         self._misfits = self.fit.misfits(counted) + self._barred
-        misfits = np.maximum.reduce(self._misfits)
         # A filter that uses a withheld channel fits only because it is spared those readings.
         spared = self.uses[:, self.withheld].any(axis=1) if any_of(self.withheld) else None
         earned = self._misfits if spared is None else np.where(spared, np.inf, self._misfits)
-        least = int((misfits if spared is None else np.where(spared, np.inf, misfits)).argmin())
+        misfits = np.maximum.reduce(earned)
+        least = int(misfits.argmin())
         self._least_misfits, self.least_misfit = self._misfits[:, least, None], float(misfits[least])
         self.gross = self.least_misfit > 1 and bool(earned[-2:].max(axis=0).min() > self.fit.GROSS)
         self.lagging = self.least_misfit > 1 and bool(earned[:2].max(axis=0).min() > 1)

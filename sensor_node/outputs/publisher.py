@@ -33,7 +33,8 @@ def open_publishers(bundle: Bundle, model: SharedModel, vitals: Vitals) -> list[
             raise ValueError("its units do not fit the states")
     except ValueError as error:
         raise damaged(bundle.folder / MANIFEST_FILE, error) from None
-    return [Publisher(spec, bundle, states, display_decimals(model), vitals) for spec in specs]
+    decimals = display_decimals(model)
+    return [Publisher(spec, bundle, states, decimals, vitals) for spec in specs]
 
 
 class Publisher:
